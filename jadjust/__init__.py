@@ -1,0 +1,29 @@
+"""Differentiable least-squares adjustment for geodesy and surveying.
+
+Names are imported on first use, so that `jadjust --help` does not pay for JAX.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "errors",
+    "NotSolvedError": "errors",
+    "NotConvergedWarning": "errors",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jadjust' has no attribute {name!r}")
+    value = getattr(import_module(f"jadjust.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

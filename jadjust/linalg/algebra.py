@@ -1,0 +1,47 @@
+"""The interface between the iteration and its linear algebra.
+
+A design matrix A arrives as stacks of small dense blocks. A stack has shape (m, d, k, B):
+m blocks of d rows and k columns, for B members of a batch. The batch is always the last axis,
+and a single problem has B = 1.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from jax import Array
+
+Stacks = tuple[Array, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where the blocks lie in A.
+
+    `columns` holds one (m, k) integer array for each stack. The value `size` marks a column that
+    belongs to no unknown: its entries are ignored, and need not be finite. An unknown may
+    occur twice in one block; its entries then add up.
+    """
+
+    size: int
+    columns: tuple[np.ndarray, ...]
+
+
+class Algebra(Protocol):
+    """Solves with N = AᵀA + diag(shift). A pytree whose leaves are its index tables."""
+
+    def factor(self, stacks: Stacks, shift: Array) -> tuple[Any, Array]:
+        """Return a factor of N, and each member's smallest ratio of a pivot to its diagonal entry.
+
+        `shift` is (size, B). The ratio is 1 for a diagonal N, and near 0, negative or NaN for a
+        singular one.
+        """
+
+    def solve(self, factor: Any, right: Array) -> Array:
+        """Return N⁻¹·right for `right` of shape (size, r, B)."""
+
+    def inverse(self, factor: Any) -> tuple[Stacks, Array]:
+        """Return N⁻¹ at each block's columns, (m, k, k, B) a stack, and its diagonal, (size, B).
+
+        Entries in ignored columns are 0.
+        """

@@ -1,0 +1,1 @@
+"""Survey networks: points, observations, datum and start coordinates."""

@@ -1,0 +1,1 @@
+"""Many adjustments that answer one question."""

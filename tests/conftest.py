@@ -1,0 +1,28 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=15,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public reference data, which is not part of the project."""
+    folder = Path(os.environ.get("JADJUST_SHARED", Path(__file__).parents[2] / "shared"))
+    if not (folder / "networks").is_dir():
+        pytest.skip(f"the public reference data is not at {folder}")
+    return folder
