@@ -1,0 +1,93 @@
+"""The one place where the bytes of an input file become text."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from jadjust.errors import InputError
+
+MAX_FILE_BYTES = 512 * 2**20
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DECLARATION = re.compile(rb"\s*<\?xml[^>]*?encoding\s*=\s*[\"']\s*([\w.:-]+)\s*[\"']")
+
+
+def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
+    """The text of a file, with every line end as a newline."""
+    try:
+        if Path(path).stat().st_size > MAX_FILE_BYTES:
+            raise _too_large(path)
+        with open(path, "rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)  # a pipe has no size to ask for
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror or error}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise _too_large(path)
+    return decode(data, str(path), encoding)
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> str:
+    """Decode by the byte-order mark, else `encoding`, else the XML declaration, else as UTF-8.
+
+    A legacy code page cannot be told from the bytes, so it is never guessed.
+    """
+    chosen = _marked(data) or encoding or _declared(data) or "utf-8"
+    try:
+        text = data.decode(chosen)
+    except LookupError:
+        raise InputError(
+            f"{name}: unknown encoding {chosen!r}; name it with --encoding, such as cp1250"
+        ) from None
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        line = len((data[:start] + b".").splitlines())
+        raise InputError(
+            f"{name}, line {line}: byte 0x{data[start]:02x} is not valid {chosen}; save the file "
+            "as UTF-8, or name its encoding with --encoding, such as cp1250 or cp1252"
+        ) from None
+    # Editors leave a second mark at the start, and DOS programs a Ctrl-Z at the end.
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise InputError(f"{name}: this is not a text file; export the network as XML or CSV")
+    return re.sub(r"\r\r\n|\r\n|\r", "\n", text) if "\r" in text else text
+
+
+def _marked(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:64]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 4 and min(even, odd) == 0:
+        return "utf-16-be" if even else "utf-16-le"
+    return None
+
+
+def _declared(data: bytes) -> str | None:
+    found = _DECLARATION.match(data)
+    if found is None:
+        return None
+    name = found[1].decode("ascii")
+    # A declaration that reads as ASCII is not in UTF-16, whatever it says.
+    if name.lower().startswith(("utf-16", "utf-32")):
+        return None
+    # Editors save as UTF-8 and leave the declaration; legacy text is next to never valid UTF-8.
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return name
+    return None
+
+
+def _too_large(path: str | os.PathLike[str]) -> InputError:
+    return InputError(
+        f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB; split the network"
+    )

@@ -1,0 +1,117 @@
+"""Writing result files: whole or not at all, and never over an input."""
+
+import json
+import math
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jadjust.errors import InputError
+
+FilePath = str | os.PathLike[str]
+
+
+def check_writable(path: FilePath, inputs: Iterable[FilePath] = ()) -> None:
+    """Refuse, before any work is done, an output path that is an input or cannot be written."""
+    target = Path(path)
+    try:
+        if target.is_dir():
+            raise InputError(f"{path}: this is a folder; give the name of a file")
+        if target.exists():
+            if any(Path(source).exists() and target.samefile(source) for source in inputs):
+                raise InputError(f"{path}: this is an input file; choose another name")
+            if not os.access(target, os.W_OK):
+                raise InputError(f"{path}: the file is read-only; choose another name")
+        if not _is_stream(target):
+            trial = _beside(target.resolve())
+            trial.touch()
+            trial.unlink()
+    except OSError as error:
+        raise _cannot_write(path, error) from None
+
+
+@contextmanager
+def atomic(path: FilePath, binary: bool = False) -> Iterator[IO[Any]]:
+    """Open a file that takes the place of `path` only once it is complete. Text is UTF-8."""
+    mode = "wb" if binary else "w"
+    options: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
+    try:
+        if _is_stream(Path(path)):
+            with open(path, mode, **options) as stream:
+                yield stream
+            return
+        target = Path(path).resolve()
+        partial = _beside(target)
+        try:
+            with open(partial, mode, **options) as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                partial.chmod(target.stat().st_mode & 0o777)
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise _cannot_write(path, error) from None
+
+
+def write_text(path: FilePath, text: str) -> None:
+    with atomic(path) as file:
+        file.write(text)
+
+
+def write_json(path: FilePath, document: dict[str, Any]) -> None:
+    """Write strict JSON, one line for each record of a list. NaN and infinity become null."""
+    with atomic(path) as file:
+        file.write("{")
+        for index, (key, value) in enumerate(document.items()):
+            file.write(f"{',' if index else ''}\n {_encode(key)}: ")
+            if isinstance(value, list) and value and isinstance(value[0], dict):
+                for row, record in enumerate(value):
+                    file.write(f"{',' if row else '['}\n  {_encode(record)}")
+                file.write("\n ]")
+            else:
+                file.write(_encode(value))
+        file.write("\n}\n")
+
+
+_STRICT = json.JSONEncoder(allow_nan=False, ensure_ascii=False)
+
+
+def _encode(value: Any) -> str:
+    try:
+        return _STRICT.encode(value)
+    except (TypeError, ValueError):
+        return _STRICT.encode(_plain(value))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "__array__"):
+        return _plain(np.asarray(value).tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def _is_stream(path: Path) -> bool:
+    """A pipe or a device must be written to, not replaced."""
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".{target.name[:60]}.{secrets.token_hex(4)}.part")
+
+
+def _cannot_write(path: FilePath, error: OSError) -> InputError:
+    reason = "its folder does not exist" if isinstance(error, FileNotFoundError) else None
+    return InputError(f"{path}: cannot write it: {reason or error.strerror or error}")
