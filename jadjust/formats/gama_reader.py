@@ -1,0 +1,342 @@
+"""Reads gama-local XML into a Network."""
+
+import difflib
+import math
+import sys
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jadjust.errors import InputError
+from jadjust.formats import gama_values as values
+from jadjust.formats.gama_values import STDEV_UNIT, number, positive, quote
+from jadjust.formats.xml_events import LocatedError, parse
+from jadjust.network.frame import Frame
+from jadjust.network.model import ANGULAR_KINDS, Correlated, Network, Observation, make_point
+
+_DEFAULT_STDEV = {
+    "direction": "direction-stdev",
+    "angle": "angle-stdev",
+    "z-angle": "zenith-angle-stdev",
+    "azimuth": "azimuth-stdev",
+    "distance": "distance-stdev",
+    "s-distance": "distance-stdev",
+}
+_CHILDREN = {
+    "": ("gama-local", "gama-xml"),
+    "gama-local": ("network",),
+    "gama-xml": ("network",),
+    "network": ("description", "parameters", "points-observations"),
+    "points-observations": ("point", "obs", "height-differences", "vectors", "coordinates"),
+    "obs": (*_DEFAULT_STDEV, "dh", "cov-mat"),
+    "height-differences": ("dh", "cov-mat"),
+    "vectors": ("vec", "cov-mat"),
+    "coordinates": ("point", "cov-mat"),
+}
+_GROUPS = ("obs", "height-differences", "vectors", "coordinates")
+_SIGHT = {"from", "to", "val", "stdev", "from_dh", "to_dh", "extern"}
+_WITHOUT_EFFECT = {"algorithm", "cov-band", "language", "encoding"}
+_EXPLAINED = {"tol-abs", "angles", "angular", "latitude", "ellipsoid"}
+_ATTRIBUTES = {
+    **dict.fromkeys(_DEFAULT_STDEV, _SIGHT),
+    **dict.fromkeys(_GROUPS, {"extern"}),
+    "gama-local": {"version"},
+    "gama-xml": {"version"},
+    "network": {"axes-xy", "angles", "epoch"},
+    "description": set(),
+    "parameters": {"sigma-apr", "conf-pr", "sigma-act", "update-constrained-coordinates"}
+    | _WITHOUT_EFFECT
+    | _EXPLAINED,
+    "points-observations": set(_DEFAULT_STDEV.values()),
+    "point": {"id", "x", "y", "z", "fix", "adj", "extern"},
+    "obs": {"from", "from_dh", "orientation", "extern"},
+    "angle": _SIGHT - {"to", "to_dh"} | {"bs", "fs", "bs_dh", "fs_dh"},
+    "dh": _SIGHT | {"dist"},
+    "vec": _SIGHT - {"val", "stdev"} | {"dx", "dy", "dz"},
+    "cov-mat": {"dim", "band"},
+}
+_MAX_NOTES = 100
+
+
+def parse_gama(text: str, name: str = "<text>") -> Network:
+    """The network in a gama-local document. `name` is what messages call it."""
+    reader = _Reader(Network(source=name))
+    parse(text, name, reader)
+    if not reader.networks:
+        raise InputError(f"{name}: the <network> element is missing; it belongs in <gama-local>")
+    return reader.network
+
+
+@dataclass
+class _Group:
+    """An open group. Its sigmas are not known until it is seen whether a <cov-mat> closes it."""
+
+    attributes: dict[str, str]
+    setup: int
+    members: list[dict[str, Any]] = field(default_factory=list)
+    written: list[dict[str, str]] = field(default_factory=list)
+    blocks: list[np.ndarray] | None = None
+
+
+class _Reader:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.networks = 0
+        self.path = [""]
+        self.line = 0
+        self.pieces: list[str] = []
+        self.defaults: dict[str, list[float]] = {}
+        self.group = _Group({}, 0)
+        self.setups = 0
+        self.matrix_shape = (0, 0)
+        self.levelled: list[tuple[int, float]] = []
+        self.noted: set[str] = set()
+
+    def start(self, tag: str, attributes: dict[str, str], line: int) -> None:
+        self.line, parent = line, self.path[-1]
+        if tag not in _CHILDREN.get(parent, ()):
+            raise InputError(_misplaced(tag, parent))
+        if not attributes.keys() <= _ATTRIBUTES[tag]:
+            self._unknown_attributes(tag, attributes)
+        self.path.append(tag)
+        if parent in _GROUPS:
+            self._start_member(tag, attributes)
+        elif tag in _GROUPS:
+            self.group = _Group(attributes, self.setups)
+            self.setups += tag == "obs"
+        elif tag == "point":
+            self._declare(attributes)
+        elif tag == "points-observations":
+            self.defaults = {
+                name: _default_stdev(name, attributes[name])
+                for name in _ATTRIBUTES[tag] & attributes.keys()
+            }
+        elif tag == "parameters":
+            self._parameters(attributes)
+        elif tag == "network":
+            self._frame(attributes)
+
+    def text(self, text: str) -> None:
+        if self.path[-1] in ("description", "cov-mat"):
+            self.pieces.append(text)
+        elif not text.isspace():
+            self._note(f"the text {quote(text)} in <{self.path[-1]}> is ignored")
+
+    def end(self, tag: str) -> None:
+        self.path.pop()
+        if tag in _GROUPS:
+            self._close_group(tag)
+        elif tag == "cov-mat":
+            text, self.pieces = "".join(self.pieces), []
+            self.group.blocks = list(values.covariance_blocks(text, *self.matrix_shape))
+        elif tag == "description":
+            text, self.pieces = "".join(self.pieces).strip(), []
+            self.network.description = f"{self.network.description}\n{text}".strip()
+        elif tag == "network":
+            # <parameters> may follow the observations, so sigma-apr is not known before this.
+            observations = self.network.observations
+            for index, kilometres in self.levelled:
+                sigma = self.network.sigma_apriori * math.sqrt(kilometres) * STDEV_UNIT[None]
+                observations[index] = replace(observations[index], sigma=sigma)
+
+    def _note(self, text: str) -> None:
+        if text in self.noted or len(self.noted) > _MAX_NOTES:
+            return
+        self.noted.add(text)
+        full = len(self.noted) > _MAX_NOTES
+        self.network.notes.append(f"line {self.line}: {'more notes follow' if full else text}")
+
+    def _unknown_attributes(self, tag: str, attributes: dict[str, str]) -> None:
+        known = _ATTRIBUTES[tag]
+        for name in attributes:
+            if name in known or name == "xmlns" or ":" in name:
+                continue
+            # A misspelt attribute would let a default take the place of the user's number.
+            meant = difflib.get_close_matches(name.lower(), known - attributes.keys(), 1, 0.8)
+            if meant:
+                raise InputError(f"<{tag}> has no attribute {name}; did you mean {meant[0]}?")
+            self._note(f"the unknown attribute {name} of <{tag}> is ignored")
+
+    def _frame(self, attributes: dict[str, str]) -> None:
+        self.networks += 1
+        if self.networks > 1:
+            raise InputError("a second <network>; give each network a file of its own")
+        sense = _choice(attributes, "angles", ("left-handed", "right-handed"))
+        axes = attributes.get("axes-xy", "ne").strip().lower()
+        self.network.frame = Frame(axes, clockwise=sense == "left-handed")
+
+    def _parameters(self, attributes: dict[str, str]) -> None:
+        network = self.network
+        if "sigma-apr" in attributes:
+            network.sigma_apriori = positive(attributes["sigma-apr"], "sigma-apr")
+        if "conf-pr" in attributes:
+            network.confidence = positive(attributes["conf-pr"], "conf-pr")
+            if network.confidence >= 1:
+                raise InputError("conf-pr must lie between 0 and 1, such as 0.95")
+        if "sigma-act" in attributes:
+            scaling = _choice(attributes, "sigma-act", ("aposteriori", "apriori"))
+            network.aposteriori = scaling == "aposteriori"
+        given = {name: text.strip() for name, text in attributes.items()}
+        if given.get("tol-abs", "1000").partition(".")[0] != "1000":
+            self._note("tol-abs is ignored: no observation is dropped for its misclosure")
+        if "latitude" in given or "ellipsoid" in given:
+            self._note("latitude and ellipsoid are ignored: the frame is flat")
+        if "360" in (given.get("angles"), given.get("angular")):
+            self._note(
+                "the setting 360 is ignored: plain angles are gon; write degrees as 57-32-28"
+            )
+        if given.get("update-constrained-coordinates", "no") != "no":
+            self._note(
+                "update-constrained-coordinates is ignored: the datum keeps to the file's values"
+            )
+
+    def _declare(self, attributes: dict[str, str], observed: bool = False) -> None:
+        name = _name(attributes, "id", "point")
+        given = {axis: number(attributes[axis], axis) for axis in "xyz" if axis in attributes}
+        fix, adj = attributes.get("fix", ""), attributes.get("adj", "")
+        if earlier := self.network.points.get(name):
+            fix, adj = fix + earlier.fixed, adj + earlier.adjusted + earlier.datum.upper()
+            for axis in "xyz":
+                value = getattr(earlier, axis)
+                if value is not None and (observed or axis not in given):
+                    given[axis] = value
+                elif value is not None and value != given[axis]:
+                    self._note(
+                        f"point {name} has other coordinates than on line {earlier.line}; "
+                        "the later ones are used"
+                    )
+        x, y, z = (given.get(axis) for axis in "xyz")
+        line = earlier.line if earlier else self.line
+        self.network.points[name] = make_point(name, x, y, z, fix, adj, line)
+
+    def _start_member(self, tag: str, attributes: dict[str, str]) -> None:
+        group = self.group
+        if group.blocks is not None:
+            raise InputError(f"<{tag}> follows <cov-mat>, which must close its group")
+        if tag == "cov-mat":
+            dim, band = (
+                values.whole_number(_required(attributes, name, tag), name)
+                for name in ("dim", "band")
+            )
+            if dim != len(group.members):
+                raise InputError(
+                    f'<cov-mat> has dim="{dim}", but its group has '
+                    f"{len(group.members)} observations"
+                )
+            self.matrix_shape = (dim, band)
+            return
+        inherited = {**group.attributes, **attributes}
+        common: dict[str, Any] = {"line": self.line}
+        if extern := inherited.get("extern", "").strip():
+            common["extern"] = extern
+        if tag == "point":
+            if "fix" in attributes or "adj" in attributes:
+                self._declare(attributes, observed=True)
+            common["points"] = (_name(attributes, "id", tag),)
+            measured = {axis: axis for axis in "xyz" if axis in attributes}
+        else:
+            ends = ("from", "bs", "fs") if tag == "angle" else ("from", "to")
+            common["points"] = tuple([_name(inherited, end, tag) for end in ends])
+            for height in ("from_dh", "to_dh"):
+                source = attributes if tag == "dh" else inherited
+                if height in source:
+                    common[height] = number(source[height], height)
+            measured = {"dx": "dx", "dy": "dy", "dz": "dz"} if tag == "vec" else {tag: "val"}
+        for kind, attribute in measured.items():
+            text = _required(attributes, attribute, tag)
+            member = {"kind": sys.intern(kind), **common}
+            if kind in ANGULAR_KINDS:
+                member["value"], member["unit"] = values.angle(text)
+            else:
+                member["value"] = number(text, attribute)
+            if kind == "direction":
+                member["setup"] = group.setup
+            elif kind in ("distance", "s-distance") and member["value"] < 0:
+                raise InputError(f"the distance val={quote(text)} is negative")
+            group.members.append(member)
+            group.written.append(attributes)
+
+    def _close_group(self, tag: str) -> None:
+        group, observations = self.group, self.network.observations
+        if group.blocks is None:
+            for member, attributes in zip(group.members, group.written, strict=True):
+                try:
+                    stdev = self._stdev(member, attributes, tag)
+                except InputError as error:
+                    raise LocatedError(str(error), member["line"]) from None
+                sigma = stdev * STDEV_UNIT[member.get("unit")]
+                observations.append(Observation(sigma=sigma, **member))
+            return
+        first = len(observations)
+        for block in group.blocks:
+            done = len(observations) - first
+            members = group.members[done : done + len(block)]
+            units = np.array([STDEV_UNIT[member.get("unit")] for member in members])
+            covariance = block * np.outer(units, units)
+            if len(block) > 1:
+                self.network.correlated.append(Correlated(len(observations), covariance))
+            for member, variance in zip(members, covariance.diagonal(), strict=True):
+                observations.append(Observation(sigma=math.sqrt(variance), **member))
+
+    def _stdev(self, member: dict[str, Any], attributes: dict[str, str], group: str) -> float:
+        kind = member["kind"]
+        if group in ("vectors", "coordinates"):
+            raise InputError(f"<{group}> must end with a <cov-mat>")
+        if "stdev" in attributes:
+            return positive(attributes["stdev"], "stdev")
+        if kind == "dh":
+            if "dist" not in attributes:
+                raise InputError("<dh> needs stdev (mm) or dist (km)")
+            kilometres = positive(attributes["dist"], "dist")
+            self.levelled.append((len(self.network.observations), kilometres))
+            return math.nan
+        name = _DEFAULT_STDEV[kind]
+        if name not in self.defaults:
+            raise InputError(f"<{kind}> has no stdev; give it, or {name} on <points-observations>")
+        constant, factor, power = self.defaults[name]
+        stdev = constant + factor * (abs(member["value"]) / 1000) ** power
+        if stdev <= 0:
+            raise InputError(f"<{kind}> gets a stdev of {stdev:g} from {name}; it must be positive")
+        return stdev
+
+
+def _default_stdev(name: str, text: str) -> list[float]:
+    """The terms a, b, c of a + b·D^c."""
+    terms = [number(word, name) for word in text.split()]
+    if not 1 <= len(terms) <= (3 if name == "distance-stdev" else 1):
+        wanted = "one to three numbers" if name == "distance-stdev" else "one number"
+        raise InputError(f"{name}={quote(text)} must be {wanted}")
+    terms += [0.0, 1.0][len(terms) - 1 :]
+    if not 0 <= terms[2] <= 10:
+        raise InputError(f"the power in {name}={quote(text)} must lie between 0 and 10")
+    return terms
+
+
+def _required(attributes: dict[str, str], name: str, tag: str) -> str:
+    text = attributes.get(name, "").strip()
+    if not text:
+        raise InputError(f"<{tag}> needs the attribute {name}")
+    return text
+
+
+def _name(attributes: dict[str, str], name: str, tag: str) -> str:
+    return sys.intern(_required(attributes, name, tag))
+
+
+def _choice(attributes: dict[str, str], name: str, choices: tuple[str, ...]) -> str:
+    text = attributes.get(name, choices[0])
+    if text.strip().lower() not in choices:
+        raise InputError(f"{name}={quote(text)} must be {' or '.join(choices)}")
+    return text.strip().lower()
+
+
+def _misplaced(tag: str, parent: str) -> str:
+    if not parent:
+        return f"the document is <{tag}>, but a network starts with <gama-local>"
+    if _CHILDREN.get(parent) == ("network",) and tag in _CHILDREN["network"]:
+        return f"the <network> element is missing; put <network>...</network> around <{tag}>"
+    if parent not in _CHILDREN:
+        return f"<{tag}> cannot stand inside <{parent}>, which holds no elements; is it not closed?"
+    allowed = ", ".join(f"<{child}>" for child in _CHILDREN[parent])
+    return f"<{tag}> cannot stand inside <{parent}>, which holds {allowed}"
