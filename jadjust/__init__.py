@@ -12,6 +12,11 @@ _HOMES = {
     "InputError": "errors",
     "NotSolvedError": "errors",
     "NotConvergedWarning": "errors",
+    "read": "formats.reading",
+    "Network": "network.model",
+    "Frame": "network.frame",
+    "Kind": "network.kinds",
+    "Accuracy": "network.accuracy",
 }
 
 __all__ = sorted(_HOMES)

@@ -1,0 +1,95 @@
+"""Options that several commands share. Importing this does not import JAX."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jadjust.errors import InputError
+
+if TYPE_CHECKING:
+    from jadjust.network.model import Network
+
+
+def warn(message: str) -> None:
+    print(f"jadjust: warning: {message}", file=sys.stderr)
+
+
+def add_reading_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--encoding", metavar="NAME", help="the input's code page, if not Unicode (e.g. cp1250)"
+    )
+
+
+def read_network(path: str, arguments: argparse.Namespace) -> Network:
+    """Read with the options of `add_reading_options`."""
+    from jadjust.formats.reading import read
+
+    return read(path, encoding=arguments.encoding)
+
+
+def add_free_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--free", action="store_true", help="where a datum is missing, use the minimum-norm one"
+    )
+
+
+def add_linearizer_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--linearizer",
+        choices=("autodiff", "secant"),
+        default="autodiff",
+        help="how derivatives are taken (default: autodiff)",
+    )
+
+
+def chosen_linearizer(arguments: argparse.Namespace) -> Any:
+    import jadjust
+
+    return jadjust.Secant() if arguments.linearizer == "secant" else jadjust.Autodiff()
+
+
+def add_robust_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--robust",
+        nargs="?",
+        const="default",
+        metavar="NAME",
+        help="reduce the weights of outliers, with the default estimator or the one named",
+    )
+
+
+def add_json_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", metavar="OUT", help="write the whole result as JSON")
+
+
+def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str]) -> None:
+    """Find, before the work, an output that cannot be written or would replace another file."""
+    from jadjust.formats.output import check_writable
+
+    sources, seen = list(inputs), set()
+    for path in outputs:
+        if path is None:
+            continue
+        check_writable(path, sources)
+        if Path(path).resolve() in seen:
+            raise InputError(f"{path}: named for two outputs; give each its own file")
+        seen.add(Path(path).resolve())
+
+
+def probability(text: str) -> float:
+    value = float(text)
+    if not 0 < value < 1:
+        raise argparse.ArgumentTypeError(f"{text} must lie between 0 and 1")
+    return value
+
+
+def names(text: str) -> list[str]:
+    """A list such as A,B,C."""
+    found = [name.strip() for name in text.split(",") if name.strip()]
+    if not found:
+        raise argparse.ArgumentTypeError("give names with commas between them")
+    return found
