@@ -1,0 +1,171 @@
+"""The directions that a design matrix leaves undetermined. Runs on the host.
+
+Rank is judged by the singular values of the equilibrated A, never by those of AᵀA: squaring would
+sink the bending of a long traverse into the rounding error, where the true defects lie.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_EPSILON = float(np.finfo(float).eps)
+_DENSE_COLUMNS = 300
+_DENSE_ENTRIES = 2_000_000
+# A coefficient this far below the largest of its row is a rounded zero, such as cos(π/2).
+_ROUNDED_ZERO = 1e-12
+# The large path factors AᵀA + _SHIFT·I. That cannot tell singular values below _WEAK apart, so
+# it collects them all, and A itself then separates them.
+_SHIFT = 1e-13
+_WEAK = 3e-6
+
+
+def null_space(
+    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]
+) -> np.ndarray:
+    """Return an orthonormal basis, (u, d), of the x with A·x = 0, for A of `shape` (n, u).
+
+    A is given by its entries; repeated ones add up. Rows may have any weights and units. The row
+    of a determined unknown is exactly 0. The entries must be good to rounding error, so take them
+    from exact derivatives, not from differences.
+    """
+    row, column, value = _significant_entries(rows, columns, values, shape)
+    observed, column = np.unique(column, return_inverse=True)
+    unobserved = np.setdiff1d(np.arange(shape[1]), observed, assume_unique=True)
+    found = _observed_null_space(row, column, value) if len(value) else np.zeros((0, 0))
+    basis = np.zeros((shape[1], found.shape[1] + len(unobserved)))
+    basis[observed, : found.shape[1]] = found
+    basis[unobserved, found.shape[1] + np.arange(len(unobserved))] = 1.0
+    return basis
+
+
+def _significant_entries(
+    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Add up repeats, drop zeros and empty rows, and divide each row by its largest entry."""
+    row = np.asarray(rows, dtype=np.int64).ravel()
+    column = np.asarray(columns, dtype=np.int64).ravel()
+    value = np.asarray(values, dtype=float).ravel()
+    if not len(row) == len(column) == len(value):
+        raise ValueError("rows, columns and values must have the same length")
+    if ((row < 0) | (row >= shape[0]) | (column < 0) | (column >= shape[1])).any():
+        raise ValueError(f"an entry lies outside the matrix of shape {shape}")
+    if not np.isfinite(value).all():
+        raise ValueError(f"row {row[~np.isfinite(value)][0]} of the design matrix is not finite")
+    largest = _largest(row, np.abs(value), shape[0])
+    places, place = np.unique(row * shape[1] + column, return_inverse=True)
+    value = np.bincount(place, value, len(places))
+    row, column = np.divmod(places, max(shape[1], 1))
+    keep = np.abs(value) > _ROUNDED_ZERO * largest[row]
+    row, column, value = row[keep], column[keep], value[keep]
+    return np.unique(row, return_inverse=True)[1], column, value / largest[row]
+
+
+def _largest(index: np.ndarray, value: np.ndarray, size: int) -> np.ndarray:
+    largest = np.zeros(size)
+    np.maximum.at(largest, index, value)
+    return largest
+
+
+def _observed_null_space(row: np.ndarray, column: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """The null space of a matrix that has no empty row or column."""
+    n, u = int(row.max()) + 1, int(column.max()) + 1
+    value, scale = _equilibrate(row, column, value, (n, u))
+    # The weakest sound network, an open traverse, has a singular value of about 10/u².
+    tolerance = float(np.clip(1e-3 / u**2, 1e-11, 1e-8))
+    if u <= _DENSE_COLUMNS and n * u <= _DENSE_ENTRIES:
+        matrix = np.zeros((n, u))
+        matrix[row, column] = value
+        singular, vectors = _singular_pairs(matrix)
+    else:
+        singular, vectors = _weakest_pairs(row, column, value, (n, u))
+    null = singular < tolerance
+    basis = vectors[:, null]
+    if not null.any():
+        return basis
+    # Rounding mixes the weakest determined direction in, by the ratio of the singular values.
+    noise = 30 * max(singular[null].max(), _EPSILON) / singular[~null].min(initial=1.0)
+    lengths = np.linalg.norm(basis, axis=1)
+    moving = lengths > min(noise, 1e-6 * lengths.max())
+    basis[~moving] = 0.0
+    basis[moving] = np.linalg.qr(basis[moving] * scale[moving, None])[0]
+    return basis
+
+
+def _equilibrate(
+    row: np.ndarray, column: np.ndarray, value: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the entries with rows, then columns, of unit length, and each column's factor."""
+    n, u = shape
+    # A column that dwarfs the rest of all its rows has another unit, as an orientation has among
+    # coordinates. Norms alone would leave its rows saying almost nothing of their other unknowns.
+    size = np.abs(value)
+    first = _largest(row, size, n)[row]
+    leads = (size == first) & (np.bincount(row, size == first)[row] == 1)
+    rival = np.where(leads, _largest(row, size * ~leads, n)[row], first)
+    scale = _largest(column, rival / size, u)
+    scale = np.where(scale > 0, np.clip(scale, 1e-7, 1.0), 1.0)
+
+    value = value * scale[column]
+    value /= np.sqrt(np.bincount(row, value**2))[row]
+    lengths = np.sqrt(np.bincount(column, value**2))
+    return value / lengths[column], scale / lengths
+
+
+def _singular_pairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A singular value, in descending order, and its right vector, for every column."""
+    _, singular, vectors = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
+    return np.pad(singular, (0, len(vectors) - len(singular))), vectors.T
+
+
+def _weakest_pairs(
+    row: np.ndarray, column: np.ndarray, value: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The smallest singular pairs, all those below _WEAK among them, by inverse iteration."""
+    from scipy import linalg, sparse
+
+    def orthonormal(block: np.ndarray) -> np.ndarray:
+        return linalg.qr(block, mode="economic", overwrite_a=True, check_finite=False)[0]
+
+    n, u = shape
+    matrix = sparse.csr_array((value, (row, column)), shape=shape)
+    solve = _solver(matrix.T @ matrix + _SHIFT * sparse.eye_array(u))
+    random = np.random.default_rng(0)
+    width = min(max(u - n, 0) + 10, u)
+    while True:
+        block = random.standard_normal((u, width))
+        for _ in range(2):
+            block = orthonormal(solve(block))
+        singular, rotation = _singular_pairs(matrix @ block)
+        weak = singular < _WEAK
+        if (~weak).sum() >= 2 or width == u:
+            break
+        width = min(3 * width, u)
+    block = block @ rotation
+    if not weak.any():
+        return singular, block
+
+    # The same iteration, written as a correction by A's own residual, sheds the error of AᵀA.
+    refined = block[:, weak]
+    for _ in range(8):
+        correction = solve(matrix.T @ (matrix @ refined))
+        outside = correction - refined @ (refined.T @ correction)
+        refined = orthonormal(refined - correction)
+        if np.abs(outside).max() < 10 * _EPSILON:
+            break
+    singular[weak], rotation = _singular_pairs(matrix @ refined)
+    block[:, weak] = refined @ rotation
+    return singular, block
+
+
+def _solver(normal: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Factor a sparse positive definite matrix."""
+    from scipy.sparse.linalg import splu
+
+    return splu(
+        normal.tocsc(),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    ).solve
