@@ -1,0 +1,102 @@
+"""Turns a Network into ties and an array of the coordinates that are known so far."""
+
+import math
+import statistics
+from collections import defaultdict
+
+import numpy as np
+
+from jadjust.network.kinds import SHAPES
+from jadjust.network.model import Network, Observation
+from jadjust.network.starts.ties import (
+    BEARING,
+    DX,
+    DY,
+    DZ,
+    LENGTH,
+    SLOPE,
+    ZENITH,
+    Reading,
+    Tie,
+    Ties,
+    merged_bundles,
+)
+
+_LINES = {
+    "distance": LENGTH,
+    "azimuth": BEARING,
+    "s-distance": SLOPE,
+    "z-angle": ZENITH,
+    "dx": DX,
+    "dy": DY,
+    "dh": DZ,
+    "dz": DZ,
+}
+
+
+class Survey:
+    """`xyz` is NaN where a coordinate is not known, and `wanted` marks what the adjustment uses.
+
+    Only observations that the adjustment can use become ties.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.index = {name: number for number, name in enumerate(network.points)}
+        points = network.points.values()
+        self._axes = {point.id: set(point.fixed + point.adjusted) for point in points}
+        self.wanted = np.array([[a in axes for a in "xyz"] for axes in self._axes.values()], bool)
+        self.xyz = np.array([(point.x, point.y, point.z) for point in points], float)
+        self.xyz[~self.wanted] = np.nan
+        self._lines: list[Tie] = []
+        self._sets: dict[int, dict[object, dict[int, list[Reading]]]] = defaultdict(dict)
+        self._observed: dict[tuple[int, int], list[float]] = defaultdict(list)
+        for observation in network.observations:
+            self._add(observation)
+        for place, values in self._observed.items():
+            if math.isnan(self.xyz[place]):
+                self.xyz[place] = statistics.median_low(values)
+        self.xyz[:, 1] *= network.frame.turn
+        bundles = [
+            bundle
+            for station, sets in self._sets.items()
+            for bundle in merged_bundles(station, list(sets.values()))
+        ]
+        self.ties = Ties(len(self.xyz), self._lines, bundles)
+
+    @property
+    def missing(self) -> np.ndarray:
+        return self.wanted & np.isnan(self.xyz)
+
+    def fill(self, points: list[int], values: np.ndarray) -> None:
+        """Record coordinates, from x on, where none are known yet."""
+        old = self.xyz[points, : values.shape[1]]
+        self.xyz[points, : values.shape[1]] = np.where(np.isnan(old), values, old)
+
+    def _add(self, observation: Observation) -> None:
+        own = self.network.kinds.get(observation.kind)
+        kind, names = own.like if own else observation.kind, observation.points
+        if kind is None or len(set(names)) < len(names):
+            return
+        for name, axes in zip(names, SHAPES[kind], strict=True):
+            if name not in self._axes or not self._axes[name].issuperset(axes):
+                return
+        a, *others = [self.index[name] for name in names]
+        value, sigma = observation.value, observation.sigma
+        if kind == "direction":
+            readings = self._sets[a].setdefault(("setup", observation.setup), {})
+            readings.setdefault(others[0], []).append(Reading(value, sigma))
+        elif kind == "angle":
+            legs = {others[0]: [Reading(0.0, sigma)], others[1]: [Reading(value, sigma)]}
+            self._sets[a][len(self._sets[a])] = legs
+        elif kind in _LINES:
+            if kind == "azimuth":
+                value -= self.network.frame.x_azimuth
+            elif kind == "dy":
+                value *= self.network.frame.turn
+            elif kind == "z-angle":
+                value = abs(math.remainder(value, math.tau))
+            rise = observation.to_dh - observation.from_dh
+            self._lines.append(Tie(_LINES[kind], a, others[0], value, sigma, rise))
+        else:
+            self._observed[a, "xyz".index(kind)].append(value)
