@@ -67,14 +67,20 @@ def write_text(path: FilePath, text: str) -> None:
 
 
 def write_json(path: FilePath, document: dict[str, Any]) -> None:
-    """Write strict JSON, one line for each record of a list. NaN and infinity become null."""
+    """Write strict JSON, in which NaN and infinity become null.
+
+    A value that is a list of records, or an iterator, is written as one line for each.
+    """
     with atomic(path) as file:
         file.write("{")
         for index, (key, value) in enumerate(document.items()):
             file.write(f"{',' if index else ''}\n {_encode(key)}: ")
-            if isinstance(value, list) and value and isinstance(value[0], dict):
+            if isinstance(value, Iterator) or (
+                isinstance(value, list) and value and isinstance(value[0], dict)
+            ):
+                file.write("[")
                 for row, record in enumerate(value):
-                    file.write(f"{',' if row else '['}\n  {_encode(record)}")
+                    file.write(f"{',' if row else ''}\n  {_encode(record)}")
                 file.write("\n ]")
             else:
                 file.write(_encode(value))

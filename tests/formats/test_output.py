@@ -1,0 +1,42 @@
+import json
+
+import numpy as np
+import pytest
+
+from jadjust import InputError
+from jadjust.formats.output import check_writable, write_json
+
+
+def test_json_is_strict(tmp_path):
+    rows = [{"a": np.nan}, {"a": np.arange(2)}]
+    write_json(tmp_path / "a.json", {"n": np.inf, "rows": rows, "none": iter([]), "name": "Věž"})
+    assert json.loads((tmp_path / "a.json").read_text(encoding="utf-8")) == {
+        "n": None,
+        "rows": [{"a": None}, {"a": [0, 1]}],
+        "none": [],
+        "name": "Věž",
+    }
+
+
+def test_an_interrupted_write_leaves_the_old_file(tmp_path):
+    def rows():
+        yield {"a": 1}
+        raise KeyboardInterrupt
+
+    (tmp_path / "a.json").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        write_json(tmp_path / "a.json", {"rows": rows()})
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a.json", "old")]
+
+
+def test_bad_paths_are_refused(tmp_path):
+    source = tmp_path / "net.gkf"
+    source.write_text("input")
+    (tmp_path / "link").symlink_to(source)
+    for path, message in [
+        (tmp_path / "link", "an input file"),
+        (tmp_path, "a folder"),
+        (tmp_path / "no" / "a.json", "does not exist"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            check_writable(path, [source])
