@@ -95,7 +95,7 @@ def test_agrees_with_dense_numpy(pattern):
 
 
 def test_fronts_of_several_shapes(monkeypatch):
-    monkeypatch.setattr(layout, "_STAGE_SECONDS", 2e-4)
+    monkeypatch.setattr(layout, "_STAGE_SECONDS", 2e-5)
     assert len(Sparse.analyse(grid(18)).stages) >= 3
     check(grid(18))
 

@@ -1,6 +1,6 @@
 """The arithmetic of one member: a scan over the fronts of each stage.
 
-A front [[F₁₁, ·], [F₂₁, F₂₂]] with F₁₁ = LLᵀ leaves the panel [L⁻¹; -F₂₁F₁₁⁻¹]. With the
+A front [[F₁₁, ·], [F₂₁, F₂₂]] with F₁₁ = LLᵀ leaves the panel [L⁻ᵀ, -F₁₁⁻¹F₁₂]. With the
 triangle inverted, a step of a solve is a single product, which keeps the programs small.
 """
 
@@ -22,9 +22,9 @@ def add(array: Array, index: Array, values: Array) -> Array:
     return array.at[index].add(values, mode="drop", wrap_negative_indices=False)
 
 
-def _places(start: Array, rows: Array, *, mirrored: bool) -> Array:
-    """Where the submatrix on `rows` of a front is stored; its upper half only if `mirrored`."""
-    down, across = rows[:, None], rows[None, :]
+def _places(start: Array, rows: Array, columns: Array, *, mirrored: bool = False) -> Array:
+    """Where a submatrix of a front is stored. Above the diagonal, nowhere unless `mirrored`."""
+    down, across = rows[:, None], columns[None, :]
     if mirrored:
         down, across = lax.max(down, across), lax.min(down, across)
     # Unsigned, the product stays exact for every front that fits in the store.
@@ -40,8 +40,9 @@ def factor(stages: tuple[Stage, ...], store: Array, diagonal: Array) -> tuple[Pa
     for stage in stages:
         store, panel = lax.scan(_eliminate, store, stage)
         panels.append(panel)
-        inverse_root = jnp.diagonal(lax.stop_gradient(panel), axis1=1, axis2=2)
-        ratios = 1 / (inverse_root**2 * take(lax.stop_gradient(original), stage.pivots))
+        count, width, rows = panel.shape
+        inverse_root = panel.reshape(count, width * rows)[:, :: rows + 1]
+        ratios = lax.stop_gradient(1 / (inverse_root**2 * take(original, stage.pivots)))
         ratios = jnp.where(stage.pivots == NOWHERE, 1.0, ratios)
         # A failed pivot must not depend on how a backend's minimum treats NaN.
         ratio = jnp.minimum(ratio, jnp.where(ratios > 0, ratios, 0.0).min())
@@ -49,17 +50,19 @@ def factor(stages: tuple[Stage, ...], store: Array, diagonal: Array) -> tuple[Pa
 
 
 def _eliminate(store: Array, front: Stage) -> tuple[Array, Array]:
-    width = len(front.pivots)
-    matrix = take(store, _places(front.start, front.own, mirrored=True))
-    identity = jnp.eye(width, dtype=store.dtype)
-    head = jnp.where(front.own[:width, None] < 0, identity, matrix[:width, :width])
+    width, rows = len(front.pivots), len(front.own)
+    pivots, boundary = front.own[:width], front.own[width:]
+    identity = jnp.eye(rows, width, dtype=store.dtype)
+    column = take(store, _places(front.start, front.own, pivots))
+    head = jnp.where(pivots[:, None] < 0, identity[:width], column[:width])
     root = lax.linalg.cholesky(head, symmetrize_input=False)
-    right = jnp.concatenate([identity, matrix[width:, :width]])
-    solved = lax.linalg.triangular_solve(root, right, lower=True, transpose_a=True)
-    inverse_root, below = solved[:width].T, solved[width:]
-    update = matrix[width:, width:] - below @ below.T
-    store = add(store, _places(front.parent_start, front.in_parent, mirrored=False), update)
-    return store, jnp.concatenate([inverse_root, -(below @ inverse_root)])
+    right = jnp.where(jnp.arange(rows)[:, None] < width, identity, column)
+    solved = lax.linalg.triangular_solve(root, right.T, left_side=True, lower=True).T
+    below = solved[width:]
+    products = solved @ below.T
+    update = take(store, _places(front.start, boundary, boundary)) - products[width:]
+    store = add(store, _places(front.parent_start, front.in_parent, front.in_parent), update)
+    return store, jnp.concatenate([solved[:width], -products[:width]], axis=1)
 
 
 def solve(stages: tuple[Stage, ...], panels: Panels, right: Array) -> Array:
@@ -67,21 +70,22 @@ def solve(stages: tuple[Stage, ...], panels: Panels, right: Array) -> Array:
     size = len(right)
     # The first half holds `right`, later the solution; the second L⁻¹·right; the last row zeros.
     work = jnp.pad(right, ((0, size + 1), (0, 0)))
+    work = work[:, 0] if right.shape[1] == 1 else work  # a vector needs fewer kernels
     for step in zip(stages, panels, strict=True):
         work, _ = lax.scan(_forward, work, step)
     for step in zip(stages[::-1], panels[::-1], strict=True):
         work, _ = lax.scan(_backward, work, step, reverse=True)
-    return work[:size]
+    return work[:size].reshape(right.shape)
 
 
 def _forward(work: Array, step: tuple[Stage, Array]) -> tuple[Array, None]:
     front, panel = step
-    return add(work, front.slots, panel @ take(work, front.pivots)), None
+    return add(work, front.slots, jnp.tensordot(panel, take(work, front.pivots), (0, 0))), None
 
 
 def _backward(work: Array, step: tuple[Stage, Array]) -> tuple[Array, None]:
     front, panel = step
-    return _put(work, front.pivots, panel.T @ take(work, front.slots)), None
+    return _put(work, front.pivots, panel @ take(work, front.slots)), None
 
 
 def _put(array: Array, index: Array, values: Array) -> Array:
@@ -99,10 +103,10 @@ def selected_inverse(stages: tuple[Stage, ...], panels: Panels, stored: int) -> 
 def _invert(store: Array, step: tuple[Stage, Array]) -> tuple[Array, None]:
     front, panel = step
     width = len(front.pivots)
-    tail = take(store, _places(front.parent_start, front.in_parent, mirrored=True))
-    below = tail @ panel[width:]
-    head = panel.T @ jnp.concatenate([panel[:width], below])
-    matrix = jnp.concatenate(
-        [jnp.pad(head, ((0, 0), (0, len(tail)))), jnp.concatenate([below, tail], axis=1)]
-    )
-    return add(store, _places(front.start, front.own, mirrored=False), matrix), None
+    rows = front.in_parent
+    tail = take(store, _places(front.parent_start, rows, rows, mirrored=True))
+    beside = panel[:, width:] @ tail
+    head = jnp.concatenate([panel[:, :width], beside], axis=1) @ panel.T
+    upper = jnp.concatenate([head, beside], axis=1)
+    matrix = jnp.concatenate([upper.T, jnp.pad(tail, ((width, 0), (0, 0)))], axis=1)
+    return add(store, _places(front.start, front.own, front.own), matrix), None

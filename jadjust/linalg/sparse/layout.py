@@ -18,7 +18,7 @@ from jadjust.linalg.sparse.tree import Front, build_fronts, front_seconds
 # An index past every array: writing there does nothing, and reading there gives the last entry.
 NOWHERE = np.iinfo(np.int32).max
 # One more stage costs as much compilation as this much time in each factorization of a run.
-_STAGE_SECONDS = 0.15
+_STAGE_SECONDS = 0.3
 
 
 class Stage(NamedTuple):
