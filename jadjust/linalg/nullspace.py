@@ -22,18 +22,22 @@ _WEAK = 3e-6
 
 
 def null_space(
-    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]
+    rows: ArrayLike,
+    columns: ArrayLike,
+    values: ArrayLike,
+    shape: tuple[int, int],
+    accuracy: float = 1e-15,
 ) -> np.ndarray:
     """Return an orthonormal basis, (u, d), of the x with A·x = 0, for A of `shape` (n, u).
 
     A is given by its entries; repeated ones add up. Rows may have any weights and units. The row
-    of a determined unknown is exactly 0. The entries must be good to rounding error, so take them
-    from exact derivatives, not from differences.
+    of a determined unknown is exactly 0. `accuracy` is the relative error of the entries. Prefer
+    exact derivatives: at the 1e-7 of differences, a traverse of over 1,000 legs looks undetermined.
     """
-    row, column, value = _significant_entries(rows, columns, values, shape)
+    row, column, value = _significant_entries(rows, columns, values, shape, accuracy)
     observed, column = np.unique(column, return_inverse=True)
     unobserved = np.setdiff1d(np.arange(shape[1]), observed, assume_unique=True)
-    found = _observed_null_space(row, column, value) if len(value) else np.zeros((0, 0))
+    found = _observed_null_space(row, column, value, accuracy) if len(value) else np.zeros((0, 0))
     basis = np.zeros((shape[1], found.shape[1] + len(unobserved)))
     basis[observed, : found.shape[1]] = found
     basis[unobserved, found.shape[1] + np.arange(len(unobserved))] = 1.0
@@ -41,7 +45,7 @@ def null_space(
 
 
 def _significant_entries(
-    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]
+    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int], accuracy: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Add up repeats, drop zeros and empty rows, and divide each row by its largest entry."""
     row = np.asarray(rows, dtype=np.int64).ravel()
@@ -57,7 +61,7 @@ def _significant_entries(
     places, place = np.unique(row * shape[1] + column, return_inverse=True)
     value = np.bincount(place, value, len(places))
     row, column = np.divmod(places, max(shape[1], 1))
-    keep = np.abs(value) > _ROUNDED_ZERO * largest[row]
+    keep = np.abs(value) > max(_ROUNDED_ZERO, accuracy) * largest[row]
     row, column, value = row[keep], column[keep], value[keep]
     return np.unique(row, return_inverse=True)[1], column, value / largest[row]
 
@@ -68,26 +72,28 @@ def _largest(index: np.ndarray, value: np.ndarray, size: int) -> np.ndarray:
     return largest
 
 
-def _observed_null_space(row: np.ndarray, column: np.ndarray, value: np.ndarray) -> np.ndarray:
+def _observed_null_space(
+    row: np.ndarray, column: np.ndarray, value: np.ndarray, accuracy: float
+) -> np.ndarray:
     """The null space of a matrix that has no empty row or column."""
     n, u = int(row.max()) + 1, int(column.max()) + 1
     value, scale = _equilibrate(row, column, value, (n, u))
     # The weakest sound network, an open traverse, has a singular value of about 10/u².
-    tolerance = float(np.clip(1e-3 / u**2, 1e-11, 1e-8))
+    tolerance = max(float(np.clip(1e-3 / u**2, 1e-11, 1e-8)), 5 * accuracy)
     if u <= _DENSE_COLUMNS and n * u <= _DENSE_ENTRIES:
         matrix = np.zeros((n, u))
         matrix[row, column] = value
         singular, vectors = _singular_pairs(matrix)
     else:
-        singular, vectors = _weakest_pairs(row, column, value, (n, u))
+        singular, vectors = _weakest_pairs(row, column, value, (n, u), max(_WEAK, 10 * tolerance))
     null = singular < tolerance
     basis = vectors[:, null]
     if not null.any():
         return basis
     # Rounding mixes the weakest determined direction in, by the ratio of the singular values.
-    noise = 30 * max(singular[null].max(), _EPSILON) / singular[~null].min(initial=1.0)
+    noise = 30 * max(singular[null].max(), accuracy) / singular[~null].min(initial=1.0)
     lengths = np.linalg.norm(basis, axis=1)
-    moving = lengths > min(noise, 1e-6 * lengths.max())
+    moving = lengths > min(noise, max(1e-6, 1e3 * accuracy) * lengths.max())
     basis[~moving] = 0.0
     basis[moving] = np.linalg.qr(basis[moving] * scale[moving, None])[0]
     return basis
@@ -120,9 +126,9 @@ def _singular_pairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _weakest_pairs(
-    row: np.ndarray, column: np.ndarray, value: np.ndarray, shape: tuple[int, int]
+    row: np.ndarray, column: np.ndarray, value: np.ndarray, shape: tuple[int, int], bound: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The smallest singular pairs, all those below _WEAK among them, by inverse iteration."""
+    """The smallest singular pairs, all those below `bound` among them, by inverse iteration."""
     from scipy import linalg, sparse
 
     def orthonormal(block: np.ndarray) -> np.ndarray:
@@ -138,7 +144,7 @@ def _weakest_pairs(
         for _ in range(2):
             block = orthonormal(solve(block))
         singular, rotation = _singular_pairs(matrix @ block)
-        weak = singular < _WEAK
+        weak = singular < bound
         if (~weak).sum() >= 2 or width == u:
             break
         width = min(3 * width, u)

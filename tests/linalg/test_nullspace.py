@@ -109,6 +109,18 @@ def test_a_point_between_two_distances_in_line_is_undetermined(bearing):
     np.testing.assert_allclose(np.abs(basis), np.abs(along[::-1, None]), atol=1e-12)
 
 
+@pytest.mark.parametrize("g", [4, 20])
+def test_entries_from_differences_need_their_accuracy(g):
+    rows, columns, values, shape = design(*grid(g))
+    values += np.random.default_rng(0).normal(0, 1e-7, len(values))
+    assert null_space(rows, columns, values, shape).shape[1] < 3
+    assert null_space(rows, columns, values, shape, accuracy=1e-7).shape[1] == 3
+
+
+def test_a_traverse_of_1000_legs_is_determined_even_by_differences():
+    assert null_space(*design(*traverse(1000, 200.0), fixed=[0, 1]), accuracy=1e-7).shape[1] == 0
+
+
 def test_repeated_entries_add_up():
     basis = null_space([0, 0, 0, 1], [0, 0, 0, 1], [0.1, 0.2, -0.3, 1.0], (2, 2))
     np.testing.assert_array_equal(basis, [[1], [0]])
