@@ -9,6 +9,22 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Problem": "engine.problem",
+    "Group": "engine.problem",
+    "solve": "engine.solve",
+    "solve_batch": "engine.solve",
+    "Fit": "engine.fit",
+    "Status": "engine.status",
+    "Stop": "engine.stop",
+    "Autodiff": "engine.linearizers",
+    "Secant": "engine.linearizers",
+    "Linearizer": "engine.linearizers",
+    "Linearization": "engine.linearizers",
+    "Robust": "engine.robust",
+    "QDF": "engine.damping",
+    "HampelLinear": "engine.damping",
+    "Danish": "engine.damping",
+    "Cutoff": "engine.damping",
     "InputError": "errors",
     "NotSolvedError": "errors",
     "NotConvergedWarning": "errors",
@@ -17,6 +33,8 @@ _HOMES = {
     "Frame": "network.frame",
     "Kind": "network.kinds",
     "Accuracy": "network.accuracy",
+    "adjust": "network.result",
+    "Adjustment": "network.result",
 }
 
 __all__ = sorted(_HOMES)

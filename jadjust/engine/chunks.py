@@ -1,0 +1,86 @@
+"""Compiled loops that feed a batch through the cache, one chunk of members at a time.
+
+Outside a chunk the members are on the first axis, and inside it on the last. A leaf with one
+member is shared by all. The number of members is a multiple of the chunk size.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadjust.engine.pytrees import choose, members_first, members_last
+from jadjust.linalg.rows import take
+
+T = TypeVar("T")
+
+
+def member_count(*trees: Any) -> int:
+    return max(len(leaf) for leaf in jax.tree.leaves(trees))
+
+
+def map_chunks(function: Callable[..., T], chunk: int, *trees: Any) -> T:
+    members = member_count(trees)
+    if members == chunk:
+        return members_first(function(*members_last(trees)))
+
+    def one(first: Array) -> T:
+        def cut(leaf: Array) -> Array:
+            return leaf if len(leaf) == 1 else lax.dynamic_slice_in_dim(leaf, first, chunk)
+
+        return members_first(function(*members_last(jax.tree.map(cut, trees))))
+
+    results = lax.map(one, jnp.arange(0, members, chunk, dtype=jnp.uint32))
+    return jax.tree.map(lambda leaf: leaf.reshape(members, *leaf.shape[2:]), results)
+
+
+def run_to_end(
+    stepper: Callable[[Any], Callable[[T], T]],
+    running: Callable[[T], Array],
+    chunk: int,
+    inputs: Any,
+    states: T,
+) -> T:
+    """Step every member until it stops running. `stepper(inputs)` gives the step of a chunk.
+
+    Once a quarter of a chunk has finished, the rest go back into the queue, so that a slow member
+    holds up no others.
+    """
+    members = member_count(states)
+
+    def run(part: Any, state: T, until: Any) -> T:
+        step = stepper(members_last(part))
+
+        def body(now: T) -> T:
+            return step(now) if chunk == 1 else choose(running(now), step(now), now)
+
+        last = lax.while_loop(lambda now: running(now).sum() > until, body, members_last(state))
+        return members_first(last)
+
+    if members == chunk:
+        return run(inputs, states, 0)
+
+    def sweep(states: T) -> T:
+        count = running(states).sum()
+        # A stable sort puts the running members first; finished ones fill up the last chunk.
+        queue = jnp.argsort(~running(states)).astype(jnp.int32)
+
+        def one(number: Array, states: T) -> T:
+            index = lax.dynamic_slice_in_dim(queue, number * chunk, chunk)
+            part, state = jax.tree.map(
+                lambda leaf: leaf if len(leaf) == 1 else take(leaf, index), (inputs, states)
+            )
+            until = jnp.where(count > chunk, running(state).sum() * 3 // 4, 0)
+            return jax.tree.map(
+                lambda whole, new: whole.at[index].set(
+                    new, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+                ),
+                states,
+                run(part, state, until),
+            )
+
+        return lax.fori_loop(0, (count + chunk - 1) // chunk, one, states)
+
+    return lax.while_loop(lambda states: running(states).any(), sweep, states)

@@ -1,0 +1,41 @@
+"""The datum of a problem whose observations leave some directions undetermined."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jadjust.errors import InputError
+
+
+class Datum(NamedTuple):
+    """The conditions matrix·(params − origin) = 0, one for each undetermined direction.
+
+    Holding the parameters `pins` would remove the defect too. The factor is computed that way,
+    which keeps it sparse, and the solution is then moved onto the conditions.
+    """
+
+    matrix: Any  # (d, u)
+    origin: Any  # (u,)
+    pins: Any  # (d,)
+
+
+def minimum_norm(null: np.ndarray, selected: np.ndarray, origin: np.ndarray) -> Datum:
+    """The datum in which the `selected` parameters move least from `origin`.
+
+    `null` is a (u, d) basis of the undetermined directions.
+    """
+    basis = np.linalg.qr(null)[0]
+    matrix, strength, _ = np.linalg.svd(basis * np.asarray(selected)[:, None], full_matrices=False)
+    if strength.size and strength.min() < 1e-9:
+        raise InputError(
+            f"the datum parameters remove only {int((strength >= 1e-9).sum())} of "
+            f"{len(strength)} undetermined directions; select more of them"
+        )
+    # Pivoting puts the pins far apart, which keeps the pinned factor well conditioned.
+    pins, rest = [], matrix.copy()
+    for _ in strength:
+        pins.append(int(np.argmax((rest**2).sum(1))))
+        direction = rest[pins[-1]] / np.linalg.norm(rest[pins[-1]])
+        rest -= np.outer(rest @ direction, direction)
+    matrix = matrix.T * np.asarray(selected)[None]
+    return Datum(matrix, np.array(origin, float), np.array(pins, np.int32))

@@ -1,0 +1,32 @@
+"""Elementary functions that XLA would otherwise compute one element at a time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# The argument is reduced to within π/16 of 0, π/8 or π/4, where these terms of the series suffice.
+_SERIES = [(-1) ** term / (2 * term + 1) for term in range(11, 0, -1)]
+_LOW, _MIDDLE, _HIGH = np.tan(np.pi / 16 * np.array([1, 2, 3])).tolist()
+
+
+@jax.custom_jvp
+def arctan2(y: Array, x: Array) -> Array:
+    """`jnp.arctan2` for finite arguments, within 2 units in the last place, in vector code."""
+    steep = abs(y) > abs(x)
+    short, long = jnp.where(steep, abs(x), abs(y)), jnp.where(steep, abs(y), abs(x))
+    above_low, above_high = short > _LOW * long, short > _HIGH * long
+    tangent = jnp.where(above_high, 1.0, jnp.where(above_low, _MIDDLE, 0.0))
+    centre = jnp.where(above_high, np.pi / 4, jnp.where(above_low, np.pi / 8, 0.0))
+    rest = (short - tangent * long) / jnp.where(long == 0, 1.0, long + tangent * short)
+    square, series = rest * rest, _SERIES[0]
+    for coefficient in _SERIES[1:]:
+        series = series * square + coefficient
+    angle = centre + (rest + rest * square * series)
+    angle = jnp.where(steep, np.pi / 2 - angle, angle)
+    return jnp.copysign(jnp.where(jnp.signbit(x), np.pi - angle, angle), y)
+
+
+@arctan2.defjvp
+def _arctan2_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, ...]:
+    return arctan2(*primals), jax.jvp(jnp.arctan2, primals, tangents)[1]

@@ -1,0 +1,149 @@
+"""The result of an adjustment."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadjust.engine.dispatch import to_jax
+from jadjust.engine.iteration import History
+from jadjust.engine.precision import Source, precision
+from jadjust.engine.pytrees import is_traced, register
+from jadjust.engine.status import Status
+from jadjust.errors import InputError
+
+
+def _numbers(*values: Any) -> Any:
+    """NumPy for concrete values, where JAX would compile each operation."""
+    return jnp if is_traced(values) else np
+
+
+@register
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A pytree of arrays. From `solve_batch`, each has a leading batch axis, and `fits[i]` is one
+    member. Statistics are computed when first asked for, with the final robust weights.
+    """
+
+    params: Any
+    residuals: Array  # adjusted − observed; NaN for a missing observation
+    chi_square: Array  # vᵀPv
+    dof: Array
+    iterations: Array
+    status: Array  # values of `Status`
+    history: History | None
+    _reweightings: Array | None
+    _factors: Array | None
+    _source: Source
+
+    @property
+    def converged(self) -> Array:
+        return to_jax(_numbers(self.status).asarray(self.status) == int(Status.CONVERGED))
+
+    @property
+    def reweightings(self) -> Array:
+        if self._reweightings is not None:
+            return self._reweightings
+        return to_jax(np.zeros(self.status.shape, np.int32))
+
+    @property
+    def weight_factors(self) -> Array:
+        """What robust reweighting multiplied each weight by; 0 for a missing observation."""
+        if self._factors is not None:
+            return self._factors
+        xp = _numbers(self.residuals)
+        return to_jax(xp.where(xp.isnan(self.residuals), 0.0, 1.0))
+
+    @property
+    def redundancy(self) -> Array:
+        """The diagonal of QvP. It sums to `dof`."""
+        return self._precision("tests")[0]
+
+    @property
+    def standardized(self) -> Array:
+        """Baarda's w, which is v/√Qv without correlations. NaN without redundancy."""
+        return self._precision("tests")[1]
+
+    @property
+    def blunder_sigma(self) -> Array:
+        """The sigma with which a blunder in each observation is estimated, 1/√(PQvP)ᵢᵢ."""
+        return self._precision("tests")[2]
+
+    def variances(self, aposteriori: bool = False) -> Any:
+        """The variance of each parameter, in the shape of `params`."""
+        flat = self._scaled(self._precision("variances"), aposteriori)
+        return to_jax(self._source.layout.unflatten(_numbers(flat).asarray(flat)))
+
+    def covariance(self, aposteriori: bool = False) -> Array:
+        """The dense covariance of the flattened parameters; a posteriori times `chi_square/dof`.
+
+        NaN where the adjustment is singular, and a posteriori where `dof` is 0.
+        """
+        return self.covariance_times(np.eye(self._source.layout.size), aposteriori)
+
+    def covariance_times(self, matrix: Any, aposteriori: bool = False) -> Array:
+        """`covariance() @ matrix`, without forming the covariance."""
+        matrix, size = _numbers(matrix).asarray(matrix, float), self._source.layout.size
+        if matrix.ndim not in (1, 2) or len(matrix) != size:
+            raise InputError(f"the matrix needs {size} rows, but has shape {matrix.shape}")
+        result = self._precision("times", matrix.reshape(size, -1))
+        return self._scaled(result if matrix.ndim == 2 else result[..., 0], aposteriori)
+
+    def covariance_blocks(self, aposteriori: bool = False) -> tuple[Array, ...]:
+        """For each group, the (m, k, k) covariances among the values that its rows touch."""
+        return tuple(self._scaled(block, aposteriori) for block in self._precision("blocks"))
+
+    def __getitem__(self, index: Any) -> "Fit":
+        if self.status.ndim == 0:
+            raise TypeError("this is one adjustment, not a batch")
+        if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
+            raise IndexError(f"there is no member {index} in a batch of {len(self.status)}")
+
+        def pick(leaf: Any) -> Any:
+            return to_jax(_numbers(leaf, index).asarray(leaf)[index])
+
+        if self.status.ndim > self._source.batch_axes:
+            return jax.tree.map(pick, self)
+        picked = jax.tree.map(pick, replace(self, _source=None))  # type: ignore[arg-type]
+        return replace(picked, _source=self._source.members(index, picked.status.ndim == 0))
+
+    def __repr__(self) -> str:
+        if is_traced(self.status) or not hasattr(self.status, "shape"):
+            return "Fit(traced)"
+        status = np.asarray(self.status)
+        if status.ndim:
+            codes, counts = np.unique(status, return_counts=True)
+            told = ", ".join(f"{n} {Status(c).label}" for c, n in zip(codes, counts, strict=True))
+            return f"Fit({status.size} members: {told})"
+        verdict = "converged" if status == 0 else f"NOT CONVERGED: {Status(int(status)).message}"
+        with np.printoptions(threshold=12):
+            params = jax.tree.map(np.asarray, self.params)
+            return (
+                f"Fit({verdict}; iterations={int(self.iterations)}, "
+                f"chi_square={float(self.chi_square):.6g}, dof={int(self.dof)}, params={params})"
+            )
+
+    def _precision(self, wanted: str, matrix: Any = None) -> Any:
+        if self.status.ndim > self._source.batch_axes:
+            # Under vmap(solve) every leaf has gained an axis.
+            return jax.vmap(lambda fit: fit._precision(wanted, matrix))(self)
+        known = self.__dict__.setdefault("_known", {})
+        if wanted in known:
+            return known[wanted]
+        found = precision(self._source, self.params, self.residuals, self._factors, wanted, matrix)
+        if matrix is None and not is_traced(found):
+            known.update(found)
+        return found[wanted]
+
+    def _scaled(self, values: Array, aposteriori: bool) -> Array:
+        if not aposteriori:
+            return values
+        xp = _numbers(values, self.chi_square)
+        dof = xp.asarray(self.dof)
+        factor = xp.where(dof > 0, xp.asarray(self.chi_square) / xp.maximum(dof, 1), xp.nan)
+        return to_jax(
+            xp.asarray(values) * factor.reshape(dof.shape + (1,) * (values.ndim - dof.ndim))
+        )

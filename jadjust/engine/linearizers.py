@@ -1,0 +1,165 @@
+"""Linearizers turn a function into values and a Jacobian."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadjust.engine.pytrees import STATIC, is_traced, register
+from jadjust.errors import InputError
+
+Function = Callable[[Array], Array]
+
+
+class Hint(NamedTuple):
+    """What the iteration knows that a linearizer may need. Unused fields cost nothing."""
+
+    step: Array  # (k,): a safe difference step for each parameter
+    misfit: Array  # the norm of all residuals of the problem
+    weighted_misfit: Array  # the same, with each divided by its sigma
+    exact: Array  # false where a cheap estimate of the Jacobian will do
+    memory: Any  # what the linearizer returned last time
+
+
+class Linearization(NamedTuple):
+    values: Array  # (d,)
+    jacobian: Array  # (d, k)
+    evaluations: Any = 1  # calls of the function; for the history
+    step: Any = 0.0  # the largest difference step; for the history
+    memory: Any = ()
+
+
+class Linearizer:
+    """The interface of `Autodiff` and `Secant`. Subclass it and write `linearize`."""
+
+    # The relative error of a Jacobian, which limits what can be told from a singular one.
+    accuracy: ClassVar[float] = 1e-7
+    # Whether `hint.step` is read. Finding the first one costs an extra linearization.
+    uses_steps: ClassVar[bool] = True
+    # Whether `hint.exact` is read.
+    estimates: ClassVar[bool] = False
+
+    def linearize(self, function: Function, x: Array, hint: Hint) -> Linearization:
+        """Linearize `function`, which maps k parameters to d residuals, at `x`."""
+        raise NotImplementedError
+
+    def first_memory(self, x: Array, outputs: int) -> Any:
+        """The `hint.memory` of the first call: any pytree of arrays."""
+        return ()
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+@register
+@dataclass(frozen=True)
+class Autodiff(Linearizer):
+    """Exact derivatives by forward-mode automatic differentiation. The default."""
+
+    accuracy: ClassVar[float] = 1e-15
+    uses_steps: ClassVar[bool] = False
+
+    def linearize(self, function: Function, x: Array, hint: Hint) -> Linearization:
+        try:
+            jacobian, values = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(x)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            if "jvp" not in str(error).lower() and "differentiat" not in str(error).lower():
+                raise
+            raise InputError(
+                f"JAX cannot differentiate this model; pass linearizer=ja.Secant(). ({error})"
+            ) from None
+        return Linearization(values, jacobian)
+
+
+@register
+@dataclass(frozen=True)
+class Secant(Linearizer):
+    """A Jacobian from differences of the model, which is never differentiated.
+
+    `step` is the rule for the difference step h:
+
+    - "safe": on each parameter's own scale, bounded above and below. Lands where `Autodiff` does.
+    - "residual": h = beta·‖φ‖, as Tao and Guo publish it. With `weighted`, each residual in φ is
+      first divided by its sigma. Biased wherever the residuals do not vanish.
+    - "previous": hⱼ is the last change of parameter j, their other rule. The safe step stands in
+      where there is no change yet.
+
+    `central` uses differences on both sides, at twice the cost. `broyden` updates the Jacobian
+    from each step, and takes differences only now and then and to confirm convergence.
+    """
+
+    step: str = field(default="safe", metadata=STATIC)
+    beta: float = 0.5
+    weighted: bool = field(default=False, metadata=STATIC)
+    central: bool = field(default=False, metadata=STATIC)
+    broyden: bool = field(default=False, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        if self.step not in ("safe", "residual", "previous"):
+            raise InputError(f"step must be 'safe', 'residual' or 'previous', not {self.step!r}")
+        if not is_traced(self.beta) and not 0 < self.beta < 1:
+            raise InputError(f"beta must lie between 0 and 1, not {self.beta}")
+
+    @property
+    def estimates(self) -> bool:  # type: ignore[override]
+        return self.broyden
+
+    def first_memory(self, x: Array, outputs: int) -> Any:
+        if self.broyden:
+            return x, jnp.zeros(outputs), jnp.zeros((outputs, len(x)))
+        return (x,) if self.step == "previous" else ()
+
+    def linearize(self, function: Function, x: Array, hint: Hint) -> Linearization:
+        values, step = function(x), self._step(x, hint)
+        differences = len(x) * (2 if self.central else 1)
+        if self.broyden:
+            jacobian = lax.cond(
+                hint.exact,
+                lambda: self._differences(function, x, values, step),
+                lambda: _broyden_update(x, values, hint),
+            )
+            calls = 1 + differences * hint.exact
+            return Linearization(values, jacobian, calls, abs(step).max(), (x, values, jacobian))
+        jacobian = self._differences(function, x, values, step)
+        memory = self.first_memory(x, len(values))
+        return Linearization(values, jacobian, 1 + differences, abs(step).max(), memory)
+
+    def _step(self, x: Array, hint: Hint) -> Array:
+        # Central differences have a far smaller truncation error, so they afford a longer step.
+        safe = hint.step * (30.0 if self.central else 1.0)
+        if self.step == "safe":
+            return safe
+        if self.step == "previous":
+            step = hint.memory[0] - x
+        else:
+            misfit = hint.weighted_misfit if self.weighted else hint.misfit
+            step = jnp.full_like(x, self.beta * misfit)
+        return jnp.where(x + step == x, safe, step)
+
+    def _differences(self, function: Function, x: Array, values: Array, step: Array) -> Array:
+        def moved(to: Array) -> Array:
+            own = jnp.eye(len(x), dtype=bool)
+            return jax.vmap(function, 1, 1)(jnp.where(own, to[:, None], x[:, None]))
+
+        # Dividing by the step that float64 really took keeps large coordinates exact.
+        ahead = x + step
+        if self.central:
+            behind = x - step
+            return (moved(ahead) - moved(behind)) / (ahead - behind)[None]
+        return (moved(ahead) - values[:, None]) / (ahead - x)[None]
+
+
+def _broyden_update(x: Array, values: Array, hint: Hint) -> Array:
+    """The least change to the last Jacobian that explains the last step."""
+    last_x, last_values, jacobian = hint.memory
+    change = x - last_x
+    direction = change / hint.step**2
+    length = direction @ change
+    surprise = values - last_values - jacobian @ change
+    return jacobian + jnp.outer(surprise, direction / jnp.where(length > 0, length, 1.0))

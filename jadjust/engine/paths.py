@@ -1,0 +1,186 @@
+"""The compiled programs. Each takes and returns arrays with the members on the first axis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadjust.engine import iteration, reweighting
+from jadjust.engine.chunks import map_chunks, run_to_end
+from jadjust.engine.iteration import Frozen, History
+from jadjust.engine.model import Inputs
+from jadjust.engine.pytrees import STATIC, choose, members_last, register
+from jadjust.engine.robust import Robust
+from jadjust.engine.safeguards import Damping, HandOn, Watch
+from jadjust.engine.status import HANDED_ON, RUNNING, Status
+from jadjust.engine.stop import Stop
+from jadjust.linalg.shared import Shared
+
+# Members with a smaller pivot ratio are handed on to the path that has QR.
+WEAK_RATIO = 1e-9
+# A frozen factor serves while the columns of the design matrix drift less than this.
+_MOST_DRIFT = 0.2
+_MOST_FROZEN_ITERATIONS = 12
+
+
+@register
+@dataclass(frozen=True)
+class Job:
+    """Everything but the members' own numbers."""
+
+    model: Any
+    linearizer: Any
+    stop: Stop
+    robust: Robust | None
+    damping: bool = field(metadata=STATIC)
+    history: bool = field(metadata=STATIC)
+
+
+class Outcome(NamedTuple):
+    params: Any
+    residuals: Any
+    chi_square: Any
+    dof: Any
+    iterations: Any
+    status: Any
+    reweightings: Any = None
+    factors: Any = None
+    history: History | None = None
+
+
+class Progress(NamedTuple):
+    state: iteration.State
+    weights: reweighting.Reweighting | None
+
+
+@partial(jax.jit, static_argnames=("chunk", "hands_on"))
+def own_factors(
+    job: Job, algebra: Any, inputs: Inputs, wanted: Array, chunk: int, hands_on: bool = False
+) -> Outcome:
+    """The whole method: each member is factored anew in every iteration."""
+
+    def system_of(part: Inputs) -> Any:
+        return job.model.system(part, algebra, job.linearizer)
+
+    def begin(part: Inputs, wanted: Array) -> Progress:
+        system, params = system_of(part), _starts(part, len(wanted))
+        guard = (Damping if job.damping else Watch).at(params, system.constraint_count)
+        length = job.stop.max_iterations if job.history else 0
+        state = iteration.begin(system, params, guard, system.first_steps(params), length)
+        state = state._replace(status=jnp.where(wanted, state.status, HANDED_ON))
+        if job.robust is None:
+            return Progress(state, None)
+        return Progress(state, reweighting.begin(job.robust, len(part.observed), len(wanted)))
+
+    def stepper(part: Inputs) -> Callable[[Progress], Progress]:
+        system = system_of(part)
+
+        def step(now: Progress) -> Progress:
+            if job.robust is None or now.weights is None:
+                weights, (state, work) = None, iteration.advance(system, job.stop, now.state)
+            else:
+                state, weights, work = reweighting.advance(system, job.stop, job.robust, *now)
+            if hands_on:
+                weak = ~(work.factor.ratio > WEAK_RATIO) & jnp.isfinite(work.rounding)
+                state = state._replace(status=jnp.where(weak, HANDED_ON, state.status))
+            return Progress(state, weights)
+
+        return step
+
+    def finish(part: Inputs, last: Progress) -> Outcome:
+        system = current = system_of(part)
+        if job.robust is not None and last.weights is not None:
+            current = reweighting.weighted_system(system, job.robust, last.weights)
+        outcome = _outcome(system, current, last.state, system.residuals(last.state.params))
+        if last.weights is None:
+            return outcome
+        factors = job.model.to_user(jnp.where(system.present, last.weights.factors, 0.0))
+        return outcome._replace(reweightings=last.weights.count, factors=factors)
+
+    progress = map_chunks(begin, chunk, inputs, wanted)
+    progress = run_to_end(stepper, lambda p: p.state.status == RUNNING, chunk, inputs, progress)
+    return map_chunks(finish, chunk, inputs, progress)
+
+
+@jax.jit
+def shared_reference(job: Job, algebra: Any, inputs: Inputs) -> Frozen:
+    """One factor for all members, taken near the solution of the one member in `inputs`."""
+    part = members_last(inputs)
+    system = job.model.system(part, Shared(algebra), job.linearizer, complete=True)
+
+    def attempt(params: Array) -> tuple[Frozen, Array, Array]:
+        frozen, local = _freeze(system, params)
+        return frozen, local.cost, params + system.step(frozen.factor, local).change
+
+    def improve(best: Any, first: Array) -> tuple[Any, None]:
+        new = attempt(jnp.where(first, part.start, best[2]))
+        better = first | ((new[1] < best[1]) & ~new[0].factor.singular)[0]
+        return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best), None
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, part.start))
+    return lax.scan(improve, blank, jnp.arange(3) == 0)[0][0]
+
+
+@partial(jax.jit, static_argnames="chunk")
+def frozen_factors(
+    job: Job, algebra: Any, shared: Frozen | None, inputs: Inputs, wanted: Array, chunk: int
+) -> Outcome:
+    """Factor once, for all members or for each at its start, and iterate x ← x − N₀⁻¹J(x)ᵀP r(x).
+
+    The fixed point is the exact solution. A member that does not reach it quickly is handed on.
+    """
+    algebra = algebra if shared is None else Shared(algebra)
+
+    def solve(part: Inputs, wanted: Array) -> Outcome:
+        system = job.model.system(part, algebra, job.linearizer, complete=shared is not None)
+        params = _starts(part, len(wanted))
+        frozen = shared or _freeze(system, params)[0]
+        rounding = system.rounding(params, frozen.diagonal)
+        state = iteration.begin(system, params, HandOn(), None)
+        sound = wanted & (frozen.factor.ratio > WEAK_RATIO)
+        state = state._replace(status=jnp.where(sound, state.status, HANDED_ON))
+        cap = min(job.stop.max_iterations, _MOST_FROZEN_ITERATIONS)
+        stop = Stop(job.stop.rule, job.stop.tolerance, cap)
+
+        def step(now: iteration.State) -> iteration.State:
+            new = iteration.advance(system, stop, now, frozen, rounding)[0]
+            return choose(now.status == RUNNING, new, now)
+
+        state = lax.while_loop(lambda now: jnp.any(now.status == RUNNING), step, state)
+        local = system.linearize(state.params, frozen.steps, state.memory)
+        done = (state.status == Status.CONVERGED) & (
+            system.drift(local, frozen.diagonal) < _MOST_DRIFT
+        )
+        state = state._replace(status=jnp.where(done, state.status, HANDED_ON))
+        return _outcome(system, system, state, local.residuals)
+
+    return map_chunks(solve, chunk, inputs, wanted)
+
+
+def _freeze(system: Any, params: Array) -> tuple[Frozen, Any]:
+    local = system.linearize(params, system.first_steps(params), system.first_memory(params))
+    diagonal = system.diagonal(local)
+    steps = system.steps(params, diagonal, local.cost) if system.linearizer.uses_steps else None
+    return Frozen(system.factor(local, diagonal), diagonal, steps), local
+
+
+def _starts(part: Inputs, members: int) -> Array:
+    return jnp.broadcast_to(part.start, (len(part.start), members))
+
+
+def _outcome(system: Any, weighted: Any, state: iteration.State, residuals: Array) -> Outcome:
+    chi_square = weighted.cost(residuals)
+    broken = (state.status == Status.CONVERGED) & ~jnp.isfinite(chi_square)
+    return Outcome(
+        state.params,
+        system.model.to_user(jnp.where(system.present, residuals, jnp.nan)),
+        chi_square,
+        jnp.broadcast_to(weighted.dof, state.status.shape),
+        state.iterations,
+        jnp.where(broken, Status.NOT_FINITE, state.status).astype(jnp.int32),
+        history=state.history,
+    )

@@ -1,0 +1,128 @@
+"""Computes the statistics of a finished adjustment, or of a batch, on demand."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadjust.engine.chunks import map_chunks
+from jadjust.engine.dispatch import through_stages, to_jax
+from jadjust.engine.layout import Layout
+from jadjust.engine.model import Inputs, Model
+from jadjust.engine.paths import WEAK_RATIO
+from jadjust.engine.plan import analyse
+from jadjust.engine.problem import Problem
+from jadjust.engine.pytrees import STATIC, choose, is_traced, is_tracing, register
+from jadjust.engine.routes import general
+from jadjust.engine.statistics import standardize
+from jadjust.engine.status import HANDED_ON
+
+
+@register
+@dataclass(frozen=True)
+class Source:
+    """What a result keeps of its input, to linearize again at the solution."""
+
+    problem: Problem
+    linearizer: Any
+    own: tuple[Any, Any] | None  # a batch's sigmas and args, each with an axis of members
+    layout: Layout = field(metadata=STATIC)
+
+    @property
+    def batch_axes(self) -> int:
+        return int(self.own is not None)
+
+    def members(self, index: Any, single: bool) -> "Source":
+        def pick(leaf: Any) -> Any:
+            return leaf[index] if len(leaf) > 1 else leaf[0] if single else leaf
+
+        sigma, args = jax.tree.map(pick, self.own)
+        if not single:
+            return replace(self, own=(sigma, args))
+        problem = copy.copy(self.problem)
+        problem.sigma, problem.args = sigma.reshape(problem.structure.shape), args
+        return replace(self, problem=problem, own=None)
+
+
+class _Found(NamedTuple):
+    values: dict[str, Any]
+    status: Array
+
+
+def precision(
+    source: Source, params: Any, residuals: Any, factors: Any, wanted: str, matrix: Any
+) -> dict[str, Any]:
+    """Returns `wanted` ("tests", "variances", "blocks" or "times"), and what comes free with it."""
+    problem, layout = source.problem, source.layout
+    traced = is_tracing() or is_traced(source, params, residuals, factors, matrix)
+    xp: Any = jnp if traced else np
+
+    def rows(values: Any) -> Any:
+        return None if values is None else xp.asarray(values).reshape(-1, problem.observed.size)
+
+    sigma, args = source.own or (
+        rows(problem.sigma),
+        jax.tree.map(lambda leaf: xp.asarray(leaf)[None], problem.args),
+    )
+    # The residuals stand in for the observations, which a batch's result does not keep.
+    inputs = Inputs(layout.flatten(params).reshape(-1, layout.size), rows(residuals), sigma, args)
+    analysis = analyse(problem, layout)
+    model = Model.of(problem, analysis.plan)
+    names = (wanted,) if source.own or wanted == "times" else ("tests", "variances", "blocks")
+
+    def run(algebra: Any, hands_on: bool, part: Any, _: Any, chunk: int) -> _Found:
+        return _compute(model, algebra, source.linearizer, matrix, *part, names, chunk, hands_on)
+
+    route = general(analysis, len(inputs.start), run)
+    found = through_stages(route, (inputs, rows(factors)), traced).values
+    if "tests" in found:
+        found["tests"] = tuple(t.reshape(-1, *problem.structure.shape) for t in found["tests"])
+    return to_jax(found if source.own else jax.tree.map(lambda leaf: leaf[0], found))
+
+
+@partial(jax.jit, static_argnames=("names", "chunk", "hands_on"))
+def _compute(
+    model: Any,
+    algebra: Any,
+    linearizer: Any,
+    matrix: Any,
+    inputs: Inputs,
+    factors: Any,
+    names: tuple[str, ...],
+    chunk: int,
+    hands_on: bool,
+) -> _Found:
+    def one(part: Inputs, factors: Any) -> _Found:
+        params = part.start
+        system = model.system(part, algebra, linearizer)
+        residuals = system.observed
+        system = system.with_residuals(params, residuals)
+        if factors is not None:
+            system = system.reweighted(model.to_internal(factors))
+        local = system.linearize(params, system.first_steps(params), system.first_memory(params))
+        factor = system.factor(local, system.diagonal(local))
+        values: dict[str, Any] = {}
+        if "tests" in names:
+            redundancy, deviation = system.spread(factor, local)
+            tests = (
+                redundancy,
+                standardize(system.weighted(residuals), deviation, jnp.nan),
+                standardize(jnp.ones_like(deviation), deviation * system.weights.root, jnp.inf),
+            )
+            values["tests"] = tuple(model.to_user(test) for test in tests)
+        if "variances" in names or "blocks" in names:
+            both = zip(("blocks", "variances"), system.covariance_blocks(factor), strict=True)
+            values.update((name, value) for name, value in both if name in names)
+        if "times" in names:
+            right = jnp.broadcast_to(matrix[..., None], (*matrix.shape, params.shape[-1]))
+            values["times"] = system.covariance_times(factor, right)
+        values = jax.tree.map(lambda leaf: choose(factor.singular, jnp.nan, leaf), values)
+        weak = hands_on & ~(factor.ratio > WEAK_RATIO)
+        return _Found(values, jnp.where(weak, HANDED_ON, 0))
+
+    return map_chunks(one, chunk, inputs, factors)

@@ -1,0 +1,166 @@
+"""What the iteration does when a Gauss-Newton step goes wrong.
+
+A safeguard is the state of one strategy. `review` judges the point that was just linearized, and
+`decide` says where to go next.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadjust.engine.pytrees import choose
+from jadjust.engine.status import HANDED_ON, RUNNING, Status
+
+_FIRST_DAMPING = 1e-3
+# A factor that another geometry gave is dropped if an iteration gains less than this.
+_SLOWEST_CONTRACTION = 0.2
+
+
+class Reading(NamedTuple):
+    """What the loop measured in one iteration, for each member."""
+
+    params: Array
+    local: Any
+    diagonal: Array
+    finite: Array
+    noise: Array  # the rounding error of the cost
+    iterations: Array  # before this one, since the weights last changed
+    exact: Any  # whether the Jacobian is more than an estimate
+
+
+class Verdict(NamedTuple):
+    """What the loop concluded from the step."""
+
+    step: Any
+    singular: Array
+    negligible: Array  # the step is too short to matter
+    stuck: Array  # neither cost nor step has shrunk since the last undamped step
+    contraction: Array  # this step's size over the last one's
+
+
+class Damping(NamedTuple):
+    """Levenberg-Marquardt, which sleeps until a step fails.
+
+    The damping factor follows Nielsen's rule, on Moré's scale: the longest that each column of
+    the design matrix has been.
+    """
+
+    best: Array
+    merit: Array
+    predicted: Array
+    penalty: Array
+    factor: Array
+    growth: Array
+    active: Array
+    scale: Array
+
+    @classmethod
+    def at(cls, params: Array, constraints: int) -> "Damping":
+        zero = jnp.zeros(params.shape[-1])
+        penalty = jnp.zeros((constraints, len(zero)))
+        first = zero + _FIRST_DAMPING
+        return cls(params, zero + jnp.inf, zero, penalty, first, zero + 2, zero > 0, 0 * params)
+
+    def restarted(self, members: Array) -> "Damping":
+        """Forget costs that were computed with other weights."""
+        return self._replace(
+            merit=jnp.where(members, jnp.inf, self.merit), scale=choose(members, 0.0, self.scale)
+        )
+
+    def review(self, now: Reading) -> tuple["Damping", Array, Array, Array]:
+        """Returns the new state, whether the point is kept, the damping factor and the diagonal."""
+        merit = now.local.cost + (self.penalty * abs(now.local.violation)).sum(0)
+        gained = self.merit - merit
+        kept = now.finite & (gained >= 1e-4 * self.predicted - now.noise)
+        quality = jnp.where(self.predicted > now.noise, gained / self.predicted, 0.5)
+        eased = self.factor * jnp.maximum(0.2, 1 - (2 * jnp.minimum(quality, 1) - 1) ** 3)
+        tried = self.active & (self.predicted > 0)
+        factor = jnp.where(tried, jnp.where(kept, eased, self.factor * self.growth), self.factor)
+        factor = jnp.clip(factor, 1e-30, 1e30)
+        scale = choose(kept, jnp.maximum(self.scale, now.diagonal), self.scale)
+        state = self._replace(
+            factor=factor,
+            growth=jnp.where(tried, jnp.where(kept, 2.0, 2 * self.growth), self.growth),
+            active=self.active | ~kept,
+            scale=scale,
+        )
+        damping = jnp.where(state.active, factor, 0.0)
+        return state, kept, damping, damping[None] * jnp.where(scale > 0, scale, 1.0)
+
+    def decide(self, now: Reading, kept: Array, then: Verdict) -> tuple["Damping", Array, Array]:
+        """Returns the new state, the next point, and a status."""
+        moves = kept & ~then.singular
+        best = choose(kept, now.params, self.best)
+        penalty = choose(moves, then.step.penalty, self.penalty)
+        merit = now.local.cost + (penalty * abs(now.local.violation)).sum(0)
+        # Only an undamped step can show convergence, so try one when the damped ones die away.
+        probes = moves & self.active & then.negligible
+        failure = jnp.where(then.singular, Status.SINGULAR, Status.STALLED)
+        status = jnp.where(kept & ~self.active & then.stuck, failure, RUNNING)
+        status = jnp.where(~now.finite & (self.merit == jnp.inf), Status.NOT_FINITE, status)
+        too_weak = kept & then.singular & self.active
+        state = self._replace(
+            best=best,
+            merit=jnp.where(kept, merit, self.merit),
+            predicted=jnp.where(moves, then.step.predicted, 0.0),
+            penalty=penalty,
+            factor=jnp.where(too_weak, 100 * self.factor, self.factor),
+            active=(self.active | then.singular) & ~probes,
+        )
+        return state, choose(moves, now.params + then.step.change, best), status
+
+    def fallback(self, params: Array) -> Array:
+        """The point to report if the iteration fails."""
+        return self.best
+
+
+class Watch(NamedTuple):
+    """Takes every step as it comes, and reports divergence and cycles."""
+
+    landmark: Array  # the point at the last power of two of iterations (Brent's method)
+    last_length: Array
+    rises: Array
+
+    @classmethod
+    def at(cls, params: Array, constraints: int) -> "Watch":
+        members = params.shape[-1]
+        return cls(params + jnp.inf, jnp.full(members, jnp.inf), jnp.zeros(members, jnp.int32))
+
+    def restarted(self, members: Array) -> "Watch":
+        return choose(members, Watch.at(self.landmark, 0), self)
+
+    def review(self, now: Reading) -> tuple["Watch", Array, Array, None]:
+        return self, now.finite, jnp.zeros_like(now.noise), None
+
+    def decide(self, now: Reading, kept: Array, then: Verdict) -> tuple["Watch", Array, Array]:
+        length = abs(then.step.change).max(0)
+        rises = jnp.where((length > self.last_length) & (then.contraction > 1), self.rises + 1, 0)
+        returned = abs(now.params - self.landmark).max(0) <= 1e-9 * length
+        first = now.iterations == 0
+        status = jnp.select(
+            [~kept & first, ~kept | (rises >= 8), then.singular & (self.rises > 1), then.singular],
+            [Status.NOT_FINITE, Status.DIVERGED, Status.DIVERGED, Status.SINGULAR],
+            jnp.where(returned & ~then.negligible, Status.CYCLING, RUNNING),
+        )
+        marks = (now.iterations & (now.iterations - 1)) == 0
+        state = Watch(choose(marks, now.params, self.landmark), length, rises)
+        return state, choose(status == RUNNING, now.params + then.step.change, now.params), status
+
+    def fallback(self, params: Array) -> Array:
+        return params
+
+
+class HandOn(NamedTuple):
+    """For a factor that is not the member's own: leaves any trouble to a slower path."""
+
+    def review(self, now: Reading) -> tuple["HandOn", Array, Array, None]:
+        return self, now.finite, jnp.zeros_like(now.noise), None
+
+    def decide(self, now: Reading, kept: Array, then: Verdict) -> tuple["HandOn", Array, Array]:
+        quick = (then.contraction < _SLOWEST_CONTRACTION) | (now.iterations == 0)
+        status = jnp.where(kept & quick & ~then.singular, RUNNING, HANDED_ON)
+        return self, now.params + then.step.change, status
+
+    def fallback(self, params: Array) -> Array:
+        return params

@@ -1,0 +1,156 @@
+"""`solve` and `solve_batch`."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jadjust.engine import paths
+from jadjust.engine.dispatch import through_stages, to_jax
+from jadjust.engine.fit import Fit
+from jadjust.engine.precision import Source
+from jadjust.engine.layout import Layout, as_params
+from jadjust.engine.linearizers import Autodiff, Linearizer
+from jadjust.engine.members import many_members, one_member
+from jadjust.engine.model import Inputs, Model
+from jadjust.engine.plan import Analysis, analyse
+from jadjust.engine.problem import Problem
+from jadjust.engine.pytrees import as_pytree, is_traced, is_tracing
+from jadjust.engine.robust import Robust
+from jadjust.engine.routes import route
+from jadjust.engine.status import Status
+from jadjust.engine.stop import Stop
+from jadjust.errors import InputError, NotConvergedWarning
+
+
+def solve(
+    problem: Problem,
+    start: Any,
+    *,
+    linearizer: Linearizer | None = None,
+    robust: Robust | None = None,
+    stop: Stop | None = None,
+    damping: bool = True,
+    history: bool = False,
+) -> Fit:
+    """Adjust one problem from `start`, an array or any pytree of arrays.
+
+    The method is Gauss-Newton. After a step that raises the cost or meets a NaN it uses
+    Levenberg-Marquardt damping, unless `damping` is false. A failure gives a status and a
+    `NotConvergedWarning`, never an exception. With `history`, `fit.history` records each iteration.
+    """
+    _check_problem(problem)
+    start = as_params(start)
+    layout = Layout.of(start)
+    inputs = one_member(problem, start, layout)
+    analysis = analyse(problem, layout)
+    job = make_job(Model.of(problem, analysis.plan), linearizer, robust, stop, damping, history)
+    outcome = solve_one(job, analysis, inputs)
+    return finish(outcome, problem, job, layout, None)
+
+
+def solve_batch(
+    problem: Problem,
+    start: Any,
+    *,
+    observed: Any = None,
+    sigma: Any = None,
+    args: tuple[Any, ...] | None = None,
+    linearizer: Linearizer | None = None,
+    robust: Robust | None = None,
+    stop: Stop | None = None,
+    damping: bool = True,
+    history: bool = False,
+    own_starts: bool | None = None,
+    path: str | None = None,
+) -> Fit:
+    """Adjust many versions of one problem. Every field of the result has a leading batch axis.
+
+    `observed`, `sigma`, `start` and each array in `args` may have a leading axis of members;
+    what has none is shared. NaN in `observed` is a missing observation. A member that fails gets
+    its own status and changes no other.
+
+    `own_starts` says whether `start` has the batch axis, where its shape leaves that open.
+    `path` names the first linear-algebra path to try ("shared", "once", "lanes" or "single"),
+    for tests and timings; results agree on all.
+    """
+    _check_problem(problem)
+    inputs, layout = many_members(problem, as_params(start), observed, sigma, args, own_starts)
+    analysis = analyse(problem, layout)
+    job = make_job(Model.of(problem, analysis.plan), linearizer, robust, stop, damping, history)
+    outcome = solve_many(job, analysis, inputs, problem.observed, path)
+    return finish(outcome, problem, job, layout, inputs)
+
+
+def solve_one(job: paths.Job, analysis: Analysis, inputs: Inputs) -> paths.Outcome:
+    outcome = paths.own_factors(job, analysis.single, inputs, np.ones(1, bool), 1)
+    return jax.tree.map(lambda leaf: leaf[0] if is_traced(leaf) else np.asarray(leaf)[0], outcome)
+
+
+def solve_many(
+    job: paths.Job, analysis: Analysis, inputs: Inputs, observed: Any, path: str | None
+) -> paths.Outcome:
+    traced = is_tracing() or is_traced(job, inputs, observed)
+    job = job if traced else to_jax(job)
+    return through_stages(route(job, analysis, inputs, observed, path), inputs, traced)
+
+
+def make_job(
+    model: Any, linearizer: Any, robust: Any, stop: Any, damping: bool, history: bool
+) -> paths.Job:
+    for name, value, kind, example in (
+        ("linearizer", linearizer, Linearizer, "ja.Secant()"),
+        ("robust", robust, Robust, "ja.Robust(ja.QDF())"),
+        ("stop", stop, Stop, "ja.Stop(tolerance=1e-6)"),
+    ):
+        if value is not None and not isinstance(value, kind):
+            raise InputError(f"{name} must be a {kind.__name__}, such as {example}, not {value!r}")
+    linearizer = as_pytree(linearizer or Autodiff())
+    return paths.Job(model, linearizer, stop or Stop(), robust, bool(damping), bool(history))
+
+
+def finish(
+    outcome: paths.Outcome, problem: Problem, job: paths.Job, layout: Layout, batch: Inputs | None
+) -> Fit:
+    def shaped(values: Any) -> Any:
+        return (
+            None if values is None else values.reshape(values.shape[:-1] + problem.structure.shape)
+        )
+
+    warn_unless_converged(outcome.status)
+    arrays = (
+        layout.unflatten(outcome.params),
+        shaped(outcome.residuals),
+        outcome.chi_square,
+        outcome.dof,
+        outcome.iterations,
+        outcome.status,
+        outcome.history,
+        outcome.reweightings,
+        shaped(outcome.factors),
+    )
+    own = None if batch is None else (batch.sigma, batch.args)
+    return Fit(*to_jax(arrays), Source(problem, job.linearizer, own, layout))  # type: ignore[call-arg]
+
+
+def warn_unless_converged(status: Any) -> None:
+    if is_traced(status) or not np.any(status):
+        return
+    if np.ndim(status) == 0:
+        text = f"the adjustment did not converge: {Status(int(status)).message}"
+    else:
+        failed = np.flatnonzero(status)
+        text = (
+            f"{len(failed)} of {len(status)} members did not converge; see `status`. "
+            f"The first is member {failed[0]}: {Status(int(status[failed[0]])).message}"
+        )
+    warnings.warn(text, NotConvergedWarning, stacklevel=4)
+
+
+def _check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"the first argument must be a ja.Problem, not {type(problem).__name__}; "
+            "for a network, use `problem, start = network.problem()` or ja.adjust"
+        )

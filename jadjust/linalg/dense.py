@@ -1,0 +1,104 @@
+"""Dense Cholesky factors, replaced by QR where the normal equations would lose the answer."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jadjust.linalg.algebra import Pattern, Stacks
+from jadjust.linalg.rows import add_at, product, take, with_zero_row
+
+# Below this pivot ratio, forming AᵀA has cost about half of the digits.
+QR_BELOW = 1e-7
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Dense:
+    """One LAPACK call a member. A factor is the lower triangle L with LLᵀ = N, (B, u, u).
+
+    The R of a QR factorisation is such a factor too. Solving with it gives the semi-normal
+    equations, whose error the next iteration corrects, so no Q is kept.
+    """
+
+    columns: tuple[Array, ...]
+    size: int = field(metadata={"static": True})
+    resolution: ClassVar[float] = 1e-25
+
+    @classmethod
+    def analyse(cls, pattern: Pattern) -> "Dense":
+        return cls(tuple(np.asarray(c, np.int32) for c in pattern.columns), pattern.size)  # type: ignore[misc]
+
+    def factor(self, stacks: Stacks, shift: Array) -> tuple[Array, Array]:
+        normal = self._normal(stacks, shift)
+        diagonal = jnp.diagonal(normal, axis1=1, axis2=2)
+
+        def ratio(lower: Array) -> Array:
+            return jnp.min(jnp.diagonal(lower, axis1=1, axis2=2) ** 2 / diagonal, axis=1)
+
+        lower = lax.linalg.cholesky(normal, symmetrize_input=False)
+        sound = ratio(lower) > QR_BELOW
+        lower = lax.cond(
+            jnp.all(sound),
+            lambda: lower,
+            lambda: jnp.where(sound[:, None, None], lower, self._from_qr(stacks, shift)),
+        )
+        return lower, ratio(lower)
+
+    def solve(self, factor: Array, right: Array) -> Array:
+        half = _forward(factor, jnp.moveaxis(right, -1, 0))
+        whole = lax.linalg.triangular_solve(
+            factor, half, left_side=True, lower=True, transpose_a=True
+        )
+        return jnp.moveaxis(whole, 0, -1)
+
+    def inverse(self, factor: Array) -> tuple[Stacks, Array]:
+        root = self._inverse_root(factor)
+        full = jnp.einsum("zai,zaj->ijz", root, root)
+        padded = jnp.pad(full, ((0, 1), (0, 1), (0, 0))).reshape(-1, full.shape[-1])
+        return tuple(take(padded, self._pairs(c)) for c in self.columns), (root**2).sum(1).T
+
+    def row_forms(self, factor: Array, left: Stacks, right: Stacks) -> Stacks:
+        """aN⁻¹bᵀ for each row a of `left` and b of `right`, without the cancellation in N⁻¹."""
+        root = with_zero_row(self._inverse_root(factor).T)
+        forms = []
+        for columns, a, b in zip(self.columns, left, right, strict=False):
+            block = take(root, columns)
+            forms.append((product(a, block) * product(b, block)).sum(2))
+        return tuple(forms)
+
+    def _inverse_root(self, factor: Array) -> Array:
+        return _forward(factor, jnp.broadcast_to(jnp.eye(self.size), factor.shape))
+
+    def _pairs(self, columns: Array) -> Array:
+        return columns[:, :, None] * (self.size + 1) + columns[:, None, :]
+
+    def _normal(self, stacks: Stacks, shift: Array) -> Array:
+        side, members = self.size + 1, shift.shape[-1]
+        normal = jnp.zeros((side * side, members))
+        for columns, stack in zip(self.columns, stacks, strict=True):
+            normal = add_at(normal, self._pairs(columns), product(stack.swapaxes(1, 2), stack))
+        normal = normal.T.reshape(members, side, side)[:, :-1, :-1]
+        return normal + self._diagonal_matrix(shift)
+
+    def _diagonal_matrix(self, diagonal: Array) -> Array:
+        return jnp.where(jnp.eye(self.size, dtype=bool)[None], diagonal.T[:, None], 0.0)
+
+    def _from_qr(self, stacks: Stacks, shift: Array) -> Array:
+        side, members = self.size + 1, shift.shape[-1]
+        parts = []
+        for columns, stack in zip(self.columns, stacks, strict=True):
+            count, height = stack.shape[:2]
+            rows = jnp.arange(count * height).reshape(count, height, 1)
+            part = jnp.zeros((count * height * side, members))
+            part = add_at(part, rows * side + columns[:, None], stack)
+            parts.append(part.T.reshape(members, -1, side)[:, :, :-1])
+        parts.append(self._diagonal_matrix(jnp.sqrt(shift)))
+        return jnp.linalg.qr(jnp.concatenate(parts, axis=1), mode="r").mT
+
+
+def _forward(lower: Array, right: Array) -> Array:
+    return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
