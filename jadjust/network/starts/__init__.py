@@ -15,6 +15,9 @@ def start_coordinates(network: Network, free: bool = False) -> dict[str, dict[st
     Given coordinates come back unchanged. One that the observations leave open, or for which
     they allow two values, is absent. With `free`, a part of the network with too few given
     coordinates to place it gets a local frame, and a local zero of height.
+
+    Pass every observation. Those that the adjustment will leave out, such as sights to undeclared
+    points, are used last, and may be all that tells a figure from its mirror image.
     """
     points = network.points
     starts = {
@@ -24,9 +27,13 @@ def start_coordinates(network: Network, free: bool = False) -> dict[str, dict[st
     if all(axis in starts[name] for name, p in points.items() for axis in p.fixed + p.adjusted):
         return starts
     survey = Survey(network)
-    Solver(survey, free).run()
+    Solver(survey, free and not survey.skipped).run()
+    if survey.skipped and survey.missing.any():
+        strict, survey = survey, Survey(network, lenient=True)
+        survey.fill(list(range(len(points))), strict.xyz)
+        Solver(survey, free).run()
     survey.xyz[:, 1] *= network.frame.turn
-    for (name, point), row in zip(points.items(), survey.xyz.tolist(), strict=True):
+    for (name, point), row in zip(points.items(), survey.xyz.tolist(), strict=False):
         computed = {
             axis: value
             for axis, value in zip("xyz", row, strict=True)

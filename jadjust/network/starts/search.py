@@ -56,10 +56,12 @@ class Search:
     def _ties(self, points: Iterable[int]) -> list[Tie]:
         """The ties that involve no unknowns but those of `points`, less those of loose ends."""
         inside, xyz = set(points), self.survey.xyz
+
+        def usable(point: int) -> bool:
+            return point in inside or not np.isnan(xyz[point]).all()
+
         for _ in range(8):
-            ties = self.survey.ties.touching(
-                inside, lambda point: point in inside or not np.isnan(xyz[point]).all()
-            )
+            ties = self.survey.ties.touching(inside, usable)
             ties = [t for t in ties if (ends := self._open_ends(t)) and inside.issuperset(ends)]
             counts = Counter(end for tie in ties for end in self._open_ends(tie))
             loose = {p for p in inside if counts[p] < max(1, np.isnan(xyz[p, :2]).sum())}

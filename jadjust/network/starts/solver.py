@@ -5,6 +5,7 @@ import numpy as np
 from jadjust.network.starts.assembly import Assembly
 from jadjust.network.starts.figure import Figure, Geometry
 from jadjust.network.starts.heights import GIVEN, carry_heights
+from jadjust.network.starts.hinges import with_hinges
 from jadjust.network.starts.misfit import Misfit, cost
 from jadjust.network.starts.plane import Plane
 from jadjust.network.starts.reduction import height_steps, lines_of, plane_ties
@@ -27,7 +28,7 @@ class Solver:
         self._levels: list[float] = []
         self._datums: list[int] = []
         self._assemblies: dict[int, Assembly] = {}
-        self._steps = [self._plane, self._space, Search(survey).run]
+        self._steps = [self._plane, self._hinges, self._space, Search(survey).run]
         if free:
             self._steps += [self._local_frames, self._local_heights]
 
@@ -52,13 +53,18 @@ class Solver:
         self._assemblies.clear()
         if self.survey.missing[:, :2].any():
             lines = plane_ties(self._lines, self._levels, self._datums)
-            self._assemble(Plane(Ties(len(self._levels), lines, self.survey.ties.bundles)))
+            ties = Ties(len(self._levels), lines, self.survey.ties.bundles)
+            self._assemblies[2] = self._assemble(Plane(ties))
+
+    def _hinges(self) -> None:
+        if 2 in self._assemblies and (ties := with_hinges(self._assemblies[2])):
+            self._assemble(Plane(ties))
 
     def _space(self) -> None:
         if any(tie.kind == SLOPE for tie in self.survey.ties.lines):
-            self._assemble(Space(self.survey.ties))
+            self._assemblies[3] = self._assemble(Space(self.survey.ties))
 
-    def _assemble(self, geometry: Geometry) -> None:
+    def _assemble(self, geometry: Geometry) -> Assembly:
         """Build once; if that leaves more misfits than a blunder explains, try other orders."""
         xyz, size = self.survey.xyz, geometry.dimensions
         known = np.flatnonzero(~np.isnan(xyz[:, :size]).any(axis=1)).tolist()
@@ -73,10 +79,11 @@ class Solver:
             attempts.append((-len(assembly.main.at), total, attempt, assembly))
             if not suspect:
                 break
-        self._assemblies[size] = best = min(attempts)[-1]
+        best = min(attempts)[-1]
         self.survey.fill(
             list(best.main.at), geometry.coordinates(best.main, best.main.at)[:, :size]
         )
+        return best
 
     def _local_frames(self) -> None:
         """Give each part with at most one placed point the frame of its largest figure."""
@@ -124,7 +131,7 @@ def _may_tilt(survey: Survey, figure: Figure, anchors: list[int]) -> bool:
 
 
 def _strain(geometry: Geometry, figure: Figure) -> tuple[float, bool]:
-    """The cost of the computed points' ties, and whether gross misfits have no one line in common."""
+    """The cost of the computed points' ties, and whether more than one line is grossly off."""
     ties = geometry.ties.touching(figure.at.keys() - figure.held, figure.at.__contains__)
     if not ties:
         return 0.0, False

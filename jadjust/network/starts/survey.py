@@ -7,7 +7,7 @@ from collections import defaultdict
 import numpy as np
 
 from jadjust.network.kinds import SHAPES
-from jadjust.network.model import Network, Observation
+from jadjust.network.model import Network, Observation, Point
 from jadjust.network.starts.ties import (
     BEARING,
     DX,
@@ -37,16 +37,21 @@ _LINES = {
 class Survey:
     """`xyz` is NaN where a coordinate is not known, and `wanted` marks what the adjustment uses.
 
-    Only observations that the adjustment can use become ties.
+    Observations that the adjustment cannot use are counted in `skipped`, unless `lenient`.
     """
 
-    def __init__(self, network: Network) -> None:
-        self.network = network
-        self.index = {name: number for number, name in enumerate(network.points)}
-        points = network.points.values()
-        self._axes = {point.id: set(point.fixed + point.adjusted) for point in points}
+    def __init__(self, network: Network, lenient: bool = False) -> None:
+        self.network, self.skipped = network, 0
+        points = dict(network.points)
+        self._axes = {name: set(point.fixed + point.adjusted) for name, point in points.items()}
+        for observation in network.observations if lenient else ():
+            shape = SHAPES.get(self._kind(observation) or "", ())
+            for name, axes in zip(observation.points, shape, strict=False):
+                points.setdefault(name, Point(name))
+                self._axes.setdefault(name, set()).update(axes)
+        self.index = {name: number for number, name in enumerate(points)}
         self.wanted = np.array([[a in axes for a in "xyz"] for axes in self._axes.values()], bool)
-        self.xyz = np.array([(point.x, point.y, point.z) for point in points], float)
+        self.xyz = np.array([(point.x, point.y, point.z) for point in points.values()], float)
         self.xyz[~self.wanted] = np.nan
         self._lines: list[Tie] = []
         self._sets: dict[int, dict[object, dict[int, list[Reading]]]] = defaultdict(dict)
@@ -73,13 +78,17 @@ class Survey:
         old = self.xyz[points, : values.shape[1]]
         self.xyz[points, : values.shape[1]] = np.where(np.isnan(old), values, old)
 
-    def _add(self, observation: Observation) -> None:
+    def _kind(self, observation: Observation) -> str | None:
         own = self.network.kinds.get(observation.kind)
-        kind, names = own.like if own else observation.kind, observation.points
+        return own.like if own else observation.kind
+
+    def _add(self, observation: Observation) -> None:
+        kind, names = self._kind(observation), observation.points
         if kind is None or len(set(names)) < len(names):
             return
         for name, axes in zip(names, SHAPES[kind], strict=True):
             if name not in self._axes or not self._axes[name].issuperset(axes):
+                self.skipped += 1
                 return
         a, *others = [self.index[name] for name in names]
         value, sigma = observation.value, observation.sigma
