@@ -1,0 +1,83 @@
+"""`jadjust adjust`"""
+
+import argparse
+import sys
+import warnings
+
+from jadjust.cli import options
+from jadjust.errors import NotConvergedWarning, NotSolvedError
+
+SUMMARY = "Adjust a survey network and judge its quality."
+EXAMPLES = """\
+  jadjust adjust dam.gkf
+  jadjust adjust dam.gkf --robust --json result.json
+  jadjust adjust dam.gkf --datum P1,P2,P3 --full"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("network", metavar="NETWORK", help="the network file")
+    options.add_json_option(parser)
+    parser.add_argument("--full", action="store_true", help="print every point and observation")
+    options.add_linearizer_option(parser)
+    options.add_robust_option(parser)
+    options.add_free_option(parser)
+    parser.add_argument(
+        "--datum",
+        type=options.names,
+        metavar="A,B,...",
+        help="release the fixed points, and use the minimum-norm datum of these points",
+    )
+    parser.add_argument(
+        "--scale-groups",
+        action="store_true",
+        help="rescale the sigmas of each kind of observation to fit its residuals",
+    )
+    parser.add_argument(
+        "--alpha",
+        type=options.probability,
+        default=0.001,
+        help="the false-alarm rate of each observation's test (default: 0.001)",
+    )
+    parser.add_argument(
+        "--power",
+        type=options.probability,
+        default=0.8,
+        help="the chance of finding a minimal detectable bias (default: 0.8)",
+    )
+    options.add_reading_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options.check_outputs([arguments.json], [arguments.network])
+    network = options.read_network(arguments.network, arguments)
+    for note in network.notes:
+        options.warn(f"{arguments.network}: {note}")
+    if arguments.datum:
+        network = network.with_datum(arguments.datum)
+
+    from jadjust.formats.output import write_json
+    from jadjust.network.document import document
+    from jadjust.network.result import adjust
+    from jadjust.report.text import summary
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotConvergedWarning)  # it becomes the error below
+        result = adjust(
+            network,
+            linearizer=options.chosen_linearizer(arguments),
+            robust=arguments.robust,
+            free=arguments.free,
+            scale_groups=arguments.scale_groups,
+            alpha=arguments.alpha,
+            power=arguments.power,
+        )
+    for note in result.layout.notes:
+        options.warn(f"{arguments.network}: {note}")
+    if result.excluded:
+        options.warn(f"{arguments.network}: parts were left out; the summary lists them")
+    if arguments.json:
+        write_json(arguments.json, document(result))
+    sys.stdout.write(summary(result, arguments.full))
+    if not result.converged:
+        raise NotSolvedError(f"{arguments.network}: {result.advice}")
+    return 0

@@ -1,0 +1,81 @@
+"""The `jadjust` command. A command's module imports nothing heavy until it runs."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from jadjust import __version__
+from jadjust.cli.cache import keep_compiled_programs
+from jadjust.cli.options import warn
+from jadjust.errors import InputError, NotSolvedError
+
+# Each is a module here with SUMMARY, EXAMPLES, add_arguments(parser) and run(arguments) -> int.
+COMMANDS = [
+    "adjust",
+]
+
+BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jadjust",
+        description="Least-squares adjustment for geodesy and surveying.",
+        epilog="Exit status: 0 done, 2 bad input, 3 not solved.",
+    )
+    parser.add_argument("--version", action="version", version=f"jadjust {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"jadjust.cli.{name}")
+        command = commands.add_parser(
+            name,
+            help=module.SUMMARY,
+            description=module.SUMMARY,
+            epilog=f"examples:\n{module.EXAMPLES}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    argv = sys.argv[1:] if argv is None else argv
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A point's name must not stop the report on a terminal that cannot show it.
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = build_parser().parse_args(argv or ["--help"])
+    except SystemExit as stop:
+        return int(stop.code or 0) if argv else BAD_INPUT
+    try:
+        keep_compiled_programs()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: warn(str(message))  # type: ignore[assignment]
+            status: int = arguments.run(arguments)
+        sys.stdout.flush()
+        return status
+    except InputError as error:
+        return _fail(f"error: {error}", BAD_INPUT)
+    except NotSolvedError as error:
+        return _fail(f"not solved: {error}", NOT_SOLVED)
+    except MemoryError:
+        return _fail("not solved: out of memory; split the job", NOT_SOLVED)
+    except KeyboardInterrupt:
+        return _fail("interrupted", INTERRUPTED)
+    except BrokenPipeError:
+        # Python would otherwise complain when it flushes stdout on the way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"jadjust: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,166 @@
+"""Finds the observations that would explain a misfit, one after another.
+
+One blunder raises the standardized residuals of all its neighbours. So the worst observation is
+given a bias of its own, which is a rank-one change, before the next is looked for.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jadjust.engine.reliability import tau_critical, w_critical
+
+# Beyond this |w| a blunder bends the solution too far for a linear update to undo it.
+_GROSS = 100.0
+_MOST_REFITS = 12
+# Below this |w| the residuals are rounding errors, which tau would happily test.
+_NEGLIGIBLE = 1e-3
+_INSEPARABLE = 0.99
+_COLUMNS_AT_ONCE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Linearized:
+    """A fit on the host. `design` is A and `weight` is P, both SciPy sparse."""
+
+    design: Any
+    weight: Any
+    residuals: np.ndarray
+    blunder_sigma: np.ndarray
+    dof: int
+    covariance_times: Callable[[np.ndarray], np.ndarray]
+
+    def shifts(self, rows: np.ndarray) -> np.ndarray:
+        """What a unit error in each of these observations does to the parameters, (u, rows)."""
+        return self.covariance_times((self.weight[rows] @ self.design).T.toarray())
+
+
+class Finding(NamedTuple):
+    """`blunder` is what the observed value is too large by; `rivals` would explain it as well."""
+
+    row: int
+    standardized: float
+    tau: float
+    blunder: float
+    blunder_sigma: float
+    rivals: tuple[int, ...] = ()
+
+
+def snoop(
+    fit: Linearized,
+    refit: Callable[[np.ndarray], Linearized | None],
+    alpha: float,
+    with_tau: bool,
+    most: int,
+) -> list[Finding]:
+    """Up to `most` suspects, worst first, with their blunders estimated together.
+
+    `refit(blunders)` adjusts the observations less these blunders, or gives None if it fails.
+    """
+    found: list[Finding] = []
+    removed = np.zeros(len(fit.residuals))
+    for refits in range(_MOST_REFITS + 1):
+        gross = _GROSS if refits < _MOST_REFITS else math.inf
+        biases = _Biases(fit)
+        largest = max((abs(biases.add(finding.row).standardized) for finding in found), default=0)
+        while largest <= gross and len(found) < most:
+            row = biases.worst(alpha, with_tau)
+            if row is None:
+                break
+            found.append(biases.add(row))
+            largest = abs(found[-1].standardized)
+        if not found:
+            return []
+        blunders, sigmas = biases.estimates()
+        removed[biases.rows] += blunders
+        if largest <= gross or (better := refit(removed)) is None:
+            break
+        fit = better
+    return [
+        finding._replace(blunder=float(removed[finding.row]), blunder_sigma=float(sigma))
+        for finding, sigma in zip(found, sigmas, strict=True)
+    ]
+
+
+def reweighted_suspects(fit: Linearized, factors: np.ndarray, alpha: float) -> list[Finding]:
+    """The observations that a robust fit damped, and that fail the test at their own sigma."""
+    variance = 1 / fit.weight.diagonal()
+    blunders = -(fit.weight @ fit.residuals) * fit.blunder_sigma**2
+    sigmas = np.sqrt(variance * factors + np.maximum(fit.blunder_sigma**2 - variance, 0))
+    with np.errstate(invalid="ignore"):
+        standardized = np.nan_to_num(-blunders / sigmas)
+    rows = np.flatnonzero((np.abs(standardized) > w_critical(alpha)) & (factors < 1))
+    return [
+        Finding(row, float(standardized[row]), math.nan, float(blunders[row]), float(sigmas[row]))
+        for row in rows[np.argsort(-np.abs(standardized[rows]), kind="stable")].tolist()
+    ]
+
+
+class _Biases:
+    """A pivoted Cholesky factor of M = P·Qv·P, with what is left of Pv and of M's diagonal."""
+
+    def __init__(self, fit: Linearized) -> None:
+        self.fit = fit
+        self.weighted = fit.weight @ fit.residuals
+        self.chi_square = float(fit.residuals @ self.weighted)
+        self.diagonal = np.nan_to_num(1 / fit.blunder_sigma**2)
+        self.least = 1e-6 * self.diagonal
+        self.rows: list[int] = []
+        self.columns: list[np.ndarray] = []
+        self.pivots: list[float] = []
+        self.shifts: dict[int, np.ndarray] = {}
+
+    def standardized(self) -> np.ndarray:
+        testable = self.diagonal > self.least
+        return np.where(testable, self.weighted / np.sqrt(np.where(testable, self.diagonal, 1)), 0)
+
+    def worst(self, alpha: float, with_tau: bool) -> int | None:
+        sizes = np.abs(self.standardized())
+        # Of equals the first is taken, so that rounding does not choose.
+        row = int(np.argmax(sizes >= sizes.max() * (1 - 1e-7)))
+        if sizes[row] > w_critical(alpha):
+            return row
+        if with_tau and sizes[row] > _NEGLIGIBLE:
+            critical = tau_critical(self.fit.dof - len(self.rows), alpha)
+            return row if self._tau(sizes[row]) > critical else None
+        return None
+
+    def add(self, row: int) -> Finding:
+        column = self._column(row)
+        for earlier in self.columns:
+            column -= earlier * earlier[row]
+        column /= math.sqrt(max(column[row], self.least[row], np.finfo(float).tiny))
+        w = float(self.weighted[row] / column[row])
+        alike = (column**2 > _INSEPARABLE**2 * self.diagonal) & (self.diagonal > self.least)
+        rivals = tuple(other for other in np.flatnonzero(alike).tolist() if other != row)
+        finding = Finding(row, w, self._tau(w), math.nan, math.nan, rivals)
+        self.weighted = self.weighted - column * w
+        self.diagonal = self.diagonal - column**2
+        self.diagonal[row] = 0
+        self.chi_square -= w * w
+        self.rows.append(row)
+        self.columns.append(column)
+        self.pivots.append(w)
+        return finding
+
+    def estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        inverse = np.linalg.inv(np.triu([column[self.rows] for column in self.columns]))
+        return -inverse @ np.array(self.pivots), np.linalg.norm(inverse, axis=1)
+
+    def _tau(self, w: float) -> float:
+        dof = self.fit.dof - len(self.rows)
+        return w * math.sqrt(dof / max(self.chi_square, w * w)) if dof > 1 and w else math.nan
+
+    def _column(self, row: int) -> np.ndarray:
+        fit = self.fit
+        if row not in self.shifts:
+            # The next suspects are most likely among the runners-up, and one solve serves all.
+            rows = np.resize(np.argsort(-np.abs(self.standardized())), _COLUMNS_AT_ONCE)
+            rows[-1] = row
+            self.shifts = dict(zip(rows.tolist(), fit.shifts(rows).T, strict=True))
+        misfit = -(fit.design @ self.shifts[row])
+        misfit[row] += 1
+        return fit.weight @ misfit

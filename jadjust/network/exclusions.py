@@ -1,0 +1,86 @@
+"""The record of what an adjustment leaves out, and why."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jadjust.network.table import Table
+
+
+class Excluded(NamedTuple):
+    """`type` is "observation", "point" or "unknown". `name` is a label, a point's id or a name.
+
+    An observation has its index in the network as `observation`, and a point the `axes` left out.
+    """
+
+    type: str
+    name: str
+    reason: str
+    axes: str | None = None
+    observation: int | None = None
+    line: int | None = None
+
+    @property
+    def label(self) -> str:
+        if self.type == "observation":
+            return self.name
+        return f"{self.type} {self.name}" + (f" ({self.axes})" if self.axes else "")
+
+
+class Exclusions:
+    """Keeps `usable`, a mask of the observations, and `lost`, one of the slots."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.usable = np.ones(len(table.values), dtype=bool)
+        self.lost = np.zeros(table.size, dtype=bool)
+        self.records: list[Excluded] = []
+
+    def observation(self, index: int, reason: str) -> None:
+        if self.usable[index]:
+            self.usable[index] = False
+            left = self.table.network.observations[index]
+            self.records.append(Excluded("observation", left.label, reason, None, index, left.line))
+
+    def observations_touching(self, slots: np.ndarray, reason: Callable[[str, str], str]) -> None:
+        """Leave out what touches these coordinates. `reason(point, axes)` says why, for each."""
+        table = self.table
+        hits = slots[table.touched] & self.usable[table.touching]
+        causes: dict[int, dict[int, set[int]]] = defaultdict(lambda: defaultdict(set))
+        for index, slot in zip(
+            table.touching[hits].tolist(), table.touched[hits].tolist(), strict=True
+        ):
+            causes[index][slot // 3].add(slot % 3)
+        for index, points in sorted(causes.items()):
+            reasons = (
+                reason(table.names[point], "".join("xyz"[axis] for axis in sorted(axes)))
+                for point, axes in points.items()
+            )
+            self.observation(index, "; ".join(reasons))
+
+    def coordinates(self, slots: np.ndarray, reason: str, consequence: str = "") -> None:
+        """Leave out these coordinates, and with the reason `consequence` their observations."""
+        table = self.table
+        new = (slots & ~self.lost)[: table.coordinates].reshape(-1, 3)
+        self.lost |= slots
+        for number in np.flatnonzero(new.any(axis=1)).tolist():
+            point = table.network.points[table.names[number]]
+            axes = "".join(axis for axis, left in zip("xyz", new[number], strict=True) if left)
+            self.records.append(Excluded("point", point.id, reason, axes, line=point.line))
+        self.observations_touching(slots, lambda name, axes: f"{axes} of {name} {consequence}")
+
+
+def listing(names: Sequence[Any], most: int = 6) -> str:
+    shown = ", ".join(map(str, names[:most]))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def by_reason(records: Sequence[Excluded], most: int = 12) -> list[str]:
+    """One line for each reason, with the things that it left out."""
+    labels = defaultdict(list)
+    for record in records:
+        labels[record.reason].append(record.label)
+    lines = [f"{listing(names)}: {reason}" for reason, names in labels.items()]
+    return lines if len(lines) <= most else [*lines[:most], f"and {len(lines) - most} more reasons"]
