@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 from jadjust.network.starts.figure import Figure, Geometry
 from jadjust.network.starts.growth import Growth
@@ -22,7 +22,7 @@ class Assembly:
         self._growth = Growth(geometry, self.main)
         self._owners: dict[int, list[Figure]] = defaultdict(list)
 
-    def build(self, points: Iterable[int], local_first: bool = False) -> None:
+    def build(self, points: Iterable[int], local_first: bool = False) -> Self:
         """Place as many of `points` as possible. `local_first` starts with the first of them."""
         if not local_first:
             self._growth.run()
@@ -40,6 +40,7 @@ class Assembly:
         for search in (False, True):
             while sum(self._join_main(figure, search) for figure in self._largest_first()):
                 pass
+        return self
 
     def _largest_first(self) -> list[Figure]:
         return sorted(self.loose, key=lambda figure: -len(figure.at))

@@ -55,11 +55,15 @@ class Fix(NamedTuple):
 
 
 class Geometry(Protocol):
-    """The plane or space. `ties` are those that figures grow by; `evidence` may hold more."""
+    """The plane or space. `ties` are those that figures grow by; `evidence` may hold more.
+
+    `wasted` counts the positions that were tried while looking ahead in vain.
+    """
 
     dimensions: int
     ties: Ties
     evidence: Ties
+    wasted: int
 
     def locate(self, figure: Figure, point: int) -> Fix | None: ...
 

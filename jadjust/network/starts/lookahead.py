@@ -10,6 +10,8 @@ from jadjust.network.starts.misfit import MARGIN
 _MAX_BRANCHES = 64
 _MAX_POINTS = 24
 _MAX_TRIED = 8
+# A network that is ambiguous all over would be searched all over; past this, look less far.
+_MAX_WASTED = 5000
 # One point on top of another may be one mark with two names. This many are a folded figure.
 _FOLDED = 3
 
@@ -28,20 +30,24 @@ def look_ahead(geometry: Geometry, figure: Figure, point: int, fix: Fix) -> tupl
         for choice, o in enumerate(fix.options)
     ]
     nearby, last = Counter[int](), point
-    for _ in range(_MAX_POINTS):
+    tried, thorough = 0, geometry.wasted < _MAX_WASTED
+    for _ in range(_MAX_POINTS if thorough else 4):
         nearby.update(other for other in geometry.ties.neighbours(last) if other not in figure.at)
         step = _next_point(geometry, _extended(figure, branches[0]), nearby)
         if step is None:
             break
-        last = step
+        last, tried = step, tried + len(branches)
         grown = [new for old in branches for new in _grow(geometry, figure, old, last)]
         grown.sort(key=_score)
         branches = [branch for branch in grown if _score(branch) < _score(grown[0]) + 5 * MARGIN]
-        if len({branch.choice for branch in branches}) == 1 or len(branches) > _MAX_BRANCHES:
+        crowded = len(branches) > (_MAX_BRANCHES if thorough else 4)
+        if crowded or len({branch.choice for branch in branches}) == 1:
             break
     best = branches[0]
     rivals = [_score(branch) for branch in branches if branch.choice != best.choice]
-    return best.added[point], not rivals or rivals[0] > _score(best) + 1.5 * MARGIN
+    decided = not rivals or rivals[0] > _score(best) + 1.5 * MARGIN
+    geometry.wasted += 0 if decided else tried
+    return best.added[point], decided
 
 
 def _score(branch: _Branch) -> float:

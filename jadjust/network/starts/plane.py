@@ -38,6 +38,7 @@ class _Orientation(NamedTuple):
 
 class Plane:
     dimensions = 2
+    wasted = 0
 
     def __init__(self, ties: Ties) -> None:
         self.ties = self.evidence = ties

@@ -55,7 +55,8 @@ class Search:
 
     def _ties(self, points: Iterable[int]) -> list[Tie]:
         """The ties that involve no unknowns but those of `points`, less those of loose ends."""
-        inside, xyz = set(points), self.survey.xyz
+        xyz, neighbours = self.survey.xyz, self.survey.ties.neighbours
+        inside = {p for p in points if len(neighbours(p)) >= np.isnan(xyz[p, :2]).sum()}
 
         def usable(point: int) -> bool:
             return point in inside or not np.isnan(xyz[point]).all()

@@ -3,20 +3,16 @@
 import numpy as np
 
 from jadjust.network.starts.assembly import Assembly
+from jadjust.network.starts.attempts import best_assembly
 from jadjust.network.starts.figure import Figure, Geometry
 from jadjust.network.starts.heights import GIVEN, carry_heights
 from jadjust.network.starts.hinges import with_hinges
-from jadjust.network.starts.misfit import Misfit, cost
 from jadjust.network.starts.plane import Plane
 from jadjust.network.starts.reduction import height_steps, lines_of, plane_ties
 from jadjust.network.starts.search import Search
 from jadjust.network.starts.space import Space
 from jadjust.network.starts.survey import Survey
 from jadjust.network.starts.ties import DZ, SLOPE, ZENITH, Ties
-
-_RETRIES = 4
-# A misclosure of this many radians, or this share of its sight, is more than rough starts cause.
-_GROSS = 0.03
 
 
 class Solver:
@@ -65,21 +61,11 @@ class Solver:
             self._assemblies[3] = self._assemble(Space(self.survey.ties))
 
     def _assemble(self, geometry: Geometry) -> Assembly:
-        """Build once; if that leaves more misfits than a blunder explains, try other orders."""
         xyz, size = self.survey.xyz, geometry.dimensions
         known = np.flatnonzero(~np.isnan(xyz[:, :size]).any(axis=1)).tolist()
         points = np.flatnonzero(self.survey.missing[:, :size].any(axis=1)).tolist()
-        random, attempts = np.random.default_rng(0), []
-        for attempt in range(1 + (_RETRIES if len(points) < 2000 else 1)):
-            assembly = Assembly(
-                geometry, dict(zip(known, geometry.positions(xyz[known]), strict=True))
-            )
-            assembly.build(random.permutation(points).tolist() if attempt else points, attempt > 0)
-            total, suspect = _strain(geometry, assembly.main)
-            attempts.append((-len(assembly.main.at), total, attempt, assembly))
-            if not suspect:
-                break
-        best = min(attempts)[-1]
+        places = dict(zip(known, geometry.positions(xyz[known]), strict=True))
+        best = best_assembly(geometry, places, points)
         self.survey.fill(
             list(best.main.at), geometry.coordinates(best.main, best.main.at)[:, :size]
         )
@@ -128,17 +114,3 @@ def _may_tilt(survey: Survey, figure: Figure, anchors: list[int]) -> bool:
     ties = survey.ties.touching(figure.at, lambda point: True)
     heights = [point for point in figure.at if not np.isnan(survey.xyz[point, 2])]
     return all(tie.kind == SLOPE for tie in ties) and set(heights) <= set(anchors)
-
-
-def _strain(geometry: Geometry, figure: Figure) -> tuple[float, bool]:
-    """The cost of the computed points' ties, and whether more than one line is grossly off."""
-    ties = geometry.ties.touching(figure.at.keys() - figure.held, figure.at.__contains__)
-    if not ties:
-        return 0.0, False
-    misfit = Misfit(ties)
-    xyz = geometry.coordinates(figure, misfit.points)
-    misclosures, tolerances = np.abs(misfit.misclosures(xyz)), misfit.tolerances(xyz)
-    limits = _GROSS * np.where(misfit.angular, 1.0, misfit.sights(xyz)) + tolerances
-    gross = [set(ends) for ends in misfit.ends[misclosures > limits].tolist()]
-    suspect = len(gross) > 2 or (len(gross) == 2 and len(gross[0] & gross[1]) < 2)
-    return float(cost(misclosures / tolerances)), suspect

@@ -17,6 +17,7 @@ class Space:
     """Only an oriented figure knows which way is up, and so can apply instrument heights."""
 
     dimensions = 3
+    wasted = 0
 
     def __init__(self, evidence: Ties) -> None:
         self.evidence = evidence
