@@ -166,9 +166,10 @@ def trace(function: Callable[..., Any], name: str, *inputs: Any) -> tuple[tuple[
 def _check_groups(structure: Structure, size: int, args: Any, constants: Any) -> bool:
     known = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(args))
     needed = max(int(indices.max()) for indices in structure.indices) + 1
-    if needed > size + known:
+    # Anything but an exact fit would silently shift the line between unknowns and knowns.
+    if needed != size + known:
         raise InputError(
-            f"the groups need {needed} values, but start holds {size} and args {known}"
+            f"the groups index {needed} values, but start holds {size} and args {known}"
         )
     calls_host = False
     for function, indices, rows, own in zip(

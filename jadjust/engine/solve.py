@@ -9,12 +9,13 @@ import numpy as np
 from jadjust.engine import paths
 from jadjust.engine.dispatch import through_stages, to_jax
 from jadjust.engine.fit import Fit
-from jadjust.engine.precision import Source
+from jadjust.engine.implicit import differentiable
 from jadjust.engine.layout import Layout, as_params
 from jadjust.engine.linearizers import Autodiff, Linearizer
 from jadjust.engine.members import many_members, one_member
 from jadjust.engine.model import Inputs, Model
 from jadjust.engine.plan import Analysis, analyse
+from jadjust.engine.precision import Source
 from jadjust.engine.problem import Problem
 from jadjust.engine.pytrees import as_pytree, is_traced, is_tracing
 from jadjust.engine.robust import Robust
@@ -84,16 +85,22 @@ def solve_batch(
 
 
 def solve_one(job: paths.Job, analysis: Analysis, inputs: Inputs) -> paths.Outcome:
-    outcome = paths.own_factors(job, analysis.single, inputs, np.ones(1, bool), 1)
+    def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
+        return paths.own_factors(job, analysis.single, inputs, np.ones(1, bool), 1)
+
+    outcome = differentiable(run, job, analysis, inputs)
     return jax.tree.map(lambda leaf: leaf[0] if is_traced(leaf) else np.asarray(leaf)[0], outcome)
 
 
 def solve_many(
     job: paths.Job, analysis: Analysis, inputs: Inputs, observed: Any, path: str | None
 ) -> paths.Outcome:
-    traced = is_tracing() or is_traced(job, inputs, observed)
-    job = job if traced else to_jax(job)
-    return through_stages(route(job, analysis, inputs, observed, path), inputs, traced)
+    def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
+        traced = is_tracing() or is_traced(job, inputs, observed)
+        job = job if traced else to_jax(job)
+        return through_stages(route(job, analysis, inputs, observed, path), inputs, traced)
+
+    return differentiable(run, job, analysis, inputs)
 
 
 def make_job(
