@@ -5,18 +5,24 @@ import sys
 import warnings
 
 from jadjust.cli import options
+from jadjust.cli.compilation import compile_quickly
 from jadjust.errors import NotConvergedWarning, NotSolvedError
 
 SUMMARY = "Adjust a survey network and judge its quality."
 EXAMPLES = """\
   jadjust adjust dam.gkf
   jadjust adjust dam.gkf --robust --json result.json
+  jadjust adjust sights.csv --points control.csv --angle-unit gon --csv adjusted.csv
   jadjust adjust dam.gkf --datum P1,P2,P3 --full"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", metavar="NETWORK", help="the network file")
     options.add_json_option(parser)
+    parser.add_argument("--csv", metavar="OUT", help="write the adjusted points as CSV")
+    parser.add_argument(
+        "--csv-observations", metavar="OUT", help="write the residuals and their tests as CSV"
+    )
     parser.add_argument("--full", action="store_true", help="print every point and observation")
     options.add_linearizer_option(parser)
     options.add_robust_option(parser)
@@ -48,13 +54,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options.check_outputs([arguments.json], [arguments.network])
+    tables = {"points": arguments.csv, "observations": arguments.csv_observations}
+    inputs = filter(None, [arguments.network, arguments.points])
+    options.check_outputs([arguments.json, *tables.values()], inputs)
     network = options.read_network(arguments.network, arguments)
     for note in network.notes:
         options.warn(f"{arguments.network}: {note}")
     if arguments.datum:
         network = network.with_datum(arguments.datum)
+    compile_quickly(small=len(network.observations) < (300 if arguments.robust else 5000))
 
+    from jadjust.formats.csv_output import write_csv
+    from jadjust.formats.csv_results import TABLES
     from jadjust.formats.output import write_json
     from jadjust.network.document import document
     from jadjust.network.result import adjust
@@ -77,6 +88,9 @@ def run(arguments: argparse.Namespace) -> int:
         options.warn(f"{arguments.network}: parts were left out; the summary lists them")
     if arguments.json:
         write_json(arguments.json, document(result))
+    for table, path in tables.items():
+        if path:
+            write_csv(path, TABLES[table](result))
     sys.stdout.write(summary(result, arguments.full))
     if not result.converged:
         raise NotSolvedError(f"{arguments.network}: {result.advice}")

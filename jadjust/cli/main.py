@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from jadjust import __version__
-from jadjust.cli.cache import keep_compiled_programs
+from jadjust.cli.compilation import keep_compiled_programs
 from jadjust.cli.options import warn
 from jadjust.errors import InputError, NotSolvedError
 

@@ -22,13 +22,27 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--encoding", metavar="NAME", help="the input's code page, if not Unicode (e.g. cp1250)"
     )
+    csv = parser.add_argument_group("CSV input")
+    csv.add_argument("--points", metavar="FILE", help="the points, if in a file of their own")
+    csv.add_argument(
+        "--angle-unit", metavar="UNIT", help="gon, deg, dms, dd.mmss or rad, if the file has none"
+    )
+    csv.add_argument("--axes", metavar="XY", help="where x and y point: ne (default), en, sw, ...")
+    csv.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, if unclear")
 
 
 def read_network(path: str, arguments: argparse.Namespace) -> Network:
     """Read with the options of `add_reading_options`."""
     from jadjust.formats.reading import read
 
-    return read(path, encoding=arguments.encoding)
+    return read(
+        path,
+        encoding=arguments.encoding,
+        points=arguments.points,
+        angle_unit=arguments.angle_unit,
+        axes=arguments.axes,
+        decimal=arguments.decimal,
+    )
 
 
 def add_free_option(parser: argparse.ArgumentParser) -> None:

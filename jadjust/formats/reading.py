@@ -3,17 +3,49 @@
 import os
 
 from jadjust.errors import InputError
+from jadjust.formats.csv_layouts import LAYOUTS
+from jadjust.formats.csv_reader import network_of_tables
+from jadjust.formats.csv_table import read_tables
 from jadjust.formats.decoding import read_text
 from jadjust.formats.gama_reader import parse_gama
 from jadjust.network.model import Network
 
 
-def read(path: str | os.PathLike[str], *, encoding: str | None = None) -> Network:
-    """The network in a gama-local XML file.
+def read(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    points: str | os.PathLike[str] | None = None,
+    angle_unit: str | None = None,
+    axes: str | None = None,
+    decimal: str | None = None,
+) -> Network:
+    """The network in a gama-local XML file or a CSV file.
 
-    `encoding` is needed only for a legacy code page that the file does not declare.
+    `encoding` is needed only for a legacy code page that the file does not declare. The rest is
+    for CSV that does not say it itself: a second file with the `points`, the `angle_unit` ("gon",
+    "deg", "dms", "dd.mmss" or "rad"), where the `axes` x and y point (such as "en"), and the
+    `decimal` mark ("point" or "comma").
     """
+    text = _content(path, encoding)
+    if is_xml(text, path):
+        if points or angle_unit or axes or decimal:
+            raise InputError(
+                f"{path}: XML states its own points, units and axes; those options are for CSV"
+            )
+        return parse_gama(text, str(path))
+    tables = read_tables(text, str(path), LAYOUTS, decimal)
+    if points is not None:
+        tables += read_tables(_content(points, encoding), str(points), LAYOUTS, decimal)
+    return network_of_tables(tables, str(path), angle_unit, axes)
+
+
+def is_xml(text: str, path: str | os.PathLike[str]) -> bool:
+    return text[:4096].lstrip().startswith("<") or str(path).lower().endswith((".gkf", ".xml"))
+
+
+def _content(path: str | os.PathLike[str], encoding: str | None) -> str:
     text = read_text(path, encoding)
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty")
-    return parse_gama(text, str(path))
+    return text

@@ -1,4 +1,4 @@
-"""Keeps compiled programs between runs, since compiling is most of a small job."""
+"""Compiling is most of a small job: keep programs between runs, and optimize them less."""
 
 import contextlib
 import os
@@ -25,3 +25,17 @@ def keep_compiled_programs() -> None:
             programs.sort(key=lambda program: program.stat().st_mtime)
             for program in programs[: -_MOST_PROGRAMS // 2]:
                 program.unlink()
+
+
+def compile_quickly(small: bool) -> None:
+    """For a program that runs only a few times. It has no effect once JAX is imported."""
+    if "jax" in sys.modules or "XLA_FLAGS" in os.environ:
+        return
+    from jaxlib.version import __version__
+
+    # XLA aborts on a flag that it does not know, so each is set only where it is known to work.
+    flags = [f"--xla_backend_optimization_level={0 if small else 1}"]
+    if __version__.startswith("0.10."):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    if __version__.startswith(("0.10.", "0.12.")):
+        os.environ["XLA_FLAGS"] = " ".join(flags)
