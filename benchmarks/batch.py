@@ -1,0 +1,267 @@
+"""Batches against Ceres, Optimistix, SciPy, NumPy and plain vmap, each on one core.
+
+python benchmarks/batch.py [--only g=3,g=5] [--parts plain,robust,cores]
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+SHARED = Path(os.environ.get("JADJUST_SHARED", Path(__file__).parents[2] / "shared"))
+PUBLIC = {
+    "jezerka": "jezerka-dir",
+    "talapkova": "ctu-2021-talapkova",
+    "tunnel": "ctu-2020-barta-phase_1-1TK",
+}
+PARTS = ("plain", "robust", "cores")
+# The most by which a peer's adjusted observations may differ from jadjust's, in sigmas.
+AGREEMENT = 2e-3
+
+
+def cases(only: list[str]) -> Iterator[Any]:
+    from peers.case import Case
+
+    import jadjust as ja
+    from jadjust.network.generate import grid_network
+
+    for name in only:
+        if name.startswith("g="):
+            yield Case(name, *grid_network(int(name[2:])).problem())
+        elif (path := SHARED / "networks" / f"{PUBLIC[name]}.gkf").exists():
+            yield Case(name, *ja.read(path).problem())
+        else:
+            print(f"skipping {name}: {path} is absent", file=sys.stderr)
+
+
+def timed(run: Callable[[], Any], seconds: float = 1.5) -> tuple[float, float, Any]:
+    """The best time of repeated calls, what the first call took beyond that, and the result."""
+    import jax
+
+    times: list[float] = []
+    while len(times) < 2 or (sum(times[1:]) < seconds and len(times) < 12):
+        begin = time.perf_counter()
+        result = jax.block_until_ready(run())
+        times.append(time.perf_counter() - begin)
+    return min(times), times[0] - min(times), result
+
+
+def check(case: Any, peer: str, theirs: Any, ours: Any, observed: Any, share: float = 1.0) -> None:
+    """Compare adjusted observations, which do not depend on the datum."""
+    import numpy as np
+
+    misses = [
+        abs((case.linearize(x, row)[0] - v) / case.problem.sigma).max()
+        for x, v, row in zip(np.asarray(theirs), np.asarray(ours.residuals), observed, strict=False)
+    ]
+    if not np.quantile(misses, share, method="lower") < AGREEMENT:
+        raise SystemExit(f"{peer} and jadjust disagree on {case.name}: {max(misses):.2g} sigmas")
+
+
+def batch_size(case: Any, values: float) -> int:
+    return 2 ** int(values / len(case.problem.observed)).bit_length() // 2
+
+
+def jadjust_run(case: Any, observed: Any, sigma: Any, **options: Any) -> tuple[float, float, Any]:
+    import jadjust as ja
+
+    best, compiling, fits = timed(
+        lambda: ja.solve_batch(case.problem, case.start, observed=observed, sigma=sigma, **options)
+    )
+    if not fits.converged.all():
+        raise SystemExit(f"jadjust did not converge on {case.name}")
+    return 1e6 * best / len(observed), compiling, fits
+
+
+def plain(case: Any, own_weights: bool) -> dict[str, Any]:
+    from peers import ceres, loops, vmapped
+
+    import jadjust as ja
+
+    observed, sigma = case.members(batch_size(case, 8e6), own_weights)
+    row: dict[str, Any] = {"members": len(observed)}
+    row["jadjust"], row["compile"], fits = jadjust_run(case, observed, sigma)
+    row["secant"], _, secant = jadjust_run(case, observed, sigma, linearizer=ja.Secant())
+    check(case, "Secant", secant.params[:200], fits, observed)
+    peers = {f"Ceres, {name}": solver for name, solver in ceres.solvers(case).items()}
+    peers["NumPy"] = lambda *member: loops.numpy_loop(case, *member)
+    peers["SciPy"] = lambda *member: loops.scipy_loop(case, *member)
+    if importlib.util.find_spec("optimistix"):
+        peers["Optimistix"] = vmapped.optimistix_solver(case)
+    count = batch_size(case, 1.2e4)
+    few = observed[:count], sigma[:count] if own_weights else sigma
+    for name, solver in peers.items():
+        best, compiling, params = timed(lambda solver=solver: solver(*few), 0.4)
+        check(case, name, params, fits, observed)
+        short = name.split(",")[0]
+        if 1e6 * best / count < row.get(short, float("inf")):
+            row[short], row[f"{short} detail"] = 1e6 * best / count, name
+            row[f"{short} compile"] = compiling
+    return row
+
+
+def _qdf(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
+    damping = 1 - xp.minimum(xp.maximum(a - 2, 0) / 4, 1) ** 2
+    return factors * xp.maximum(damping, 1e-4), a.max() <= 2.1
+
+
+def _huber(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
+    new = 1.345 / xp.maximum(a, 1.345)
+    return new, abs(new - factors).max() <= 1e-8
+
+
+def _snooping(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
+    return factors * (xp.arange(len(a)) != a.argmax()), a.max() <= 3.29
+
+
+ESTIMATORS = {"qdf": (_qdf, False), "huber": (_huber, True), "snooping": (_snooping, False)}
+
+
+def robust(case: Any, name: str) -> dict[str, Any]:
+    import numpy as np
+    from peers import loops, vmapped
+
+    from jadjust.engine.estimators import estimator
+
+    observed, sigma = case.members(batch_size(case, 4e5), False, outlier=8.0)
+    row: dict[str, Any] = {"members": len(observed)}
+    row["jadjust"], row["compile"], fits = jadjust_run(
+        case, observed, sigma, robust=estimator(name)
+    )
+    row["reweightings"] = float(np.mean(fits.reweightings))
+    few = observed[: max(8, batch_size(case, 2.5e3))]
+    # A peer runs only the first members, so its time is scaled to the batch's mean of passes.
+    passes = 3.0 + np.asarray(fits.reweightings)
+    scale = 1e6 / len(few) * passes.mean() / passes[: len(few)].mean()
+    mapped = vmapped.robust_solver(case, *ESTIMATORS[name])
+    for peer, run in (
+        ("NumPy", lambda: loops.numpy_robust(case, few, *ESTIMATORS[name])),
+        ("vmap", lambda: mapped(few)),
+    ):
+        best, _, params = timed(run, 0.4)
+        # Where two tests tie, rounding decides which observation goes.
+        check(case, f"{peer} {name}", params, fits, observed, share=0.75)
+        row[peer] = best * scale
+    return row
+
+
+def cores(case: Any) -> dict[str, float]:
+    from jadjust.engine.estimators import estimator
+
+    outliers = case.members(batch_size(case, 8e5), False, outlier=8.0)
+    return {
+        "shared": jadjust_run(case, *case.members(batch_size(case, 8e6), False))[0],
+        "own": jadjust_run(case, *case.members(batch_size(case, 8e6), True))[0],
+        "huber": jadjust_run(case, *outliers, robust=estimator("huber"))[0],
+    }
+
+
+def measure(part: str, only: list[str]) -> dict[str, Any]:
+    import jax
+
+    figures: dict[str, Any] = {}
+    for case in cases(only):
+        print(f"{part}: {case.name}", file=sys.stderr)
+        label = f"{case.name} ({len(case.problem.observed)} × {len(case.start)})"
+        if part == "plain":
+            figures[label] = {"shared": plain(case, False), "own": plain(case, True)}
+        elif part == "robust":
+            figures[label] = {name: robust(case, name) for name in ESTIMATORS}
+        else:
+            figures[label] = cores(case)
+    return {"device": jax.devices()[0].device_kind, "figures": figures}
+
+
+def in_process(part: str, only: list[str], core_count: int) -> dict[str, Any]:
+    """Measure in a new process that has only so many cores, and no compiled programs."""
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [
+        sys.executable,
+        __file__,
+        "--only",
+        ",".join(only),
+        "--worker",
+        f"{part},{core_count}",
+    ]
+    output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
+    return json.loads(output)
+
+
+def markdown(header: list[str], rows: list[list[Any]]) -> str:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{float(f'{value:.3g}'):,.10g}"
+        return "absent" if value is None else str(value)
+
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
+
+
+def plain_table(figures: dict[str, Any]) -> str:
+    peers = ["Ceres", "Optimistix", "SciPy", "NumPy"]
+    rows = [
+        [label, weights, row["jadjust"], *map(row.get, peers)]
+        + [row["Ceres"] / row["jadjust"] if "Ceres" in row else None]
+        + [row["secant"] / row["jadjust"], round(row["compile"], 1)]
+        for weights in ("shared", "own")
+        for label, row in ((label, both[weights]) for label, both in figures.items())
+    ]
+    ratios = ["Ceres / jadjust", "Secant / Autodiff", "compile, s"]
+    return markdown(["network", "weights", "jadjust", *peers, *ratios], rows)
+
+
+def robust_table(figures: dict[str, Any]) -> str:
+    rows = [
+        [label, f"`{name}`", row["reweightings"], row["jadjust"], row["NumPy"], row["vmap"]]
+        + [min(row["NumPy"], row["vmap"]) / row["jadjust"], round(row["compile"], 1)]
+        for name in ESTIMATORS
+        for label, row in ((label, each[name]) for label, each in figures.items())
+    ]
+    header = ["network", "estimator", "reweightings", "jadjust", "NumPy", "vmap"]
+    return markdown([*header, "faster peer / jadjust", "compile, s"], rows)
+
+
+def tables(only: list[str], parts: tuple[str, ...] = PARTS) -> dict[str, str]:
+    """A Markdown table for each part. Times are microseconds an adjustment."""
+    found = {}
+    for part in parts:
+        one = in_process(part, only, 1)
+        found["device"] = one["device"]
+        if part == "cores":
+            two = in_process(part, only, 2)["figures"]
+            rows = [
+                [label, *(row[key] / two[label][key] for key in row)]
+                for label, row in one["figures"].items()
+            ]
+            found[part] = markdown(["network", "shared weights", "own weights", "`huber`"], rows)
+        else:
+            found[part] = (plain_table if part == "plain" else robust_table)(one["figures"])
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default=",".join(["g=3", "g=5", "g=10", *PUBLIC]))
+    parser.add_argument("--parts", default=",".join(PARTS))
+    parser.add_argument("--worker", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    only = options.only.split(",")
+    if options.worker:
+        part, core_count = options.worker.split(",")
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(core_count)])
+        print(json.dumps(measure(part, only)))
+        return
+    print("Microseconds an adjustment on one core; under `cores`, the gain from a second core.")
+    for part, table in tables(only, tuple(options.parts.split(","))).items():
+        print(f"\n{part}:\n{table}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Other solvers, each run on the same members as jadjust."""
