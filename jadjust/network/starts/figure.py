@@ -101,13 +101,19 @@ def judge(
     """Choose among the intersections of a point's ties, of which it takes `needed` to fix it."""
     candidates.sort(key=lambda candidate: candidate.cost)
     options: list[Option] = []
+
+    def is_new(one: Option) -> bool:
+        # Where the ties fit, the minimum is found sharply, and a near one is another solution.
+        return all(
+            gap(one.position, kept.position) > kept.blur * (0.2 if kept.cost < 0.1 else 1.0)
+            for kept in options
+        )
+
     for candidate in candidates[:6]:
         if options and candidate.cost > candidates[0].cost + 4 * MARGIN:
             break
-        if all(gap(candidate.position, kept.position) > kept.blur for kept in options):
-            polished = polish(candidate)
-            if all(gap(polished.position, kept.position) > kept.blur for kept in options):
-                options.append(polished)
+        if is_new(candidate) and is_new(polished := polish(candidate)):
+            options.append(polished)
     options.sort(key=lambda candidate: candidate.cost)
     if not options or options[0].blur > reach:
         return None

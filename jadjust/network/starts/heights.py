@@ -8,6 +8,7 @@ from jadjust.network.starts.ties import Reading, Tie
 GIVEN = -1
 
 _VOTES = 12
+_CONFIRMED, _UNCHECKED, _DISPUTED = range(3)
 
 
 def carry_heights(known: list[float], steps: list[Tie]) -> tuple[list[float], list[int]]:
@@ -48,15 +49,18 @@ def _spread(
         done = len(reached)
         if not queue:
             return reached
-        rank, _, point = heapq.heappop(queue)
-        if math.isnan(levels[point]) and rank == _rank(votes[point]):
-            levels[point] = _vote(votes[point])[1]
-            reached.append(point)
+        # Unchecked heights are taken all at once, so that the first cannot sway the others.
+        wave = [heapq.heappop(queue)]
+        while queue and queue[0][0] == wave[0][0] == _UNCHECKED:
+            wave.append(heapq.heappop(queue))
+        for rank, _, point in wave:
+            if math.isnan(levels[point]) and rank == _rank(votes[point]):
+                levels[point] = _vote(votes[point])[1]
+                reached.append(point)
 
 
 def _rank(votes: list[Reading]) -> int:
-    """Confirmed, then unchecked, then disputed."""
-    return 1 if len(votes) == 1 else 0 if _vote(votes)[0] > 1 else 2
+    return _UNCHECKED if len(votes) == 1 else _CONFIRMED if _vote(votes)[0] > 1 else _DISPUTED
 
 
 def _vote(votes: list[Reading]) -> tuple[int, float]:

@@ -55,7 +55,7 @@ class Misfit:
         x, y, z, p, q = self._legs(xyz)
         level = np.minimum(np.hypot(x, y), np.hypot(p, q))
         flat = np.broadcast_to(np.isin(self.kind, (ANGLE, BEARING)), level.shape)
-        return np.where(flat, level, np.hypot(level, z))
+        return np.hypot(level, z * ~flat)
 
     def tolerances(self, xyz: np.ndarray) -> np.ndarray:
         """The misclosures that are no cause for doubt, near one set of coordinates."""

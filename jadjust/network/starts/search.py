@@ -29,7 +29,7 @@ class Search:
     def run(self) -> None:
         """Try each knot as a whole if it is small, and otherwise the surroundings of its points."""
         points = np.flatnonzero(self.survey.missing.any(axis=1)).tolist()
-        links = defaultdict(list)
+        links: dict[int, list[int]] = defaultdict(list)
         anchored = set()
         for tie in self._ties(points):
             ends = self._open_ends(tie)

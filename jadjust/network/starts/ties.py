@@ -164,11 +164,11 @@ def merged_bundles(station: int, sets: list[dict[int, list[Reading]]]) -> list[B
                 if index in taken or (turn := _offset(merged, sets[index])) is None:
                     continue
                 taken.add(index)
-                for target, readings in sets[index].items():
+                for target, repeats in sets[index].items():
                     if target not in merged:
                         targets.append(target)
                     merged.setdefault(target, []).extend(
-                        Reading(value + turn, sigma) for value, sigma in readings
+                        Reading(value + turn, sigma) for value, sigma in repeats
                     )
         if len(merged) > 1:
             bundles.append(Bundle(station, {t: prevailing(r, True) for t, r in merged.items()}))
