@@ -28,6 +28,14 @@ _HOMES = {
     "HampelLinear": "engine.damping",
     "Danish": "engine.damping",
     "Cutoff": "engine.damping",
+    "Huber": "engine.damping",
+    "Hampel": "engine.damping",
+    "Tukey": "engine.damping",
+    "Cauchy": "engine.damping",
+    "IGG3": "engine.damping",
+    "L1": "engine.damping",
+    "Snooping": "engine.damping",
+    "estimator": "engine.estimators",
     "sequential": "engine.sequential",
     "SequentialState": "engine.sequential",
     "save_state": "formats.sequential_state",
@@ -43,6 +51,7 @@ _HOMES = {
     "Accuracy": "network.accuracy",
     "adjust": "network.result",
     "Adjustment": "network.result",
+    "design": "studies.design",
 }
 
 __all__ = sorted(_HOMES)

@@ -89,7 +89,7 @@ class Fit:
         matrix, size = _numbers(matrix).asarray(matrix, float), self._source.layout.size
         if matrix.ndim not in (1, 2) or len(matrix) != size:
             raise InputError(f"the matrix needs {size} rows, but has shape {matrix.shape}")
-        result = self._precision("times", matrix.reshape(size, -1))
+        result = self._precision("times", matrix if matrix.ndim == 2 else matrix[:, None])
         return self._scaled(result if matrix.ndim == 2 else result[..., 0], aposteriori)
 
     def covariance_blocks(self, aposteriori: bool = False) -> tuple[Array, ...]:

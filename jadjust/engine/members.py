@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jadjust.engine.condition_model import formulate
 from jadjust.engine.covariance import as_floats
 from jadjust.engine.layout import Layout
 from jadjust.engine.model import Inputs
-from jadjust.engine.plan import analyse
 from jadjust.engine.problem import Problem, checked_args
 from jadjust.engine.pytrees import is_traced
 from jadjust.errors import InputError
@@ -63,7 +63,8 @@ def many_members(
     if 0 in counts.values():
         raise InputError("the batch has no members")
     _refuse_sigmas(sigma, observed)
-    return Inputs(layout.flatten(start).reshape(-1, layout.size), observed, sigma, args), layout
+    flat = layout.flatten(start)
+    return Inputs(flat if own_starts else flat[None], observed, sigma, args), layout
 
 
 def _host(value: Any) -> Any:
@@ -128,14 +129,14 @@ def _arguments(shared: tuple[Any, ...], given: Any, counts: dict[str, int]) -> t
 def _has_own_starts(problem: Problem, start: Any, members: int | None) -> bool:
     """Whether `start` has a batch axis. Only the model knows the shape of its parameters."""
     leaves = jax.tree.leaves(start)
-    if any(leaf.ndim == 0 for leaf in leaves):
+    if any(leaf.ndim == 0 or leaf.size == 0 for leaf in leaves):
         return False
     if problem.structure.indices and len(leaves) == 1 and leaves[0].ndim == 1:
         return False
 
     def fits(batch_axes: int) -> bool:
         try:
-            analyse(problem, Layout.of(start, batch_axes))
+            formulate(problem, Layout.of(start, batch_axes))
         except InputError:
             return False
         return True

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jadjust.engine.chunks import map_chunks
+from jadjust.engine.condition_model import formulate
 from jadjust.engine.dispatch import through_stages, to_jax
 from jadjust.engine.layout import Layout
-from jadjust.engine.model import Inputs, Model
+from jadjust.engine.model import Inputs
 from jadjust.engine.paths import WEAK_RATIO
-from jadjust.engine.plan import analyse
 from jadjust.engine.problem import Problem
 from jadjust.engine.pytrees import STATIC, choose, is_traced, is_tracing, register
 from jadjust.engine.routes import general
@@ -32,6 +32,7 @@ class Source:
     linearizer: Any
     own: tuple[Any, Any] | None  # a batch's sigmas and args, each with an axis of members
     layout: Layout = field(metadata=STATIC)
+    adjusted: Any = None  # for conditions, which are linearized at the adjusted observations
 
     @property
     def batch_axes(self) -> int:
@@ -42,11 +43,12 @@ class Source:
             return leaf[index] if len(leaf) > 1 else leaf[0] if single else leaf
 
         sigma, args = jax.tree.map(pick, self.own)
+        adjusted = None if self.adjusted is None else self.adjusted[index]
         if not single:
-            return replace(self, own=(sigma, args))
+            return replace(self, own=(sigma, args), adjusted=adjusted)
         problem = copy.copy(self.problem)
         problem.sigma, problem.args = sigma.reshape(problem.structure.shape), args
-        return replace(self, problem=problem, own=None)
+        return replace(self, problem=problem, own=None, adjusted=adjusted)
 
 
 class _Found(NamedTuple):
@@ -70,9 +72,12 @@ def precision(
         jax.tree.map(lambda leaf: xp.asarray(leaf)[None], problem.args),
     )
     # The residuals stand in for the observations, which a batch's result does not keep.
-    inputs = Inputs(layout.flatten(params).reshape(-1, layout.size), rows(residuals), sigma, args)
-    analysis = analyse(problem, layout)
-    model = Model.of(problem, analysis.plan)
+    flat = layout.flatten(params)
+    flat = flat if source.own else flat[None]
+    model, analysis = formulate(problem, layout)
+    if source.adjusted is not None:
+        flat = model.with_adjusted(flat, rows(source.adjusted))
+    inputs = Inputs(flat, rows(residuals), sigma, args)
     names = (wanted,) if source.own or wanted == "times" else ("tests", "variances", "blocks")
 
     def run(algebra: Any, hands_on: bool, part: Any, _: Any, chunk: int) -> _Found:

@@ -100,6 +100,8 @@ class Damping(NamedTuple):
         status = jnp.where(kept & ~self.active & then.stuck, failure, RUNNING)
         status = jnp.where(~now.finite & (self.merit == jnp.inf), Status.NOT_FINITE, status)
         too_weak = kept & then.singular & self.active
+        # Damping cures any matrix, so what is left are constraints that depend on each other.
+        status = jnp.where(too_weak & (self.factor > 1e3), Status.SINGULAR, status)
         state = self._replace(
             best=best,
             merit=jnp.where(kept, merit, self.merit),

@@ -1,20 +1,23 @@
-"""`solve` and `solve_batch`."""
+"""`solve`, `solve_batch` and `solve_conditions`."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jadjust.engine import paths
+from jadjust.engine.condition_model import formulate
+from jadjust.engine.conditions import Conditions
 from jadjust.engine.dispatch import through_stages, to_jax
 from jadjust.engine.fit import Fit
 from jadjust.engine.implicit import differentiable
 from jadjust.engine.layout import Layout, as_params
 from jadjust.engine.linearizers import Autodiff, Linearizer
 from jadjust.engine.members import many_members, one_member
-from jadjust.engine.model import Inputs, Model
-from jadjust.engine.plan import Analysis, analyse
+from jadjust.engine.model import Inputs
+from jadjust.engine.plan import Analysis
 from jadjust.engine.precision import Source
 from jadjust.engine.problem import Problem
 from jadjust.engine.pytrees import as_pytree, is_traced, is_tracing
@@ -42,11 +45,14 @@ def solve(
     `NotConvergedWarning`, never an exception. With `history`, `fit.history` records each iteration.
     """
     _check_problem(problem)
-    start = as_params(start)
+    start = _start(problem, start)
     layout = Layout.of(start)
     inputs = one_member(problem, start, layout)
-    analysis = analyse(problem, layout)
-    job = make_job(Model.of(problem, analysis.plan), linearizer, robust, stop, damping, history)
+    model, analysis = formulate(problem, layout)
+    job = make_job(model, linearizer, robust, stop, damping, history)
+    if isinstance(problem, Conditions):
+        _refuse_gaps(problem, model.form.blocks)
+        inputs = inputs._replace(start=model.with_adjusted(inputs.start, inputs.observed))
     outcome = solve_one(job, analysis, inputs)
     return finish(outcome, problem, job, layout, None)
 
@@ -77,11 +83,49 @@ def solve_batch(
     for tests and timings; results agree on all.
     """
     _check_problem(problem)
-    inputs, layout = many_members(problem, as_params(start), observed, sigma, args, own_starts)
-    analysis = analyse(problem, layout)
-    job = make_job(Model.of(problem, analysis.plan), linearizer, robust, stop, damping, history)
+    start = _start(problem, start)
+    inputs, layout = many_members(problem, start, observed, sigma, args, own_starts)
+    model, analysis = formulate(problem, layout)
+    job = make_job(model, linearizer, robust, stop, damping, history)
+    if isinstance(problem, Conditions):
+        inputs = inputs._replace(start=model.with_adjusted(inputs.start, inputs.observed))
     outcome = solve_many(job, analysis, inputs, problem.observed, path)
     return finish(outcome, problem, job, layout, inputs)
+
+
+def solve_conditions(
+    condition: Callable[..., Any],
+    observed: Any,
+    sigma: Any = None,
+    *,
+    start: Any = None,
+    covariance: Any = None,
+    args: tuple[Any, ...] = (),
+    constraints: Callable[..., Any] | None = None,
+    pointwise: bool = False,
+    constants: tuple[Any, ...] = (),
+    linearizer: Linearizer | None = None,
+    robust: Robust | None = None,
+    stop: Stop | None = None,
+    damping: bool = True,
+    history: bool = False,
+) -> Fit:
+    """Adjust observations so that `condition(adjusted, params, *args) = 0`.
+
+    Short for `solve(Conditions(...), start)`. Without `start` there are only observations.
+    """
+    problem = Conditions(
+        condition,
+        observed,
+        sigma,
+        covariance=covariance,
+        args=args,
+        constraints=constraints,
+        pointwise=pointwise,
+        constants=constants,
+    )
+    options: Any = {"linearizer": linearizer, "robust": robust, "stop": stop}
+    return solve(problem, start, damping=damping, history=history, **options)
 
 
 def solve_one(job: paths.Job, analysis: Analysis, inputs: Inputs) -> paths.Outcome:
@@ -126,6 +170,12 @@ def finish(
         )
 
     warn_unless_converged(outcome.status)
+    adjusted = None
+    if isinstance(problem, Conditions):
+        params, adjusted = outcome.params[..., : layout.size], outcome.params[..., layout.size :]
+        history = outcome.history
+        history = history and history._replace(params=history.params[..., : layout.size])
+        outcome = outcome._replace(params=params, history=history)
     arrays = (
         layout.unflatten(outcome.params),
         shaped(outcome.residuals),
@@ -138,7 +188,8 @@ def finish(
         shaped(outcome.factors),
     )
     own = None if batch is None else (batch.sigma, batch.args)
-    return Fit(*to_jax(arrays), Source(problem, job.linearizer, own, layout))  # type: ignore[call-arg]
+    source = Source(problem, job.linearizer, own, layout, adjusted)
+    return Fit(*to_jax(arrays), source)  # type: ignore[call-arg]
 
 
 def warn_unless_converged(status: Any) -> None:
@@ -153,6 +204,21 @@ def warn_unless_converged(status: Any) -> None:
             f"The first is member {failed[0]}: {Status(int(status[failed[0]])).message}"
         )
     warnings.warn(text, NotConvergedWarning, stacklevel=4)
+
+
+def _start(problem: Problem, start: Any) -> Any:
+    if isinstance(problem, Conditions) and not jax.tree.leaves(start):
+        return np.zeros(0)
+    return as_params(start)
+
+
+def _refuse_gaps(problem: Conditions, blocks: int) -> None:
+    if blocks == 1 and not is_traced(problem.observed) and np.isnan(problem.observed).any():
+        raise InputError(
+            f"observation {int(np.argmax(np.isnan(problem.observed)))} is NaN, but the conditions "
+            "need it; write them without it, or make it a parameter. Only with pointwise=True and "
+            "no correlations between points is a point with a NaN left out"
+        )
 
 
 def _check_problem(problem: Any) -> None:

@@ -36,7 +36,8 @@ _MESSAGES = {
     ),
     Status.SINGULAR: (
         "the normal equations are singular: the observations do not determine every parameter; "
-        "fix a datum, add observations or drop the undetermined parameters"
+        "fix a datum, add observations or drop the undetermined parameters. Or else a condition "
+        "or constraint follows from the others; drop it"
     ),
     Status.NOT_FINITE: (
         "the model, its derivative, an observation or a sigma is NaN or infinite at the start; "

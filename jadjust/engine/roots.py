@@ -1,0 +1,60 @@
+"""Newton's iteration for n equations in n unknowns."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jadjust.engine.fit import Fit
+from jadjust.engine.layout import Layout, as_params
+from jadjust.engine.linearizers import Linearizer
+from jadjust.engine.plan import trace
+from jadjust.engine.problem import Problem, checked_args
+from jadjust.engine.pytrees import is_traced
+from jadjust.engine.solve import solve
+from jadjust.engine.stop import Stop
+from jadjust.errors import InputError
+
+
+def root(
+    equations: Callable[..., Any],
+    start: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    scale: Any = None,
+    linearizer: Linearizer | None = None,
+    stop: Stop | None = None,
+    damping: bool = False,
+    history: bool = False,
+) -> Fit:
+    """Solve `equations(params, *args) = 0`. `fit.residuals` are the equations' last values.
+
+    Newton's steps are taken as they come, and `fit.status` reports divergence or a cycle. With
+    `damping`, a step that raises the sum of squares is shortened instead. `scale` is the typical
+    size of each equation, for where they differ by many orders of magnitude.
+
+    By default the iteration ends when every correction is below 1e-10 (of the start, if that is
+    smaller than 1) or is lost in rounding, and gives up after 200 steps.
+
+    >>> import jadjust as ja
+    >>> round(float(ja.root(lambda x: x**2 - 2, 1.0).params), 12)
+    1.414213562373
+    """
+    if not callable(equations):
+        raise InputError(f"the equations must be a function, not {type(equations).__name__}")
+    start, args = as_params(start), checked_args(args)
+    layout = Layout.of(start)
+    shape = trace(equations, "the function of the equations", start, *args)[0]
+    if math.prod(shape) != layout.size:
+        raise InputError(
+            f"there are {math.prod(shape)} equations in {layout.size} unknowns; ja.root needs as "
+            "many of each, and ja.solve takes more equations"
+        )
+    if stop is None:
+        xp: Any = jnp if is_traced(start) else np
+        size = abs(layout.flatten(start)).max()
+        stop = Stop("absolute", 1e-10 * xp.where((size > 0) & (size < 1), size, 1.0), 200)
+    problem = Problem(equations, np.zeros(shape), scale, args=args)
+    return solve(problem, start, linearizer=linearizer, stop=stop, damping=damping, history=history)
