@@ -31,7 +31,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     csv.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, if unclear")
 
 
-def read_network(path: str, arguments: argparse.Namespace) -> Network:
+def read_network(path: str, arguments: argparse.Namespace, planned: bool = False) -> Network:
     """Read with the options of `add_reading_options`."""
     from jadjust.formats.reading import read
 
@@ -42,6 +42,7 @@ def read_network(path: str, arguments: argparse.Namespace) -> Network:
         angle_unit=arguments.angle_unit,
         axes=arguments.axes,
         decimal=arguments.decimal,
+        planned=planned,
     )
 
 

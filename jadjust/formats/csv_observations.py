@@ -34,7 +34,9 @@ def length(table: Table, row: Row, column: str) -> float | None:
     return table.numbers.number(text) * LENGTH_UNITS[unit]
 
 
-def observation(table: Table, row: Row, angle_unit: str | None) -> Observation:
+def observation(
+    table: Table, row: Row, angle_unit: str | None, planned: bool = False
+) -> Observation:
     """`angle_unit` serves where neither the cell, the row nor the heading names one."""
     cells = row.cells
     kind = _KINDS.get(squeezed(row.need("kind")))
@@ -44,6 +46,8 @@ def observation(table: Table, row: Row, angle_unit: str | None) -> Observation:
     for column in {"to", "bs"}.difference(ends).intersection(cells):
         raise InputError(f"a row of kind {kind} takes nothing under {column}")
     angular = kind in ANGULAR_KINDS
+    if unmeasured := planned and "value" not in cells and len(ends) > 1:
+        row = Row(row.line, {**cells, "value": "?"})
     text, unit = _with_unit(table, row, "value", "unit", angular)
     unit = unit or (angle_unit if angular else "m")
     if unit is None:
@@ -51,7 +55,9 @@ def observation(table: Table, row: Row, angle_unit: str | None) -> Observation:
             f"the angle {quote(text)} has no unit; give --angle-unit gon, deg or dms "
             "(angle_unit= in Python), or add a column named unit"
         )
-    if angular:
+    if unmeasured:
+        value = math.nan
+    elif angular:
         value = table.numbers.angle(text, unit)
     else:
         value = table.numbers.number(text) * LENGTH_UNITS[unit]

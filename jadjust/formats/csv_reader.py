@@ -30,7 +30,11 @@ _COMPASS = {"n": ("north", 1), "s": ("north", -1), "e": ("east", 1), "w": ("east
 
 
 def network_of_tables(
-    tables: Sequence[Table], source: str, angle_unit: str | None = None, axes: str | None = None
+    tables: Sequence[Table],
+    source: str,
+    angle_unit: str | None = None,
+    axes: str | None = None,
+    planned: bool = False,
 ) -> Network:
     """Tables are told apart by the names of their layouts, and may come from several files."""
     named = defaultdict(list)
@@ -47,7 +51,7 @@ def network_of_tables(
             raise InputError(
                 f"{table.source}: this file has observations; give it first, and the points second"
             )
-    numbered = reader.read_observations(named["observations"])
+    numbered = reader.read_observations(named["observations"], planned)
     network = reader.network
     if not network.observations:
         raise InputError(
@@ -141,7 +145,7 @@ class _Reader:
             raise InputError(f"point {point.id}: {missing[0]} is fixed, but has no value")
         return point
 
-    def read_observations(self, tables: list[Table]) -> dict[str, int]:
+    def read_observations(self, tables: list[Table], planned: bool = False) -> dict[str, int]:
         """Returns the index of each observation that has a number."""
         numbered: dict[str, int] = {}
         observations = self.network.observations
@@ -155,7 +159,7 @@ class _Reader:
                     index, number = len(observations), row.cells.get("number")
                     if number and numbered.setdefault(number, index) != index:
                         raise InputError(f"two observations have the number {number}")
-                    observations.append(observation(table, row, self.angle_unit))
+                    observations.append(observation(table, row, self.angle_unit, planned))
         return numbered
 
     def note_doubts(self) -> None:

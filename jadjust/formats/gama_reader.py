@@ -59,9 +59,9 @@ _ATTRIBUTES = {
 _MAX_NOTES = 100
 
 
-def parse_gama(text: str, name: str = "<text>") -> Network:
+def parse_gama(text: str, name: str = "<text>", planned: bool = False) -> Network:
     """The network in a gama-local document. `name` is what messages call it."""
-    reader = _Reader(Network(source=name))
+    reader = _Reader(Network(source=name), planned)
     parse(text, name, reader)
     if not reader.networks:
         raise InputError(f"{name}: the <network> element is missing; it belongs in <gama-local>")
@@ -80,8 +80,9 @@ class _Group:
 
 
 class _Reader:
-    def __init__(self, network: Network) -> None:
-        self.network = network
+    def __init__(self, network: Network, planned: bool) -> None:
+        self.network, self.planned = network, planned
+        self.sighted: list[tuple[int, list[float]]] = []
         self.networks = 0
         self.path = [""]
         self.line = 0
@@ -139,6 +140,8 @@ class _Reader:
             for index, kilometres in self.levelled:
                 sigma = self.network.sigma_apriori * math.sqrt(kilometres) * STDEV_UNIT[None]
                 observations[index] = replace(observations[index], sigma=sigma)
+            for index, terms in self.sighted:
+                observations[index] = _with_planned_sigma(self.network, observations[index], terms)
 
     def _note(self, text: str) -> None:
         if text in self.noted or len(self.noted) > _MAX_NOTES:
@@ -244,9 +247,12 @@ class _Reader:
                     common[height] = number(source[height], height)
             measured = {"dx": "dx", "dy": "dy", "dz": "dz"} if tag == "vec" else {tag: "val"}
         for kind, attribute in measured.items():
-            text = _required(attributes, attribute, tag)
+            unmeasured = self.planned and tag != "point" and not attributes.get(attribute)
+            text = "" if unmeasured else _required(attributes, attribute, tag)
             member = {"kind": sys.intern(kind), **common}
-            if kind in ANGULAR_KINDS:
+            if unmeasured:
+                member["value"], member["unit"] = math.nan, "gon" if kind in ANGULAR_KINDS else None
+            elif kind in ANGULAR_KINDS:
                 member["value"], member["unit"] = values.angle(text)
             else:
                 member["value"] = number(text, attribute)
@@ -295,10 +301,24 @@ class _Reader:
         if name not in self.defaults:
             raise InputError(f"<{kind}> has no stdev; give it, or {name} on <points-observations>")
         constant, factor, power = self.defaults[name]
-        stdev = constant + factor * (abs(member["value"]) / 1000) ** power
+        if factor and self.planned and not member["value"] > 0:
+            self.sighted.append((len(self.network.observations), self.defaults[name]))
+            return math.nan
+        stdev = constant + (factor and factor * (abs(member["value"]) / 1000) ** power)
         if stdev <= 0:
             raise InputError(f"<{kind}> gets a stdev of {stdev:g} from {name}; it must be positive")
         return stdev
+
+
+def _with_planned_sigma(network: Network, one: Observation, terms: list[float]) -> Observation:
+    """A distance that is not yet measured takes its length from the coordinates."""
+    axes = "xy" if one.kind == "distance" else "xyz"
+    ends: Any = [[getattr(network.points.get(end), a, None) for a in axes] for end in one.points]
+    if None in ends[0] + ends[1]:
+        message = f"the {one.label} has no val, so both points need {', '.join(axes)}"
+        raise LocatedError(message, one.line or 0)
+    stdev = terms[0] + terms[1] * (math.dist(*ends) / 1000) ** terms[2]
+    return replace(one, sigma=stdev * STDEV_UNIT[None])
 
 
 def _default_stdev(name: str, text: str) -> list[float]:

@@ -19,13 +19,14 @@ def read(
     angle_unit: str | None = None,
     axes: str | None = None,
     decimal: str | None = None,
+    planned: bool = False,
 ) -> Network:
     """The network in a gama-local XML file or a CSV file.
 
     `encoding` is needed only for a legacy code page that the file does not declare. The rest is
     for CSV that does not say it itself: a second file with the `points`, the `angle_unit` ("gon",
     "deg", "dms", "dd.mmss" or "rad"), where the `axes` x and y point (such as "en"), and the
-    `decimal` mark ("point" or "comma").
+    `decimal` mark ("point" or "comma"). A `planned` network, for `design`, may lack values.
     """
     text = _content(path, encoding)
     if is_xml(text, path):
@@ -33,11 +34,11 @@ def read(
             raise InputError(
                 f"{path}: XML states its own points, units and axes; those options are for CSV"
             )
-        return parse_gama(text, str(path))
+        return parse_gama(text, str(path), planned)
     tables = read_tables(text, str(path), LAYOUTS, decimal)
     if points is not None:
         tables += read_tables(_content(points, encoding), str(points), LAYOUTS, decimal)
-    return network_of_tables(tables, str(path), angle_unit, axes)
+    return network_of_tables(tables, str(path), angle_unit, axes, planned)
 
 
 def is_xml(text: str, path: str | os.PathLike[str]) -> bool:

@@ -171,7 +171,7 @@ class Network:
         self,
         kind: str | Kind,
         *points: str,
-        value: float,
+        value: float | None = None,
         sigma: float | Accuracy,
         setup: int | str | None = None,
         from_dh: float = 0.0,
@@ -185,7 +185,8 @@ class Network:
         """Add an observation, in metres or radians, and return its index.
 
         Distances take `scale=` and `offset=`, and zenith angles `refraction=`: each names an
-        extra unknown. A `Kind` of one's own takes `unknowns=` and `constants=`.
+        extra unknown. A `Kind` of one's own takes `unknowns=` and `constants=`. An observation
+        without a `value` is only planned, for `design`.
         """
         if isinstance(kind, Kind):
             if self.kinds.setdefault(kind.name, kind) != kind:
@@ -206,14 +207,15 @@ class Network:
             raise InputError(f"{where}: this kind takes no {stray.pop()}=")
         if corrections:
             unknowns = [corrections.get(slot, "") for slot in slots]
-        value = _finite(value, where)
+        value = math.nan if value is None else _finite(value, where)
         like = (own.like if own else kind) or kind
-        if like in ("distance", "s-distance"):
+        if like in ("distance", "s-distance") and not math.isnan(value):
             if value < 0:
                 raise InputError(f"{where}: the distance {value} is negative")
             self._lengths[frozenset(names)] = value
         if isinstance(sigma, Accuracy):
-            sigma = sigma.sigma(like, value, lambda leg: self._length(names[0], names[leg]))
+            size = self._planned(like, names) if math.isnan(value) else value
+            sigma = sigma.sigma(like, size, lambda leg: self._length(names[0], names[leg]))
         if _finite(sigma, where) <= 0:
             raise InputError(f"{where}: sigma must be positive, not {sigma}")
         self.observations.append(
@@ -281,6 +283,19 @@ class Network:
         layout = prepare(self, free=free)
         layout.warn_of_exclusions()
         return layout.problem, layout.start
+
+    def _planned(self, kind: str, names: tuple[str, ...]) -> float:
+        """What an `Accuracy` needs of a value that is not yet measured."""
+        if kind == "angle":
+            back, fore, across = (
+                self._length(names[a], names[b]) for a, b in ((0, 1), (0, 2), (1, 2))
+            )
+            cosine = (back**2 + fore**2 - across**2) / (2 * back * fore or 1.0)
+            return math.acos(min(max(cosine, -1.0), 1.0))
+        if kind not in ("distance", "s-distance"):
+            return 0.0
+        low, high = (self.points.get(name, Point(name)).z or 0.0 for name in names)
+        return math.hypot(self._length(*names), (high - low) * (kind == "s-distance"))
 
     def _length(self, station: str, target: str) -> float:
         if (measured := self._lengths.get(frozenset((station, target)))) is not None:
