@@ -18,6 +18,7 @@ _GROSS = 100.0
 _MOST_REFITS = 12
 # Below this |w| the residuals are rounding errors, which tau would happily test.
 _NEGLIGIBLE = 1e-3
+_LEAST_DOF_FOR_TAU = 6
 _INSEPARABLE = 0.99
 _COLUMNS_AT_ONCE = 8
 
@@ -74,24 +75,53 @@ def snoop(
             largest = abs(found[-1].standardized)
         if not found:
             return []
-        blunders, sigmas = biases.estimates()
+        blunders, covariance = biases.estimates()
         removed[biases.rows] += blunders
         if largest <= gross or (better := refit(removed)) is None:
             break
         fit = better
+    return _still_needed(found, removed[biases.rows], covariance, w_critical(alpha))
+
+
+def _still_needed(
+    found: list[Finding], blunders: np.ndarray, covariance: np.ndarray, critical: float
+) -> list[Finding]:
+    """Acquit those whose misfit the later suspects turn out to explain."""
+    sizes = np.array([abs(finding.standardized) for finding in found])
+    limits = np.where(sizes > critical, critical, sizes / 2)
+    while True:
+        sigmas = np.sqrt(covariance.diagonal())
+        margins = np.abs(blunders) / sigmas / limits
+        weakest = int(np.argmin(margins))
+        if margins[weakest] >= 1 or len(found) == 1:
+            break
+        keep = np.arange(len(found)) != weakest
+        gain = covariance[:, weakest] / covariance[weakest, weakest]
+        blunders, limits = (blunders - gain * blunders[weakest])[keep], limits[keep]
+        covariance = (covariance - np.outer(gain, covariance[weakest]))[np.ix_(keep, keep)]
+        found = found[:weakest] + found[weakest + 1 :]
     return [
-        finding._replace(blunder=float(removed[finding.row]), blunder_sigma=float(sigma))
-        for finding, sigma in zip(found, sigmas, strict=True)
+        finding._replace(blunder=blunder, blunder_sigma=sigma)
+        for finding, blunder, sigma in zip(found, blunders.tolist(), sigmas.tolist(), strict=True)
     ]
 
 
-def reweighted_suspects(fit: Linearized, factors: np.ndarray, alpha: float) -> list[Finding]:
-    """The observations that a robust fit damped, and that fail the test at their own sigma."""
-    variance = 1 / fit.weight.diagonal()
-    blunders = -(fit.weight @ fit.residuals) * fit.blunder_sigma**2
-    sigmas = np.sqrt(variance * factors + np.maximum(fit.blunder_sigma**2 - variance, 0))
-    with np.errstate(invalid="ignore"):
-        standardized = np.nan_to_num(-blunders / sigmas)
+def reweighted_suspects(
+    residuals: np.ndarray,
+    variances: np.ndarray,
+    adjusted_variances: np.ndarray,
+    factors: np.ndarray,
+    alpha: float,
+) -> list[Finding]:
+    """The observations that a robust fit damped, and that fail the test at their own variance.
+
+    Each is compared with what the others predict for it, so a factor of 0 is no special case.
+    """
+    redundancy = 1 - factors * adjusted_variances / variances
+    redundancy = np.where(redundancy > 1e-8, redundancy, np.nan)
+    blunders = -residuals / redundancy
+    sigmas = np.sqrt(variances + adjusted_variances / redundancy)
+    standardized = np.nan_to_num(-blunders / sigmas)
     rows = np.flatnonzero((np.abs(standardized) > w_critical(alpha)) & (factors < 1))
     return [
         Finding(row, float(standardized[row]), math.nan, float(blunders[row]), float(sigmas[row]))
@@ -123,8 +153,10 @@ class _Biases:
         row = int(np.argmax(sizes >= sizes.max() * (1 - 1e-7)))
         if sizes[row] > w_critical(alpha):
             return row
-        if with_tau and sizes[row] > _NEGLIGIBLE:
-            critical = tau_critical(self.fit.dof - len(self.rows), alpha)
+        dof = self.fit.dof - len(self.rows)
+        if with_tau and sizes[row] > _NEGLIGIBLE and dof >= _LEAST_DOF_FOR_TAU:
+            # A second chance for every observation, so alpha is shared among them.
+            critical = tau_critical(dof, alpha / len(sizes))
             return row if self._tau(sizes[row]) > critical else None
         return None
 
@@ -148,7 +180,7 @@ class _Biases:
 
     def estimates(self) -> tuple[np.ndarray, np.ndarray]:
         inverse = np.linalg.inv(np.triu([column[self.rows] for column in self.columns]))
-        return -inverse @ np.array(self.pivots), np.linalg.norm(inverse, axis=1)
+        return -inverse @ np.array(self.pivots), inverse @ inverse.T
 
     def _tau(self, w: float) -> float:
         dof = self.fit.dof - len(self.rows)

@@ -72,8 +72,8 @@ class _Preparation:
 
         def lack(name: str, axes: str) -> str:
             if name not in points:
-                return f"point {name} is not declared"
-            return f"point {name} needs {axes}: add {axes} to its adj or fix"
+                return "{points} {be} not declared"
+            return f"{{points}} {{need}} {axes}; add {axes} to adj or fix"
 
         out.observations_touching(~(table.fixed | table.adjusted), lack)
         out.coordinates(
@@ -224,6 +224,8 @@ class _Preparation:
                 f"\n  the part with {listing(self._names(part.slots))} can {motion}"
                 for part, _, motion in found
             ]
+            if np.isnan(table.given[: table.coordinates]).all():
+                lines.append("\nNo point has any coordinate.")
             split = f" has {count} unconnected parts, and" if count > 1 else ""
             raise self._failure(
                 f"the network{split} lacks a datum:{''.join(lines)}\n{_DATUM_REMEDY}"

@@ -9,6 +9,7 @@ from jadjust.engine import reliability
 from jadjust.engine.suspects import reweighted_suspects, snoop
 from jadjust.network.records import AdjustedObservation, Suspect
 from jadjust.network.solution import Solution, each_row
+from jadjust.network.table import Stack
 
 # The search keeps one number for each observation and suspect.
 MOST_SUSPECTS = 200
@@ -59,7 +60,13 @@ def suspects(solution: Solution) -> list[Suspect]:
         findings = snoop(linearized, solution.without, settings.alpha, with_tau, most)
     else:
         factors = np.asarray(solution.fit.weight_factors)
-        findings = reweighted_suspects(linearized, factors, settings.alpha)
+        adjusted = np.zeros(len(layout.rows))
+        for _, rows, jacobian, covariances in _blocks(solution):
+            adjusted[rows] = np.einsum("mi,mij,mj->m", jacobian, covariances, jacobian)
+        stated = layout.table.sigmas[layout.rows] ** 2
+        findings = reweighted_suspects(
+            linearized.residuals, stated, adjusted, factors, settings.alpha
+        )
     found = []
     for row, standardized, tau, blunder, sigma, rivals in findings:
         index = int(layout.rows[row])
@@ -79,6 +86,16 @@ def suspects(solution: Solution) -> list[Suspect]:
     return found
 
 
+def _blocks(solution: Solution) -> Iterator[tuple[Stack, np.ndarray, np.ndarray, np.ndarray]]:
+    """Each stack with its rows, its derivatives (m, k) and its covariances (m, k, k)."""
+    layout, design = solution.layout, solution.linearized.design
+    for stack, covariances in zip(layout.stacks, solution.covariance_blocks, strict=True):
+        rows, parameters = layout.row_of[stack.observations], layout.parameter_of[stack.slots]
+        entries = design[np.repeat(rows, parameters.shape[1]), parameters.ravel()]
+        jacobian = np.where(parameters >= 0, entries.reshape(parameters.shape), 0.0)
+        yield stack, rows, jacobian, covariances
+
+
 def _own_shifts(solution: Solution) -> np.ndarray:
     """How far a unit error in each observation moves the furthest moved of its own points."""
     layout, linearized = solution.layout, solution.linearized
@@ -86,10 +103,8 @@ def _own_shifts(solution: Solution) -> np.ndarray:
     correlated = np.diff(linearized.weight.indptr) > 1
     chunk = max(8, min(256, _SHIFT_NUMBERS // len(layout.slots)))
     largest = np.zeros(len(layout.rows))
-    for stack, covariances in zip(layout.stacks, solution.covariance_blocks, strict=True):
-        rows, parameters = layout.row_of[stack.observations], layout.parameter_of[stack.slots]
-        entries = linearized.design[np.repeat(rows, parameters.shape[1]), parameters.ravel()]
-        jacobian = np.where(parameters >= 0, entries.reshape(parameters.shape), 0.0)
+    for stack, rows, jacobian, covariances in _blocks(solution):
+        parameters = layout.parameter_of[stack.slots]
         shifts = np.einsum("mij,mj,m->mi", covariances, jacobian, weights[rows])
         # A correlated error also acts through its neighbours, whose columns the blocks lack.
         members = np.flatnonzero(correlated[rows])

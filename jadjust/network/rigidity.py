@@ -113,7 +113,8 @@ def moving_parts(
     """The parts that `motions`, orthonormal columns over the coordinate slots, move."""
     parts = connected_parts(table, usable)
     order = np.argsort(parts, kind="stable")
-    positions = values[: table.coordinates].reshape(-1, 3)
+    # A coordinate that nothing observes, such as a height in a plan network, must lend no lever.
+    positions = np.where(parts >= 0, values[: table.coordinates], np.nan).reshape(-1, 3)
     for slots in np.split(order, np.flatnonzero(np.diff(parts[order])) + 1):
         if parts[slots[0]] >= 0 and np.abs(motions[slots]).max() > _STILL:
             own = orthonormal(motions[slots], 100 * _STILL)

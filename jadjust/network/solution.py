@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from jadjust.engine.solve import solve
 from jadjust.engine.status import Status
 from jadjust.engine.suspects import Linearized
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
+from jadjust.network.approximation import oriented, start_values
 from jadjust.network.layout import Layout, covariance_blocks
 from jadjust.network.model import Network
 from jadjust.network.preparation import prepare
@@ -21,6 +22,8 @@ from jadjust.network.records import VarianceComponent
 
 _DATUM_ROUNDS = 8
 _SETTLED = 1e-7
+# A variance factor this large may be a false minimum, and is worth a second start.
+_ABSURD = 1e4
 _SCALING_ROUNDS = 100
 _GROUPS = dict.fromkeys(("dx", "dy", "dz"), "vector") | dict.fromkeys("xyz", "coordinates")
 
@@ -132,6 +135,7 @@ class Solution:
         from scipy.sparse import coo_array
 
         layout, entries, first = self.layout, [], 0
+        roots = np.sqrt(np.asarray(self.fit.weight_factors))
         blocks = covariance_blocks(layout.table, layout.row_of >= 0)
         for block in blocks or [layout.table.sigmas[layout.rows] ** 2]:
             rows = first + np.arange(len(block))
@@ -139,10 +143,13 @@ class Solution:
             if block.ndim == 1:
                 entries.append((1 / block, rows, rows))
             else:
-                inverse = np.linalg.inv(block).ravel()
+                # An observation of no weight is absent, and so no longer correlated.
+                kept = roots[rows] > 0
+                inverse = np.linalg.inv(
+                    np.where(np.outer(kept, kept), block, np.diag(1.0 - kept))
+                ).ravel()
                 entries.append((inverse, np.repeat(rows, len(rows)), np.tile(rows, len(rows))))
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        roots = np.sqrt(np.asarray(self.fit.weight_factors))
         return coo_array((values * roots[rows] * roots[columns], (rows, columns))).tocsr()
 
 
@@ -152,6 +159,7 @@ def solve_network(network: Network, settings: Settings) -> Solution:
     _ = settings.reweighting  # a misspelt name is found before the work
     layout = prepare(network, settings.free, settings.linearizer)
     solution = _in_datum(layout, layout.start, settings)
+    solution = _or_from_computed_starts(solution)
     if settings.scale_groups:
         solution = _with_scaled_groups(solution)
     where = f"{network.source}: " if network.source else ""
@@ -192,6 +200,29 @@ def _in_datum(layout: Layout, start: np.ndarray, settings: Settings) -> Solution
         layout.set_datum(null)
         start = params
     return Solution(layout, fit, settings, iterations)
+
+
+def _or_from_computed_starts(first: Solution) -> Solution:
+    """Wrong approximate coordinates, such as x and y swapped, must not decide the result."""
+    layout, table, fit = first.layout, first.layout.table, first.fit
+    chi_square = float(fit.chi_square) if fit.converged else math.inf
+    doubted = table.adjusted & np.isfinite(table.given)
+    doubted[table.coordinates :] = doubted[layout.slots[layout.datum]] = False
+    if chi_square < _ABSURD * max(int(fit.dof), 1) or not doubted.any():
+        return first
+    usable = layout.row_of >= 0
+    values = start_values(table, usable, np.where(doubted, np.nan, table.given), free=False)
+    values = oriented(table, usable, np.where(np.isnan(values), layout.values, values))
+    layout = replace(layout, values=values, notes=list(layout.notes))
+    second = _in_datum(layout, layout.start, first.settings)
+    if not (second.fit.converged and float(second.fit.chi_square) < 0.99 * chi_square):
+        return first
+    errors = np.where(doubted, np.nan_to_num(np.abs(second.values - table.given)), 0)
+    layout.notes.append(
+        "the approximate coordinates led astray, so computed ones were used; the worst is "
+        f"point {table.names[int(np.argmax(errors)) // 3]}, {errors.max():.1f} m off"
+    )
+    return second
 
 
 def _with_scaled_groups(solution: Solution) -> Solution:

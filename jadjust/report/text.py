@@ -117,19 +117,21 @@ class _Report:
             f"{math.sqrt(test.variance_factor):.3f}, "
             f"expected {math.sqrt(test.lower):.3f} to {math.sqrt(test.upper):.3f}.",
         ]
-        unchecked = int(np.isnan(result.columns["mdb"]).sum())
-        weak = int((result.columns["redundancy"] < _WEAK).sum()) - unchecked
-        if unchecked or weak > 0:
+        used = result.columns["weight_factor"] > 0
+        unchecked = int(np.isnan(result.columns["mdb"][used]).sum())
+        weak = int((result.columns["redundancy"][used] < _WEAK).sum()) - unchecked
+        if unchecked:
+            lines.append(f"Nothing checks {_count(unchecked, 'observation')}.")
+        if weak > 0:
             lines.append(
-                f"Reliability: {_count(unchecked, 'observation')} not checked at all, "
-                f"{max(weak, 0)} only weakly (redundancy below {_WEAK})."
+                f"Weakly checked (redundancy below {_WEAK}): {_count(weak, 'observation')}."
             )
         return lines
 
     def suspects(self) -> list[str]:
         result, given = self.result, self.network.observations
         sizes = np.abs(result.columns["standardized"])
-        if np.isnan(sizes).all():
+        if np.isnan(sizes).all() and not result.suspects:
             return []
         alpha = result.settings.alpha
         limit = f"critical |w| {reliability.w_critical(alpha):.2f} at alpha {alpha:g}"
@@ -139,6 +141,7 @@ class _Report:
         shown = result.suspects if self.full else result.suspects[:_SHORT]
         rows = [
             (
+                str(rank),
                 (observation := given[suspect.observation]).label,
                 str(observation.line or ""),
                 _number(suspect.standardized, 2),
@@ -146,17 +149,17 @@ class _Report:
                 self._small(suspect.blunder, observation),
                 self._small(suspect.blunder_sigma, observation),
             )
-            for suspect in shown
+            for rank, suspect in enumerate(shown, 1)
         ]
         lines = [f"Suspects, worst first ({limit}):"]
-        lines += table(("observation", "line", "w", "tau", "blunder", "sigma"), rows)
+        lines += table(("", "observation", "line", "w", "tau", "blunder", "sigma"), rows, 2)
         lines += self._more(len(result.suspects) - len(shown))
-        for suspect in shown:
+        for rank, suspect in enumerate(shown, 1):
             if suspect.rivals:
                 rivals = listing([given[index].label for index in suspect.rivals], 3)
-                lines.append(
-                    f"  The {given[suspect.observation].label} cannot be told from: {rivals}."
-                )
+                lines.append(f"  Suspect {rank} cannot be told from: {rivals}.")
+        if len(result.suspects) > _SHORT and not result.settings.scale_groups:
+            lines.append("  So many may mean that the sigmas are too small; try --scale-groups.")
         if (chance := alpha * np.isfinite(sizes).sum()) >= 0.5:
             lines.append(f"  About {chance:.0f} would be listed by chance alone.")
         return lines
@@ -279,7 +282,7 @@ class _Report:
             return f"{_number(value, 2, 1e-3)} mm"
         if (observation.unit or self.unit) == "gon":
             return f"{_number(value, 2, 1e-4 * GON)} cc"
-        return f'{_number(value, 2, DEGREE / 3600)} " '
+        return f'{_number(value, 2, DEGREE / 3600)}"  '
 
     def _more(self, hidden: int) -> list[str]:
         return [f"  ... and {hidden} more; --full or --json shows all."] if hidden else []
