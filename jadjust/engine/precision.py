@@ -13,6 +13,7 @@ from jax import Array
 from jadjust.engine.chunks import map_chunks
 from jadjust.engine.condition_model import formulate
 from jadjust.engine.dispatch import through_stages, to_jax
+from jadjust.engine.implicit import differentiable_statistics
 from jadjust.engine.layout import Layout
 from jadjust.engine.model import Inputs
 from jadjust.engine.paths import WEAK_RATIO
@@ -80,14 +81,21 @@ def precision(
     inputs = Inputs(flat, rows(residuals), sigma, args)
     names = (wanted,) if source.own or wanted == "times" else ("tests", "variances", "blocks")
 
-    def run(algebra: Any, hands_on: bool, part: Any, _: Any, chunk: int) -> _Found:
-        return _compute(model, algebra, source.linearizer, matrix, *part, names, chunk, hands_on)
+    def of_all(shared: Any, own: Any) -> Any:
+        def run(algebra: Any, hands_on: bool, part: Any, _: Any, chunk: int) -> _Found:
+            return _compute(shared[0], algebra, *shared[1:], *part, names, chunk, hands_on)
 
-    route = general(analysis, len(inputs.start), run)
-    found = through_stages(route, (inputs, rows(factors)), traced).values
+        return through_stages(general(analysis, len(flat), run), own, traced).values
+
+    shared, own = (model, source.linearizer, matrix), (inputs, rows(factors))
+    found = differentiable_statistics(of_all, _of_one, analysis, shared, own)
     if "tests" in found:
         found["tests"] = tuple(t.reshape(-1, *problem.structure.shape) for t in found["tests"])
     return to_jax(found if source.own else jax.tree.map(lambda leaf: leaf[0], found))
+
+
+def _of_one(algebra: Any, shared: Any, own: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return _compute.__wrapped__(shared[0], algebra, *shared[1:], *own, names, 1, False).values
 
 
 @partial(jax.jit, static_argnames=("names", "chunk", "hands_on"))

@@ -25,6 +25,7 @@ from jadjust.engine.robust import Robust
 from jadjust.engine.routes import route
 from jadjust.engine.status import Status
 from jadjust.engine.stop import Stop
+from jadjust.engine.tangents import held
 from jadjust.errors import InputError, NotConvergedWarning
 
 
@@ -142,7 +143,7 @@ def solve_many(
     def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
         traced = is_tracing() or is_traced(job, inputs, observed)
         job = job if traced else to_jax(job)
-        return through_stages(route(job, analysis, inputs, observed, path), inputs, traced)
+        return through_stages(route(job, analysis, inputs, held(observed), path), inputs, traced)
 
     return differentiable(run, job, analysis, inputs)
 

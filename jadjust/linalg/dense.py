@@ -1,7 +1,7 @@
 """Dense Cholesky factors, replaced by QR where the normal equations would lose the answer."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -33,20 +33,7 @@ class Dense:
         return cls(tuple(np.asarray(c, np.int32) for c in pattern.columns), pattern.size)  # type: ignore[misc]
 
     def factor(self, stacks: Stacks, shift: Array) -> tuple[Array, Array]:
-        normal = self._normal(stacks, shift)
-        diagonal = jnp.diagonal(normal, axis1=1, axis2=2)
-
-        def ratio(lower: Array) -> Array:
-            return jnp.min(jnp.diagonal(lower, axis1=1, axis2=2) ** 2 / diagonal, axis=1)
-
-        lower = lax.linalg.cholesky(normal, symmetrize_input=False)
-        sound = ratio(lower) > QR_BELOW
-        lower = lax.cond(
-            jnp.all(sound),
-            lambda: lower,
-            lambda: jnp.where(sound[:, None, None], lower, self._from_qr(stacks, shift)),
-        )
-        return lower, ratio(lower)
+        return _factor(self, stacks, shift)
 
     def solve(self, factor: Array, right: Array) -> Array:
         half = _forward(factor, jnp.moveaxis(right, -1, 0))
@@ -76,28 +63,74 @@ class Dense:
     def _pairs(self, columns: Array) -> Array:
         return columns[:, :, None] * (self.size + 1) + columns[:, None, :]
 
-    def _normal(self, stacks: Stacks, shift: Array) -> Array:
+    def normal(self, stacks: Stacks, shift: Array) -> Array:
+        """N, (B, u, u)."""
         side, members = self.size + 1, shift.shape[-1]
         normal = jnp.zeros((side * side, members))
         for columns, stack in zip(self.columns, stacks, strict=True):
             normal = add_at(normal, self._pairs(columns), product(stack.swapaxes(1, 2), stack))
         normal = normal.T.reshape(members, side, side)[:, :-1, :-1]
-        return normal + self._diagonal_matrix(shift)
+        return normal + self.diagonal_matrix(shift)
 
-    def _diagonal_matrix(self, diagonal: Array) -> Array:
-        return jnp.where(jnp.eye(self.size, dtype=bool)[None], diagonal.T[:, None], 0.0)
-
-    def _from_qr(self, stacks: Stacks, shift: Array) -> Array:
-        side, members = self.size + 1, shift.shape[-1]
-        parts = []
+    def design(self, stacks: Stacks, members: int) -> Array:
+        """A, (B, n, u)."""
+        side, parts = self.size + 1, []
         for columns, stack in zip(self.columns, stacks, strict=True):
             count, height = stack.shape[:2]
             rows = jnp.arange(count * height).reshape(count, height, 1)
             part = jnp.zeros((count * height * side, members))
             part = add_at(part, rows * side + columns[:, None], stack)
             parts.append(part.T.reshape(members, -1, side)[:, :, :-1])
-        parts.append(self._diagonal_matrix(jnp.sqrt(shift)))
-        return jnp.linalg.qr(jnp.concatenate(parts, axis=1), mode="r").mT
+        return jnp.concatenate(parts, axis=1)
+
+    def diagonal_matrix(self, diagonal: Array) -> Array:
+        return jnp.where(jnp.eye(self.size, dtype=bool)[None], diagonal.T[:, None], 0.0)
+
+
+@jax.custom_jvp
+def _factor(algebra: Dense, stacks: Stacks, shift: Array) -> tuple[Array, Array]:
+    normal = algebra.normal(stacks, shift)
+    diagonal = jnp.diagonal(normal, axis1=1, axis2=2)
+
+    def ratio(lower: Array) -> Array:
+        return jnp.min(jnp.diagonal(lower, axis1=1, axis2=2) ** 2 / diagonal, axis=1)
+
+    def by_qr(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Reading the state keeps XLA from moving the work out of the loop, where it always runs.
+        own, shifted = jax.tree.map(lambda a: jnp.where(state[1], a, 0.0), (stacks, shift))
+        parts = algebra.design(own, shift.shape[-1]), algebra.diagonal_matrix(jnp.sqrt(shifted))
+        better = jnp.linalg.qr(jnp.concatenate(parts, axis=1), mode="r").mT
+        return jnp.where(sound[:, None, None], state[0], better), jnp.array(False)
+
+    lower = lax.linalg.cholesky(normal, symmetrize_input=False)
+    sound = ratio(lower) > QR_BELOW
+    # Unlike a `cond`, a loop of one turn or none is still skipped under `vmap`.
+    lower = lax.while_loop(lambda state: state[1], by_qr, (lower, ~jnp.all(sound)))[0]
+    return lower, ratio(lower)
+
+
+@_factor.defjvp
+def _factor_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """dL = L·Φ(L⁻¹ dN L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal."""
+    algebra, stacks, shift = primals
+    lower, ratio = _factor(*primals)
+
+    def both_sides(matrix: Array) -> Array:
+        return _forward(lower, _forward(lower, matrix).mT)
+
+    def from_normal(changes: Stacks, shifted: Array) -> Array:
+        return both_sides(jax.jvp(algebra.normal, (stacks, shift), (changes, shifted))[1])
+
+    def from_design(changes: Stacks, shifted: Array) -> Array:
+        left, right = (
+            _forward(lower, algebra.design(part, len(lower)).mT) for part in (stacks, changes)
+        )
+        half = left @ right.mT
+        return half + half.mT + both_sides(algebra.diagonal_matrix(shifted))
+
+    inner = lax.cond(jnp.any(ratio <= QR_BELOW), from_design, from_normal, *tangents[1:])
+    halved = jnp.tri(algebra.size) - jnp.eye(algebra.size) / 2
+    return (lower, ratio), (lower @ (inner * halved[None]), jnp.zeros_like(ratio))
 
 
 def _forward(lower: Array, right: Array) -> Array:
