@@ -40,6 +40,8 @@ _HOMES = {
     "SequentialState": "engine.sequential",
     "save_state": "formats.sequential_state",
     "load_state": "formats.sequential_state",
+    "epochs": "studies.monitoring.run",
+    "Monitoring": "studies.monitoring.result",
     "InputError": "errors",
     "NotSolvedError": "errors",
     "NotConvergedWarning": "errors",

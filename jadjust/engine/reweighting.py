@@ -1,42 +1,76 @@
 """The reweighting loop. It rides on the iteration, so one factor serves a step and its tests."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadjust.engine import iteration
+from jadjust.engine import iteration, least_absolute
+from jadjust.engine.damping import worst_beyond
 from jadjust.engine.pytrees import choose
 from jadjust.engine.robust import Robust
 from jadjust.engine.statistics import standardize
 from jadjust.engine.status import RUNNING, Status
 from jadjust.engine.stop import Stop
+from jadjust.errors import InputError
 
 # A step that the linearization foresaw to within this many sigmas has solved the adjustment.
 _FORESEEN_WITHIN = 1e-5
+_MEDIAN_OF_NORMAL = 0.6744897501960817
+# Where most residuals are 0, their median must not turn rounding errors into outliers.
+_SMALLEST_SCALE = 1e-9
 
 
 class Reweighting(NamedTuple):
     factors: Array  # (n, B)
-    count: Array
+    count: Array  # removals by the screen do not count
     deviation: Array | None  # of the first adjustment, which the ordinary scheme keeps
+    descent: least_absolute.Descent | None = None
+
+
+class _Adjusted(NamedTuple):
+    """What a scheme is told of the adjustment with the present weights."""
+
+    system: Any  # without robust factors
+    current: Any
+    residuals: Array
+    deviation: Callable[[], Array]
+    noise: Array  # the rounding error of the residuals, in sigmas
+    counts: Array  # the members that are running and have just solved it
 
 
 def begin(robust: Robust, observations: int, members: int) -> Reweighting:
     ones = jnp.ones((observations, members))
-    return Reweighting(
-        ones, jnp.zeros(members, jnp.int32), ones if robust.scheme == "ordinary" else None
-    )
+    keeps = robust.scheme == "ordinary" and robust.residuals == "standardized"
+    descent = least_absolute.Descent(ones, ones[0]) if robust.scheme == "l1" else None
+    return Reweighting(ones, jnp.zeros(members, jnp.int32), ones if keeps else None, descent)
 
 
 def weighted_system(system: Any, robust: Robust, weights: Reweighting) -> Any:
-    return system.reweighted(weights.factors, may_vanish=robust.floor == 0)
+    return system.reweighted(weights.factors, may_vanish=robust.may_vanish)
+
+
+def sizes(system: Any, robust: Robust, residuals: Array, deviation: Array | None) -> Array:
+    """|v̄|, or |v/σ| without a `deviation`, over the scale; 0 for an observation that has none."""
+    if deviation is None:
+        counted = system.present
+        a = abs(jnp.where(counted, residuals * system.weights.root, 0.0))
+    else:
+        counted, a = deviation != 0, abs(standardize(system.weighted(residuals), deviation, 0.0))
+    if robust.scale == "known":
+        return a
+    median = jnp.nanmedian(jnp.where(counted, a, jnp.nan), axis=0, keepdims=True)
+    return a * (_MEDIAN_OF_NORMAL / jnp.where(median > _SMALLEST_SCALE, median, _SMALLEST_SCALE))
 
 
 def advance(
     system: Any, stop: Stop, robust: Robust, before: iteration.State, weights: Reweighting
 ) -> tuple[iteration.State, Reweighting, iteration.Work]:
     """One iteration, and new weights for the members whose adjustment it completes."""
+    if robust.scheme == "l1":
+        system = _uncorrelated(system)
     current = weighted_system(system, robust, weights)
     state, work = iteration.advance(current, stop, before)
     residuals = current.foreseen(work.local, work.change)
@@ -46,30 +80,89 @@ def advance(
     solved = (state.status == Status.CONVERGED) | (
         work.trusted & foreseen & (state.status == RUNNING)
     )
+    adjusted = _Adjusted(
+        system,
+        current,
+        residuals,
+        lambda: current.spread(work.factor, work.local).deviation,
+        jnp.sqrt(work.rounding),
+        solved & (before.status == RUNNING),
+    )
+    proposed, unsettled = _SCHEMES[robust.scheme](robust, adjusted, weights)
 
-    def deviation() -> Array:
-        return current.spread(work.factor, work.local).deviation
-
-    if weights.deviation is None:
-        a = abs(standardize(current.weighted(residuals), deviation(), 0.0))
-        factors = weights.factors * robust.damp(a, weights.count)
-        beyond = robust.damp(jnp.maximum(a - robust.margin, 0.0), weights.count) < 1
-        unsettled = beyond.any(0)
-    else:
-        first, kept = weights.count == 0, weights.deviation
-        needed = jnp.any(first & solved & (before.status == RUNNING))
-        kept = lax.cond(needed, lambda: choose(first, deviation(), kept), lambda: kept)
-        weights = weights._replace(deviation=kept)
-        a = abs(standardize(system.weighted(residuals), kept, 0.0))
-        factors = robust.damp(a, weights.count)
-        unsettled = (abs(factors - weights.factors) > robust.tolerance).any(0)
-
-    broken = solved & ~jnp.isfinite(factors.sum(0))
+    broken = solved & ~jnp.isfinite(proposed.factors.sum(0))
     capped = solved & unsettled & (weights.count >= robust.max_reweightings)
     changes = solved & unsettled & ~capped & ~broken
     status = jnp.where(capped, Status.MAX_REWEIGHTINGS, state.status)
     status = jnp.where(broken, Status.NOT_FINITE, status).astype(jnp.int32)
-    weights = weights._replace(
-        factors=choose(changes, factors, weights.factors), count=weights.count + changes
+    weights = choose(changes, proposed, weights._replace(deviation=proposed.deviation))
+    state = iteration.restarted(state._replace(status=status), changes)
+    if robust.scheme == "l1":
+        reported = robust.damp(sizes(system, robust, residuals, None), weights.count)
+        weights = weights._replace(
+            factors=choose(state.status == RUNNING, weights.factors, reported)
+        )
+    return state, weights, work
+
+
+def _cumulative(robust: Robust, now: _Adjusted, old: Reweighting) -> tuple[Reweighting, Array]:
+    deviation = now.deviation()
+    a = sizes(now.current, robust, now.residuals, deviation)
+    new = old._replace(factors=old.factors * robust.damp(a, old.count), count=old.count + 1)
+    unsettled = (robust.damp(jnp.maximum(a - robust.margin, 0.0), old.count) < 1).any(0)
+    return _screened(robust, now, deviation, old, new, unsettled)
+
+
+def _ordinary(robust: Robust, now: _Adjusted, old: Reweighting) -> tuple[Reweighting, Array]:
+    system, deviation = now.system, old.deviation
+    if deviation is not None or robust.screen is not None:
+        first, kept = old.count == 0, old.factors if deviation is None else deviation
+        needed = jnp.any(first & now.counts)
+        deviation = lax.cond(needed, lambda: choose(first, now.deviation(), kept), lambda: kept)
+        old = old if old.deviation is None else old._replace(deviation=deviation)
+    if robust.screen is not None:
+        system = system.reweighted(jnp.sign(old.factors))
+    factors = robust.damp(sizes(system, robust, now.residuals, old.deviation), old.count)
+    if robust.screen is not None:
+        factors = jnp.where(old.factors == 0, 0.0, factors)
+    unsettled = abs(factors - old.factors).max(0) > robust.tolerance + now.noise
+    new = old._replace(factors=factors, count=old.count + 1)
+    return _screened(robust, now, deviation, old, new, unsettled)
+
+
+def _screened(
+    robust: Robust,
+    now: _Adjusted,
+    deviation: Any,
+    old: Reweighting,
+    new: Reweighting,
+    unsettled: Array,
+) -> tuple[Reweighting, Array]:
+    """Until the scheme has begun, the removal of the worst observation takes its place."""
+    if robust.screen is None:
+        return new, unsettled
+    worst = worst_beyond(sizes(now.current, robust, now.residuals, deviation), robust.screen)
+    removes = (old.count == 0) & worst.any(0)
+    without = old._replace(factors=jnp.where(worst, 0.0, old.factors))
+    return choose(removes, without, new), unsettled | removes
+
+
+def _least_absolute(robust: Robust, now: _Adjusted, old: Any) -> tuple[Reweighting, Array]:
+    r = jnp.where(now.system.present, now.residuals * now.system.weights.root, 0.0)
+    descent, factors, unsettled = least_absolute.advance(
+        old.descent, r, old.factors, old.count, now.noise, robust.tolerance
     )
-    return iteration.restarted(state._replace(status=status), changes), weights, work
+    return Reweighting(factors, old.count + 1, None, descent), unsettled
+
+
+def _uncorrelated(system: Any) -> Any:
+    """The sum of |v/σ| has no place for correlations."""
+    if not system.model.correlations:
+        return system
+    if not hasattr(system.weights, "whiteners"):
+        raise InputError("l1 cannot adjust conditions on correlated observations; use huber")
+    ones = tuple(jnp.eye(w.shape[1])[None, :, :, None] + 0 * w for w in system.weights.whiteners)
+    return replace(system, weights=system.weights._replace(whiteners=ones))
+
+
+_SCHEMES = {"cumulative": _cumulative, "ordinary": _ordinary, "l1": _least_absolute}
