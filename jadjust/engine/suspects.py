@@ -7,11 +7,14 @@ given a bias of its own, which is a rank-one change, before the next is looked f
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jadjust.engine.datum import Datum
 from jadjust.engine.reliability import tau_critical, w_critical
+from jadjust.linalg.host import normal_solver
 
 # Beyond this |w| a blunder bends the solution too far for a linear update to undo it.
 _GROSS = 100.0
@@ -20,7 +23,8 @@ _MOST_REFITS = 12
 _NEGLIGIBLE = 1e-3
 _LEAST_DOF_FOR_TAU = 6
 _INSEPARABLE = 0.99
-_COLUMNS_AT_ONCE = 8
+# With more observations than this, alpha is shared out, or false alarms would fill the list.
+_FULL_ALPHA = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +36,18 @@ class Linearized:
     residuals: np.ndarray
     blunder_sigma: np.ndarray
     dof: int
-    covariance_times: Callable[[np.ndarray], np.ndarray]
+    datum: Datum | None = None
 
     def shifts(self, rows: np.ndarray) -> np.ndarray:
         """What a unit error in each of these observations does to the parameters, (u, rows)."""
-        return self.covariance_times((self.weight[rows] @ self.design).T.toarray())
+        return self._solve((self.weight[rows] @ self.design).T.toarray())
+
+    @cached_property
+    def _solve(self) -> Callable[[np.ndarray], np.ndarray]:
+        normal = self.design.T @ self.weight @ self.design
+        if self.datum is None:
+            return normal_solver(normal)
+        return normal_solver(normal, np.asarray(self.datum.matrix), np.asarray(self.datum.pins))
 
 
 class Finding(NamedTuple):
@@ -48,6 +59,11 @@ class Finding(NamedTuple):
     blunder: float
     blunder_sigma: float
     rivals: tuple[int, ...] = ()
+
+
+def search_alpha(alpha: float, observations: int) -> float:
+    """The level at which an observation becomes a suspect."""
+    return alpha * min(1.0, _FULL_ALPHA / observations)
 
 
 def snoop(
@@ -141,7 +157,6 @@ class _Biases:
         self.rows: list[int] = []
         self.columns: list[np.ndarray] = []
         self.pivots: list[float] = []
-        self.shifts: dict[int, np.ndarray] = {}
 
     def standardized(self) -> np.ndarray:
         testable = self.diagonal > self.least
@@ -188,11 +203,6 @@ class _Biases:
 
     def _column(self, row: int) -> np.ndarray:
         fit = self.fit
-        if row not in self.shifts:
-            # The next suspects are most likely among the runners-up, and one solve serves all.
-            rows = np.resize(np.argsort(-np.abs(self.standardized())), _COLUMNS_AT_ONCE)
-            rows[-1] = row
-            self.shifts = dict(zip(rows.tolist(), fit.shifts(rows).T, strict=True))
-        misfit = -(fit.design @ self.shifts[row])
+        misfit = -(fit.design @ fit.shifts(np.array([row]))[:, 0])
         misfit[row] += 1
         return fit.weight @ misfit

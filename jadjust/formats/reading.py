@@ -8,6 +8,7 @@ from jadjust.formats.csv_reader import network_of_tables
 from jadjust.formats.csv_table import read_tables
 from jadjust.formats.decoding import read_text
 from jadjust.formats.gama_reader import parse_gama
+from jadjust.network.generate import dam_network, grid_network
 from jadjust.network.model import Network
 
 
@@ -27,7 +28,11 @@ def read(
     for CSV that does not say it itself: a second file with the `points`, the `angle_unit` ("gon",
     "deg", "dms", "dd.mmss" or "rad"), where the `axes` x and y point (such as "en"), and the
     `decimal` mark ("point" or "comma"). A `planned` network, for `design`, may lack values.
+
+    In place of a file, `example:dam` and `example:grid` name generated networks.
     """
+    if str(path).startswith("example:") and not os.path.exists(path):
+        return _example(str(path))
     text = _content(path, encoding)
     if is_xml(text, path):
         if points or angle_unit or axes or decimal:
@@ -43,6 +48,15 @@ def read(
 
 def is_xml(text: str, path: str | os.PathLike[str]) -> bool:
     return text[:4096].lstrip().startswith("<") or str(path).lower().endswith((".gkf", ".xml"))
+
+
+def _example(name: str) -> Network:
+    examples = {"example:dam": dam_network, "example:grid": lambda: grid_network(5)}
+    if name not in examples:
+        raise InputError(f"{name}: there is no such example; choose {' or '.join(examples)}")
+    network = examples[name]()
+    network.source = name
+    return network
 
 
 def _content(path: str | os.PathLike[str], encoding: str | None) -> str:

@@ -33,7 +33,7 @@ def points(solution: Solution, scale: float) -> Iterator[AdjustedPoint]:
 
 def relative_ellipses(solution: Solution, scale: float) -> Iterator[RelativeEllipse]:
     layout = solution.layout
-    adjusted = (layout.point_parameters[:, :2] >= 0).any(axis=1)
+    adjusted = layout.point_parameters[:, :2].max(axis=1) >= 0
     pairs, covariances = [np.zeros((0, 2), dtype=int)], [np.zeros((0, 2, 2))]
     for stack, blocks in zip(layout.stacks, solution.covariance_blocks, strict=True):
         ends = stack.plan_ends()

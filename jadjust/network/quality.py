@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jadjust.engine import reliability
-from jadjust.engine.suspects import reweighted_suspects, snoop
+from jadjust.engine.suspects import reweighted_suspects, search_alpha, snoop
 from jadjust.network.records import AdjustedObservation, Suspect
 from jadjust.network.solution import Solution, each_row
 from jadjust.network.table import Stack
@@ -55,18 +55,17 @@ def most_suspects(observations: int) -> int:
 
 def suspects(solution: Solution) -> list[Suspect]:
     layout, settings, linearized = solution.layout, solution.settings, solution.linearized
+    alpha = search_alpha(settings.alpha, len(layout.rows))
     if settings.reweighting is None:
         with_tau, most = layout.network.aposteriori, most_suspects(len(layout.rows))
-        findings = snoop(linearized, solution.without, settings.alpha, with_tau, most)
+        findings = snoop(linearized, solution.without, alpha, with_tau, most)
     else:
         factors = np.asarray(solution.fit.weight_factors)
         adjusted = np.zeros(len(layout.rows))
         for _, rows, jacobian, covariances in _blocks(solution):
             adjusted[rows] = np.einsum("mi,mij,mj->m", jacobian, covariances, jacobian)
         stated = layout.table.sigmas[layout.rows] ** 2
-        findings = reweighted_suspects(
-            linearized.residuals, stated, adjusted, factors, settings.alpha
-        )
+        findings = reweighted_suspects(linearized.residuals, stated, adjusted, factors, alpha)
     found = []
     for row, standardized, tau, blunder, sigma, rivals in findings:
         index = int(layout.rows[row])
@@ -101,7 +100,7 @@ def _own_shifts(solution: Solution) -> np.ndarray:
     layout, linearized = solution.layout, solution.linearized
     weights = linearized.weight.diagonal()
     correlated = np.diff(linearized.weight.indptr) > 1
-    chunk = max(8, min(256, _SHIFT_NUMBERS // len(layout.slots)))
+    chunk = max(1, min(256, _SHIFT_NUMBERS // len(layout.slots)))
     largest = np.zeros(len(layout.rows))
     for stack, rows, jacobian, covariances in _blocks(solution):
         parameters = layout.parameter_of[stack.slots]

@@ -88,7 +88,7 @@ class Solution:
             np.asarray(self.fit.residuals),
             np.asarray(self.fit.blunder_sigma),
             int(self.fit.dof),
-            self.covariance_times,
+            self.layout.problem.datum,
         )
 
     def without(self, blunders: np.ndarray) -> Linearized | None:
@@ -128,7 +128,7 @@ class Solution:
         layout = self.layout
         rows, columns, values = layout.design_matrix(np.asarray(self.fit.params))
         return coo_array(
-            (values, (rows, columns)), shape=(len(layout.rows), len(layout.slots))
+            (np.nan_to_num(values), (rows, columns)), shape=(len(layout.rows), len(layout.slots))
         ).tocsr()
 
     def _weight(self) -> Any:

@@ -34,7 +34,7 @@ _EQUATIONS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "y": (equations.plane_coordinate, ("along_x",)),
     "z": (equations.height, ()),
 }
-_CORRECTED = {
+_CORRECTED: dict[str, Callable[..., Any]] = {
     "distance": equations.corrected_distance,
     "s-distance": equations.corrected_slope_distance,
     "z-angle": equations.refracted_zenith_angle,

@@ -12,9 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jadjust.engine import reliability
+from jadjust.engine.suspects import search_alpha
 from jadjust.network.exclusions import by_reason, listing
 from jadjust.network.frame import DEGREE, GON
 from jadjust.network.model import ANGULAR_KINDS, Observation
+from jadjust.network.quality import most_suspects
 
 if TYPE_CHECKING:
     from jadjust.network.result import Adjustment
@@ -133,8 +135,8 @@ class _Report:
         sizes = np.abs(result.columns["standardized"])
         if np.isnan(sizes).all() and not result.suspects:
             return []
-        alpha = result.settings.alpha
-        limit = f"critical |w| {reliability.w_critical(alpha):.2f} at alpha {alpha:g}"
+        alpha = search_alpha(result.settings.alpha, len(sizes))
+        limit = f"critical |w| {reliability.w_critical(alpha):.2f} at alpha {alpha:.2g}"
         if not result.suspects:
             worst = given[result.layout.rows[np.nanargmax(sizes)]]
             return [f"No suspects ({limit}). Largest: {np.nanmax(sizes):.2f}, {worst.label}."]
@@ -158,6 +160,8 @@ class _Report:
             if suspect.rivals:
                 rivals = listing([given[index].label for index in suspect.rivals], 3)
                 lines.append(f"  Suspect {rank} cannot be told from: {rivals}.")
+        if len(result.suspects) == most_suspects(len(sizes)) and not result.settings.robust_name:
+            lines.append("  The search stopped at its limit; there may be more.")
         if len(result.suspects) > _SHORT and not result.settings.scale_groups:
             lines.append("  So many may mean that the sigmas are too small; try --scale-groups.")
         if (chance := alpha * np.isfinite(sizes).sum()) >= 0.5:
@@ -202,7 +206,7 @@ class _Report:
 
     def points(self) -> list[str]:
         parameters, numbers = self.result.layout.point_parameters, self.result.layout.table.numbers
-        adjusted = (parameters >= 0).any(axis=1)
+        adjusted = parameters.max(axis=1) >= 0
         points = [p for p in self.result.points.values() if self.full or adjusted[numbers[p.id]]]
         rows = [
             (

@@ -160,6 +160,14 @@ def test_to_datum_is_the_s_transformation():
         ja.adjust(dam_network()).to_datum()
 
 
+def test_the_effect_of_a_bias_keeps_to_the_datum():
+    result = ja.adjust(dam_network().with_datum())
+    spoiled = ja.adjust(plain.with_errors(result.network, {21: result.observations[21].mdb}))
+    found = [(shift["x"], shift["y"]) for shift in result.effect(21).values()]
+    expected = plain.coordinates(spoiled) - plain.coordinates(result)
+    np.testing.assert_allclose(found, expected, atol=2e-7)
+
+
 def test_the_minimum_norm_holds_from_poor_starts():
     network = dam_network()
     directions = [o for o in network.observations if o.kind == "direction"]
