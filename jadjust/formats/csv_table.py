@@ -96,7 +96,7 @@ def read_tables(
     if not text.isascii():
         # Two programs may spell an accented name with different code points.
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
-    delimiter = _delimiter(text, source, layouts)
+    delimiter = find_delimiter(text, source, layouts)
     tables: list[Table] = []
     columns: list[str | None] = []
     above: list[str] = []
@@ -133,6 +133,14 @@ def read_tables(
     return tables
 
 
+def header_of(
+    cells: list[str], layouts: Sequence[Layout]
+) -> tuple[Layout, list[str | None]] | None:
+    """If these cells are a header: its layout, and the column that each cell names."""
+    layout = _layout_of(cells, layouts)
+    return layout and (layout, [layout.spellings.get(_heading(cell)[0]) for cell in cells])
+
+
 def _records(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Rows that are neither empty nor comments, trimmed, with the line that each starts on."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -147,7 +155,7 @@ def _records(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list
             # A quote that is never closed swallows the rows below it, delimiters and all.
             if reader.line_num > line and any(_swallows(cell, delimiter) for cell in cells):
                 raise csv.Error("a quoted cell runs over the rows below")
-            if cells and not _is_comment(cells):
+            if cells and not is_comment(cells):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
@@ -158,7 +166,7 @@ def _swallows(cell: str, delimiter: str) -> bool:
     return delimiter != " " and any(part.count(delimiter) > 2 for part in cell.split("\n")[1:])
 
 
-def _is_comment(cells: list[str]) -> bool:
+def is_comment(cells: list[str]) -> bool:
     return cells[0][:1] == "#" and (len(cells) == 1 or cells[0][1:2] in ("", " ", "#"))
 
 
@@ -167,7 +175,7 @@ def _head(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         yield line, next(csv.reader([content], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _delimiter(text: str, source: str, layouts: Sequence[Layout]) -> str:
+def find_delimiter(text: str, source: str, layouts: Sequence[Layout]) -> str:
     """The one under which a header appears."""
     for delimiter in _DELIMITERS:
         if any(_layout_of(cells, layouts) for _, cells in _head(text, delimiter)):
