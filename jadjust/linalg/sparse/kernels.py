@@ -53,7 +53,8 @@ def _eliminate(store: Array, front: Stage) -> tuple[Array, Array]:
     width, rows = len(front.pivots), len(front.own)
     pivots, boundary = front.own[:width], front.own[width:]
     identity = jnp.eye(rows, width, dtype=store.dtype)
-    column = take(store, _places(front.start, front.own, pivots))
+    # Cholesky reads one triangle, but on JAX 0.10 its derivative reads both.
+    column = take(store, _places(front.start, front.own, pivots, mirrored=True))
     head = jnp.where(pivots[:, None] < 0, identity[:width], column[:width])
     root = lax.linalg.cholesky(head, symmetrize_input=False)
     right = jnp.where(jnp.arange(rows)[:, None] < width, identity, column)
