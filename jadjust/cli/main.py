@@ -16,6 +16,9 @@ from jadjust.errors import InputError, NotSolvedError
 # Each is a module here with SUMMARY, EXAMPLES, add_arguments(parser) and run(arguments) -> int.
 COMMANDS = [
     "adjust",
+    "study",
+    "epochs",
+    "design",
 ]
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141

@@ -1,0 +1,192 @@
+"""Runs chunks of trials, and reduces each to sums whose size does not depend on their number."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jadjust.engine.fit import Fit
+from jadjust.engine.reliability import ellipse_scale, w_critical
+from jadjust.engine.status import Status
+from jadjust.studies.montecarlo import testability
+from jadjust.studies.montecarlo.draws import Draws, draw
+from jadjust.studies.montecarlo.settings import Scenario, Settings
+from jadjust.studies.montecarlo.subject import Subject, region_covariances
+
+# Rates are taken over all trials; the other measures exist only for those that converged.
+RATES = ("success", "missed", "wrong", "extra", "false_alarm", "breakdown")
+SHARES = ("coverage", "good_excluded", "good_weight_loss")
+MEANS = ("chi_square", "iterations", "reweightings")
+MEASURES = (*RATES, *SHARES, *MEANS, "square_error")
+# These are also summed for each pair of estimators. The last "estimator" is the baseline.
+PAIRED = ("success", "square_error", "good_weight_loss")
+NO_TRIAL = np.iinfo(np.int64).max
+_STATUSES = 16
+
+Tally = dict[str, np.ndarray]
+
+
+class Simulated(NamedTuple):
+    observed: np.ndarray
+    places: np.ndarray
+    sizes: np.ndarray
+
+
+@dataclass(eq=False)
+class Experiment:
+    """All that a worker needs. `correlations` of the tests are there only for minimal biases."""
+
+    subject: Subject
+    settings: Settings
+    scenarios: list[Scenario]
+    correlations: np.ndarray | None
+
+    def empty(self) -> Tally:
+        scenarios, estimators = len(self.scenarios), len(self.settings.estimators)
+        each = (scenarios, estimators)
+        tally = {
+            "sums": np.zeros((*each, len(MEASURES), 2)),
+            "pairs": np.zeros((scenarios, len(PAIRED), 4, estimators + 1, estimators + 1)),
+            "errors": np.zeros((*each, 3, len(self.subject.deviations))),  # Σe, Σe², Σe⁴
+            "statuses": np.zeros((*each, _STATUSES), np.int64),
+            "first_failed": np.full(each, NO_TRIAL),
+            "worst_trial": np.full(each, NO_TRIAL),
+            "worst_error": np.full(each, -1.0),
+            "largest_test": np.zeros(testability.LARGEST_TEST.inner + 2, np.int64),
+        }
+        if self.correlations is not None:
+            shape = (len(self.correlations), 2, testability.SHIFTS.inner + 2)
+            tally["shifts"] = np.zeros(shape, np.int64)
+        return tally
+
+    def draws(self, trials: range) -> Draws:
+        most = max(scenario.outliers for scenario in self.scenarios)
+        return draw(self.settings, trials, len(self.subject.exact), self.subject.present, most)
+
+    def simulate(self, trials: range) -> tuple[np.ndarray, Iterator[Simulated]]:
+        """The observations without outliers, and then those of each scenario."""
+        draws, subject = self.draws(trials), self.subject
+        clean = subject.exact + subject.coloured(draws.noise)
+
+        def spoiled(scenario: Scenario) -> Simulated:
+            observed, (places, sizes) = clean.copy(), draws.outliers(scenario)
+            observed[np.arange(len(clean))[:, None], places] += sizes * subject.sigma[places]
+            return Simulated(observed, places, sizes)
+
+        return clean, map(spoiled, self.scenarios)
+
+    def run(self, first: int, size: int, tick: Callable[[float], Any] | None = None) -> Tally:
+        """`tick` is told the trials done so far, in fractions.
+
+        The last chunk is adjusted at full size too, which saves compiling another program.
+        """
+        kept, estimators = min(size, self.settings.trials - first), self.settings.estimators
+        tally = self.empty()
+        clean, spoiled = self.simulate(range(first, first + size))
+        plain = self.subject.adjust(clean)
+        self._count_tests(tally, plain, kept)
+        baseline = self._judge(plain, np.zeros((size, 0), int), kept)
+        for number, (observed, places, _) in enumerate(spoiled):
+            judged = []
+            for index, (_, robust, _) in enumerate(estimators):
+                is_plain = robust is None and not places.size
+                fits = plain if is_plain else self.subject.adjust(observed, robust)
+                judged.append(self._judge(fits, places, kept))
+                _add_up(tally, (number, index), first, judged[-1])
+                if tick:
+                    done = number + (index + 1) / len(estimators)
+                    tick(first + kept * done / len(self.scenarios))
+                judged[-1] = judged[-1]._replace(errors=baseline.errors)  # frees the memory
+            _add_pairs(tally["pairs"][number], [*judged, baseline])
+        return tally
+
+    def _count_tests(self, tally: Tally, plain: Fit, kept: int) -> None:
+        if not self.subject.blunder_sigma.any():
+            return
+        residuals = np.reshape(np.asarray(plain.residuals), (len(plain.status), -1))[:kept]
+        residuals = residuals[np.asarray(plain.status)[:kept] == 0]
+        tests = -self.subject.weighted(residuals) * self.subject.blunder_sigma
+        tally["largest_test"] += testability.LARGEST_TEST.counts(abs(tests).max(1))
+        if self.correlations is not None:
+            limit = w_critical(self.settings.alpha)
+            tally["shifts"] += testability.shift_counts(tests, self.correlations, limit)
+
+    def _judge(self, fits: Fit, places: np.ndarray, kept: int) -> "_Judged":
+        subject, settings = self.subject, self.settings
+        status, places = np.asarray(fits.status)[:kept], places[:kept]
+        solved = status == Status.CONVERGED
+        errors = subject.errors(fits)[:kept]
+        errors[~solved] = 0
+        factors = np.asarray(fits.weight_factors).reshape(len(fits.status), -1)[:kept]
+        planted = np.take_along_axis(factors, places, axis=1)
+        good, missing = len(subject.present) - places.shape[1], np.isnan(subject.exact).sum()
+        caught = (planted < settings.excluded_below).sum(1)
+        lost = np.count_nonzero(factors < settings.excluded_below, axis=1) - caught - missing
+        all_caught = caught == places.shape[1]
+        limits = np.where(subject.deviations > 0, subject.deviations, np.inf)
+        values = {
+            "success": all_caught & (lost == 0),
+            "missed": ~all_caught & (lost == 0),
+            "wrong": ~all_caught & (lost > 0),
+            "extra": all_caught & (lost > 0),
+            "false_alarm": lost > 0,
+            "breakdown": (abs(errors) > settings.breakdown_sigmas * limits).any(1),
+            "coverage": self._coverage(fits, errors),
+            "good_excluded": lost / max(good, 1),
+            "good_weight_loss": (good - factors.sum(1) + planted.sum(1)) / max(good, 1),
+            "square_error": np.einsum("ij,ij->i", errors, errors) / max(errors.shape[1], 1),
+            **{name: np.asarray(getattr(fits, name))[:kept] for name in MEANS},
+        }
+        measures = [np.where(solved, values[name], float(name == "breakdown")) for name in MEASURES]
+        return _Judged(status, np.array(measures), errors)
+
+    def _coverage(self, fits: Fit, errors: np.ndarray) -> np.ndarray:
+        pairs, regions = self.subject.pairs, self.subject.regions[None]
+        if self.settings.ellipses == "own":
+            regions = region_covariances(fits, pairs)[: len(errors)]
+        confidence = self.settings.confidence
+        # An interval's error stands twice in its pair.
+        interval = 2 * w_critical(1 - confidence) ** 2
+        limit = np.where(pairs[:, 0] == pairs[:, 1], interval, ellipse_scale(confidence) ** 2)
+        xx, xy, yy = regions[..., 0, 0], regions[..., 0, 1], regions[..., 1, 1]
+        x, y = errors[:, pairs[:, 0]], errors[:, pairs[:, 1]]
+        inside = (yy * x - 2 * xy * y) * x + xx * y * y <= limit * (xx * yy - xy**2)
+        return np.count_nonzero(inside, axis=1) / max(len(pairs), 1)
+
+
+class _Judged(NamedTuple):
+    status: np.ndarray
+    measures: np.ndarray  # (MEASURES, trials)
+    errors: np.ndarray
+
+
+def merged(earlier: Tally, later: Tally) -> Tally:
+    worse = later["worst_error"] > earlier["worst_error"]
+    picked = {
+        name: np.where(worse, later[name], earlier[name]) for name in ("worst_error", "worst_trial")
+    }
+    picked["first_failed"] = np.minimum(earlier["first_failed"], later["first_failed"])
+    return {name: picked[name] if name in picked else earlier[name] + later[name] for name in later}
+
+
+def _add_up(tally: Tally, at: tuple[int, int], first: int, judged: _Judged) -> None:
+    status, measures, errors = judged
+    squares = errors**2
+    tally["sums"][at] = np.column_stack([measures.sum(1), (measures**2).sum(1)])
+    tally["errors"][at] = errors.sum(0), squares.sum(0), np.einsum("ij,ij->j", squares, squares)
+    tally["statuses"][at] = np.bincount(status, minlength=_STATUSES)
+    if status.any():
+        tally["first_failed"][at] = first + np.argmax(status != 0)
+    if not status.all():
+        size = np.where(status == 0, measures[MEASURES.index("square_error")], -1.0)
+        tally["worst_error"][at], tally["worst_trial"][at] = size.max(), first + size.argmax()
+
+
+def _add_pairs(pairs: np.ndarray, judged: list[_Judged]) -> None:
+    solved = np.array([one.status == 0 for one in judged], float)
+    for moments, name in zip(pairs, PAIRED, strict=True):
+        values = np.array([one.measures[MEASURES.index(name)] for one in judged])
+        counts = np.ones_like(solved) if name in RATES else solved
+        factors = (counts, counts), (values, counts), (values**2, counts), (values, values)
+        moments[:] = [np.einsum("it,jt->ij", *two) for two in factors]

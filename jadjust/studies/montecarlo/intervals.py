@@ -1,0 +1,134 @@
+"""Monte Carlo estimates with their confidence intervals, from sums and histograms."""
+
+import math
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Figure(NamedTuple):
+    """NaN stands for what the trials cannot tell."""
+
+    value: Any = math.nan
+    low: Any = math.nan
+    high: Any = math.nan
+
+    def entries(self, name: str) -> dict[str, Any]:
+        value, low, high = (np.where(np.isfinite(part), part, None) for part in self)  # type: ignore[call-overload]
+        return {name: value.tolist(), f"{name}_interval": np.stack([low, high], -1).tolist()}
+
+    def within(self, least: float, most: float = math.inf) -> "Figure":
+        return Figure(*(np.clip(part, least, most) for part in self))
+
+    def root(self) -> "Figure":
+        return Figure(*map(np.sqrt, self.within(0)))
+
+
+class Paired(NamedTuple):
+    """Two quantities over the same trials: their means, and the covariance of those."""
+
+    count: float
+    means: np.ndarray
+    covariance: np.ndarray
+
+    @classmethod
+    def of(cls, moments: np.ndarray, first: int, second: int) -> "Paired":
+        """`moments` is (4, k, k): over the trials in which both count, Σ1, Σx, Σx² and Σxy."""
+        count, x, xx, xy = moments[:, first, second]
+        _, y, yy, _ = moments[:, second, first]
+        means = np.array([x, y]) / (count or math.nan)
+        products = np.array([[xx, xy], [xy, yy]]) / (count or math.nan)
+        return cls(count, means, (products - np.outer(means, means)) / (count - 1 or math.nan))
+
+    def around(self, value: float, slopes: Any, confidence: float) -> Figure:
+        """The delta method, for a function of the two means with these slopes."""
+        return _around(value, slopes @ self.covariance @ slopes, self.count, confidence)
+
+    def difference(self, confidence: float) -> Figure:
+        return self.around(self.means[0] - self.means[1], np.array([1.0, -1.0]), confidence)
+
+    def difference_of_roots(self, confidence: float) -> Figure:
+        roots = np.sqrt(self.means)
+        return self.around(roots[0] - roots[1], np.array([0.5, -0.5]) / roots, confidence)
+
+    def ratio(self, confidence: float) -> Figure:
+        logarithm = np.log(self.means[0] / self.means[1])
+        return Figure(*np.exp(self.around(logarithm, [1, -1] / self.means, confidence)))
+
+
+def normal_factor(confidence: float) -> float:
+    return NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+def mean(count: float, total: Any, squares: Any, confidence: float) -> Figure:
+    value = total / (count or math.nan)
+    variance = (squares / (count or math.nan) - value**2) / (count - 1 or math.nan)
+    return _around(value, variance, count, confidence)
+
+
+def rate(hits: float, count: float, confidence: float) -> Figure:
+    """Wilson's score interval, which stays useful at 0 and 1."""
+    z = normal_factor(confidence)
+    half = z * math.sqrt(hits * (count - hits) / count + z**2 / 4)
+    low, high = ((hits + z**2 / 2 + side) / (count + z**2) for side in (-half, half))
+    return Figure(hits / count, low if hits else 0.0, high if hits < count else 1.0)
+
+
+def share(count: float, total: float, squares: float, confidence: float) -> Figure:
+    """The mean of a share of each trial's observations or points."""
+    if count and total in (0, count):
+        # Trials that are all alike have no spread, yet leave room for a rare one that differs.
+        return rate(total, count, confidence)
+    return mean(count, total, squares, confidence).within(0, 1)
+
+
+def rate_difference(moments: np.ndarray, first: int, second: int, confidence: float) -> Figure:
+    """Agresti and Min's interval for paired rates: half a trial is added to each of four cells."""
+    count, hits, _, both = moments[:, first, second]
+    only_first, only_second = hits - both, moments[1, second, first] - both
+    centre = (only_first - only_second) / (count + 2)
+    variance = ((only_first + only_second + 1) / (count + 2) - centre**2) / (count + 2)
+    half = normal_factor(confidence) * math.sqrt(variance)
+    return Figure((only_first - only_second) / count, centre - half, centre + half).within(-1, 1)
+
+
+class Bins(NamedTuple):
+    """A histogram that is even in the logarithm, with one more bin for each side beyond it."""
+
+    least: float
+    most: float
+    inner: int
+
+    @property
+    def step(self) -> float:
+        return math.log(self.most / self.least) / self.inner
+
+    def counts(self, values: np.ndarray) -> np.ndarray:
+        place = np.log(np.clip(values, self.least / 2, 2 * self.most) / self.least) / self.step
+        place = np.clip(np.floor(place) + 1, 0, self.inner + 1).astype(int)
+        return np.bincount(place, minlength=self.inner + 2)
+
+    def quantile(self, counts: np.ndarray, level: float, confidence: float) -> Figure:
+        """The interval lies between order statistics, so it holds for any distribution."""
+        below, total = np.cumsum(counts), int(counts.sum())
+        if not total:
+            return Figure()
+        spread = normal_factor(confidence) * math.sqrt(total * level * (1 - level)) + 1
+
+        def value(rank: float) -> float:
+            at = int(np.argmax(below >= rank))
+            if not 0 < rank <= total or at > self.inner:
+                return math.nan
+            inside = (rank - below[at - 1]) / counts[at] if at else -math.inf
+            return self.least * math.exp((at - 1 + inside) * self.step)
+
+        return Figure(*(value(total * level + side) for side in (0, -spread, spread)))
+
+
+def _around(value: Any, variance: Any, count: float, confidence: float) -> Figure:
+    from scipy.special import stdtrit
+
+    factor = stdtrit(count - 1, (1 + confidence) / 2) if count > 1 else math.nan
+    half = factor * np.sqrt(np.maximum(variance, 0))
+    return Figure(value, value - half, value + half)

@@ -1,0 +1,126 @@
+"""The result of a study, and the replay of one of its trials."""
+
+import platform
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jadjust import __version__
+from jadjust.engine.status import Status
+from jadjust.studies.montecarlo import figures, testability
+from jadjust.studies.montecarlo.experiment import Experiment, Tally
+from jadjust.studies.montecarlo.settings import whole
+
+Record = dict[str, Any]
+_SECTIONS = ("rows", "differences", "breakdown", "critical_values", "observations", "inseparable")
+
+
+@dataclass(eq=False, repr=False)
+class Study:
+    """Lists of plain records, as in the JSON file. A figure `x` comes with an `x_interval`."""
+
+    _experiment: Experiment
+    _tally: Tally
+    inseparable: list[Record]
+
+    @cached_property
+    def rows(self) -> list[Record]:
+        """The figures of each estimator in each scenario."""
+        return figures.rows(self._experiment, self._tally)
+
+    @cached_property
+    def differences(self) -> list[Record]:
+        """The paired differences between any two estimators."""
+        return figures.differences(self._experiment, self._tally)
+
+    @cached_property
+    def breakdown(self) -> list[Record]:
+        return figures.breakdown_curves(self.rows, len(self._experiment.subject.present))
+
+    @cached_property
+    def critical_values(self) -> list[Record]:
+        """Of the largest |w| of least squares without outliers."""
+        return testability.critical_values(self._tally["largest_test"], self._experiment.settings)
+
+    @cached_property
+    def observations(self) -> list[Record]:
+        """Each observation's redundancy and minimal biases."""
+        subject, settings = self._experiment.subject, self._experiment.settings
+        return testability.observation_rows(subject, settings, self._tally.get("shifts"))
+
+    def replay(self, trial: int) -> list[Record]:
+        """One trial alone: what was observed, and what each estimator made of it."""
+        return replay(self._experiment, trial)
+
+    def to_dict(self) -> Record:
+        sections = {name: getattr(self, name) for name in _SECTIONS}
+        return heading(self._experiment, "jadjust-study") | sections
+
+    def __repr__(self) -> str:
+        lines = [f"Study of {self._experiment.settings.trials} trials"]
+        for row in self.rows:
+            place = "" if row["observation"] is None else f" at {row['observation']}"
+            rmse = "none" if row["rmse"] is None else f"{row['rmse']:.4g}"
+            lines.append(
+                f"  {row['outliers']} × {row['magnitude']:g}σ{place}, {row['estimator']}: "
+                f"success {row['success_rate']:.3f}, rmse {rmse}, failed {row['failed']}"
+            )
+        return "\n".join(lines)
+
+
+def heading(experiment: Experiment, name: str) -> Record:
+    """What is needed to repeat the study."""
+    subject, settings = experiment.subject, experiment.settings
+    return {
+        "format": name,
+        "version": 1,
+        "seed": settings.seed,
+        "settings": settings.to_dict() | {"linearizer": repr(subject.linearizer)},
+        "versions": {
+            "jadjust": __version__,
+            "jax": jax.__version__,
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+            "backend": jax.default_backend(),
+        },
+        "problem": {
+            "source": subject.names.source,
+            "sha256": subject.digest,
+            "observations": len(subject.present),
+            "dof": subject.dof,
+            "free": subject.problem.datum is not None,
+            "unit": subject.names.unit,
+            "parameters": subject.names.parameters,
+            "parameter_sigmas": subject.deviations.tolist(),
+        },
+    }
+
+
+def replay(experiment: Experiment, trial: int) -> list[Record]:
+    subject, settings = experiment.subject, experiment.settings
+    trial, found = whole("the trial", trial, 0), []
+    spoiled = experiment.simulate(range(trial, trial + 1))[1]
+    for scenario, (observed, places, sizes) in zip(experiment.scenarios, spoiled, strict=True):
+        for name, robust, _ in settings.estimators:
+            fits = subject.adjust(observed, robust)
+            errors, factors = subject.errors(fits)[0], np.ravel(fits.weight_factors)
+            excluded = subject.present[factors[subject.present] < settings.excluded_below]
+            found.append(
+                {
+                    "trial": trial,
+                    "estimator": name,
+                    **scenario.to_dict(),
+                    "status": Status(np.asarray(fits.status)[0]).label,
+                    "planted": places[0].tolist(),
+                    "planted_sigmas": sizes[0].tolist(),
+                    "excluded": excluded.tolist(),
+                    "rmse": float(np.sqrt(np.mean(errors**2))) if len(errors) else None,
+                    "errors": errors.tolist(),
+                    "observed": observed[0].tolist(),
+                    "weight_factors": factors.tolist(),
+                }
+            )
+    return found
