@@ -227,6 +227,17 @@ def test_errors_do_not_run_away(build, limit):
     assert build().worst() < limit
 
 
+def test_rough_given_coordinates_do_not_spoil_the_computed_ones():
+    scene = corridor(20)
+    rough = list(scene.truth)[3:40:5]
+    for name in rough:
+        off = {axis: v + scene.random.uniform(-5, 5) for axis, v in scene.truth[name].items()}
+        scene.network.points[name] = dataclasses.replace(scene.network.points[name], **off)
+    starts = start_coordinates(scene.network)
+    assert all(starts[name]["x"] == scene.network.points[name].x for name in rough)
+    assert max(error for name, error in scene.errors(starts).items() if name not in rough) < 0.1
+
+
 @pytest.mark.parametrize(
     ("known", "entries"),
     [

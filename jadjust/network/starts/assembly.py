@@ -42,6 +42,20 @@ class Assembly:
                 pass
         return self
 
+    def lean_on(self, rough: dict[int, Any], points: Iterable[int]) -> Self:
+        """Go on with approximate places for the points that the observations have not placed."""
+        main = self.main
+        main.rough = rough.keys() - main.at.keys()
+        main.at.update({point: rough[point] for point in main.rough})
+        waiting = list(main.rough)
+        for figure in self._largest_first():
+            if len(figure.at) > 2 and (new := join(self.geometry, main, figure)) is not None:
+                del self.loose[figure]
+                waiting += new
+        main.held, main.rough = main.held | main.rough, set()
+        self._growth.announce(dict.fromkeys(waiting))
+        return self.build(points)
+
     def _largest_first(self) -> list[Figure]:
         return sorted(self.loose, key=lambda figure: -len(figure.at))
 

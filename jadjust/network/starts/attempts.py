@@ -19,21 +19,36 @@ _BUDGET = 4000
 _GROSS = 0.03
 
 
-def best_assembly(geometry: Geometry, known: dict[int, Any], points: list[int]) -> Assembly:
-    """The first attempt in which at most one line is grossly off, or else the best fitting."""
+def best_assembly(
+    geometry: Geometry, known: dict[int, Any], rough: set[int], points: list[int]
+) -> Assembly:
+    """The first attempt in which at most one line is grossly off, or else the best fitting.
+
+    `rough` are those of the known points whose coordinates may be mere approximations.
+    """
     ranked: list[tuple[int, float, int, Assembly]] = []
-    for assembly in islice(_attempts(geometry, known, points), 2 + _BUDGET // (len(points) + 10)):
-        total, bent = _strain(geometry, assembly.main)
+    attempts = _attempts(geometry, known, rough, points)
+    for assembly in islice(attempts, 2 + _BUDGET // (len(points) + 10)):
+        total, bent, strained = _strain(geometry, assembly.main)
         attempt = (-len(assembly.main.at), total, len(ranked), assembly)
         ranked.append(attempt)
-        if not bent and attempt is min(ranked):
+        if strained and rough and len(ranked) == 1:
+            continue
+        # Where nearly every tie is off, no one blunder is to blame.
+        if (not bent and attempt is min(ranked)) or (strained and len(ranked) > _ORDERS):
             break
     return min(ranked)[-1]
 
 
-def _attempts(geometry: Geometry, known: dict[int, Any], points: list[int]) -> Iterator[Assembly]:
-    """From the known points; then from random local figures; then without each sight in turn."""
+def _attempts(
+    geometry: Geometry, known: dict[int, Any], rough: set[int], points: list[int]
+) -> Iterator[Assembly]:
+    """From the known points; from the fixed ones; from random places; without each sight."""
     yield Assembly(geometry, dict(known)).build(points)
+    if 0 < len(rough) < _BUDGET + 4 * len(points):
+        firm = {point: place for point, place in known.items() if point not in rough}
+        shape = Assembly(geometry, firm).build([*points, *sorted(rough)])
+        yield shape.lean_on({point: known[point] for point in rough}, points)
     random = np.random.default_rng(0)
     for _ in range(_ORDERS):
         order = random.permutation(points).tolist()
@@ -54,11 +69,11 @@ def _all_but_one(ties: Ties) -> Iterator[Ties]:
         yield Ties(count, [other for other in ties.lines if other is not line], ties.bundles)
 
 
-def _strain(geometry: Geometry, figure: Figure) -> tuple[float, bool]:
-    """The cost of the computed points' ties, and whether more than one line is grossly off."""
+def _strain(geometry: Geometry, figure: Figure) -> tuple[float, bool, bool]:
+    """The cost of the new points' ties; whether several are grossly off; whether most are off."""
     ties = geometry.ties.touching(figure.at.keys() - figure.held, figure.at.__contains__)
     if not ties:
-        return 0.0, False
+        return 0.0, False, False
     misfit = Misfit(ties)
     xyz = geometry.coordinates(figure, misfit.points)
     misclosures, tolerances = np.abs(misfit.misclosures(xyz)), misfit.tolerances(xyz)
@@ -67,4 +82,5 @@ def _strain(geometry: Geometry, figure: Figure) -> tuple[float, bool]:
     gross = [set(ends) for ends in misfit.ends[rows].tolist()]
     # One bad direction spoils the two angles on either side of it.
     one_sight = len(gross) == 2 and len(gross[0] & gross[1]) > 1 and misfit.angular[rows].all()
-    return float(cost(misclosures / tolerances)), len(gross) > 1 and not one_sight
+    total = float(cost(misclosures / tolerances))
+    return total, len(gross) > 1 and not one_sight, total > 2 * len(ties) + 50

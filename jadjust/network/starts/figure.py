@@ -16,7 +16,8 @@ from jadjust.network.starts.ties import Bundle, Tie, Ties
 class Figure:
     """The flags say whether the frame has the true scale, the true north and the true sense.
 
-    `held` points never move. `orientations` caches what is known of each bundle's zero.
+    `held` points are not refined, and `rough` ones give way to a figure that is joined on them.
+    `orientations` caches what is known of each bundle's zero.
     """
 
     at: MutableMapping[int, Any]
@@ -24,6 +25,7 @@ class Figure:
     oriented: bool = True
     handed: bool = True
     held: frozenset[int] = frozenset()
+    rough: set[int] = field(default_factory=set)
     orientations: dict[Bundle, Any] = field(default_factory=dict)
 
 
@@ -57,7 +59,7 @@ class Fix(NamedTuple):
 class Geometry(Protocol):
     """The plane or space. `ties` are those that figures grow by; `evidence` may hold more.
 
-    `wasted` counts the positions that were tried while looking ahead in vain.
+    `wasted` counts the positions that were tried while looking ahead in vain, or in a dispute.
     """
 
     dimensions: int

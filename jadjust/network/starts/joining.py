@@ -25,7 +25,7 @@ def join(geometry: Geometry, base: Figure, part: Figure, search: bool = False) -
     figures may stand in for them.
     """
     common = [point for point in part.at if point in base.at]
-    new = [point for point in part.at if point not in base.at]
+    new = [point for point in part.at if point not in base.at or point in base.rough]
     if not new:
         return []
     enough = len(common) >= geometry.dimensions
@@ -43,6 +43,7 @@ def join(geometry: Geometry, base: Figure, part: Figure, search: bool = False) -
         if rival_cost < ranked[0][0] + MARGIN and np.abs(rival(own) - placed).max() > 0.01 * size:
             return None
     base.at.update(zip(new, geometry.positions(placed), strict=True))
+    base.rough.difference_update(new)
     base.orientations.clear()
     return new
 

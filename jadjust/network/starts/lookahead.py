@@ -4,7 +4,7 @@ from collections import ChainMap, Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jadjust.network.starts.figure import Figure, Fix, Geometry
+from jadjust.network.starts.figure import Figure, Fix, Geometry, Grade
 from jadjust.network.starts.misfit import MARGIN
 
 _MAX_BRANCHES = 64
@@ -25,12 +25,15 @@ class _Branch(NamedTuple):
 
 def look_ahead(geometry: Geometry, figure: Figure, point: int, fix: Fix) -> tuple[Any, bool]:
     """The position that fits best, and whether the others were ruled out."""
+    disputed, thorough = fix.grade == Grade.DISPUTED, geometry.wasted < _MAX_WASTED
+    if disputed and geometry.wasted > _MAX_WASTED / 5:
+        return fix.options[0].position, False
     branches = [
         _Branch(o.cost, choice, {point: o.position}, _overlaps(geometry, figure, point, o.position))
         for choice, o in enumerate(fix.options)
     ]
     nearby, last = Counter[int](), point
-    tried, thorough = 0, geometry.wasted < _MAX_WASTED
+    tried = 0
     for _ in range(_MAX_POINTS if thorough else 4):
         nearby.update(other for other in geometry.ties.neighbours(last) if other not in figure.at)
         step = _next_point(geometry, _extended(figure, branches[0]), nearby)
@@ -46,7 +49,7 @@ def look_ahead(geometry: Geometry, figure: Figure, point: int, fix: Fix) -> tupl
     best = branches[0]
     rivals = [_score(branch) for branch in branches if branch.choice != best.choice]
     decided = not rivals or rivals[0] > _score(best) + 1.5 * MARGIN
-    geometry.wasted += 0 if decided else tried
+    geometry.wasted += 0 if decided and not disputed else tried
     return best.added[point], decided
 
 

@@ -21,6 +21,7 @@ class Solver:
     def __init__(self, survey: Survey, free: bool) -> None:
         self.survey = survey
         self._lines = lines_of(survey.ties)
+        self._approximate = ~np.isnan(survey.xyz) & ~survey.fixed
         self._levels: list[float] = []
         self._datums: list[int] = []
         self._assemblies: dict[int, Assembly] = {}
@@ -65,7 +66,8 @@ class Solver:
         known = np.flatnonzero(~np.isnan(xyz[:, :size]).any(axis=1)).tolist()
         points = np.flatnonzero(self.survey.missing[:, :size].any(axis=1)).tolist()
         places = dict(zip(known, geometry.positions(xyz[known]), strict=True))
-        best = best_assembly(geometry, places, points)
+        rough = set(np.flatnonzero(self._approximate[:, :size].any(axis=1)).tolist())
+        best = best_assembly(geometry, places, rough & places.keys(), points)
         self.survey.fill(
             list(best.main.at), geometry.coordinates(best.main, best.main.at)[:, :size]
         )

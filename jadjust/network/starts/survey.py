@@ -51,6 +51,7 @@ class Survey:
                 self._axes.setdefault(name, set()).update(axes)
         self.index = {name: number for number, name in enumerate(points)}
         self.wanted = np.array([[a in axes for a in "xyz"] for axes in self._axes.values()], bool)
+        self.fixed = np.array([[a in p.fixed for a in "xyz"] for p in points.values()], bool)
         self.xyz = np.array([(point.x, point.y, point.z) for point in points.values()], float)
         self.xyz[~self.wanted] = np.nan
         self._lines: list[Tie] = []
