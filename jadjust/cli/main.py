@@ -18,6 +18,7 @@ COMMANDS = [
     "adjust",
     "study",
     "epochs",
+    "compare",
     "design",
 ]
 

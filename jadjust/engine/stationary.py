@@ -46,6 +46,7 @@ def _stationary_jvp(weighted: Weighted, primals: Any, tangents: Any) -> tuple[Ar
     form = _least_squares if isinstance(system, LeastSquares) else _conditions
     equations, precondition = form(system, held(found))
 
+    @jax.jit  # so that the model is traced once for both uses
     def condition(flat: Array, setting: Any) -> Array:
         return equations(weighted(flat[:, None], setting), flat[:, None])
 

@@ -1,0 +1,137 @@
+"""`jadjust design`"""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+from jadjust.cli import options
+from jadjust.cli.compilation import compile_quickly
+from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
+
+SUMMARY = "Predict the quality of a planned network, and choose repetitions and places."
+EXAMPLES = """\
+  jadjust design dam.gkf
+  jadjust design dam.gkf --budget 200 --min-redundancy 0.2 --plan plan.gkf
+  jadjust design dam.gkf --move P4:40 --move P5:880,930,2120,2180 --criterion worst"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("network", metavar="NETWORK", help="the network file; it needs no measured values")
+    options.add_json_option(parser)
+    add("--plan", metavar="OUT", help="write the plan as a network file (.gkf, .xml or .csv)")
+    add("--full", action="store_true", help="print every point and observation")
+    options.add_free_option(parser)
+    add(
+        "--alpha",
+        type=options.probability,
+        default=0.001,
+        help="the false-alarm rate of each test (default: 0.001)",
+    )
+    add(
+        "--power",
+        type=options.probability,
+        default=0.8,
+        help="the chance of finding a detectable bias or displacement (default: 0.8)",
+    )
+    add = parser.add_argument_group("optimisation").add_argument
+    add("--budget", type=int, metavar="N", help="spread N single measurements in all")
+    add(
+        "--move",
+        type=_bounds,
+        action="append",
+        default=[],
+        metavar="POINT:BOUNDS",
+        help="let a point move within a radius, or within XMIN,XMAX,YMIN,YMAX; once for each",
+    )
+    add(
+        "--criterion",
+        type=lambda text: text.upper() if len(text) == 1 else text,
+        choices=("A", "D", "worst"),
+        default="A",
+        help="the rms point error, the mean semi-axis, or the largest point error (default: A)",
+    )
+    add("--targets", type=options.names, metavar="A,B,...", help="the points that count")
+    add("--min-redundancy", type=float, default=0.0, metavar="R", help="for every observation")
+    add(
+        "--min-repetitions",
+        type=int,
+        default=1,
+        metavar="N",
+        help="0 lets the plan do without observations (default: 1)",
+    )
+    add("--max-repetitions", type=int, metavar="N", help="of any one observation")
+    add("--whole-sets", action="store_true", help="repeat the directions of a set together")
+    add(
+        "--min-sight",
+        type=float,
+        metavar="METRES",
+        help="for points that move (default: 10, or their shortest sight if that is less)",
+    )
+    options.add_reading_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    inputs = [arguments.network, *filter(None, [arguments.points])]
+    options.check_outputs([arguments.json, arguments.plan], inputs)
+    if arguments.plan and Path(arguments.plan).suffix.lower() not in (".gkf", ".xml", ".csv"):
+        raise InputError(f"{arguments.plan}: end the name with .gkf, .xml or .csv")
+    move = dict(arguments.move)
+    if len(move) < len(arguments.move):
+        raise InputError("--move names one point twice")
+    network = options.read_network(arguments.network, arguments, planned=True)
+    searches = bool(move or arguments.budget)
+    compile_quickly(small=not searches and len(network.observations) < 5000)
+
+    from jadjust.formats.output import write_json
+    from jadjust.formats.writing import write
+    from jadjust.report.design_text import summary
+    from jadjust.studies.design import design
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotConvergedWarning)  # it becomes the error below
+        result = design(
+            network,
+            budget=arguments.budget,
+            move=move,
+            criterion=arguments.criterion,
+            targets=arguments.targets,
+            min_redundancy=arguments.min_redundancy,
+            min_repetitions=arguments.min_repetitions,
+            max_repetitions=arguments.max_repetitions,
+            whole_sets=arguments.whole_sets,
+            min_sight=arguments.min_sight,
+            free=arguments.free,
+            alpha=arguments.alpha,
+            power=arguments.power,
+            progress=True,
+        )
+    for note in result.notes:
+        options.warn(f"{arguments.network}: {note}")
+    if result.before.excluded:
+        options.warn(f"{arguments.network}: parts were left out; the summary lists them")
+    document = result.to_dict()
+    if arguments.json:
+        write_json(arguments.json, document)
+    sys.stdout.write(summary(document, arguments.full))
+    withheld = arguments.plan and result.status == "limits-not-met"
+    if arguments.plan and not withheld:
+        write(result.plan, arguments.plan)
+    if not result.succeeded:
+        unwritten = "; no plan was written" if withheld else ""
+        raise NotSolvedError(f"{arguments.network}: {result.advice}{unwritten}")
+    return 0
+
+
+def _bounds(text: str) -> tuple[str, list[float]]:
+    name, _, bounds = text.rpartition(":")
+    try:
+        numbers = [float(word) for word in bounds.split(",")]
+    except ValueError:
+        numbers = []
+    if not name or len(numbers) not in (1, 4):
+        raise argparse.ArgumentTypeError(
+            f"write POINT:RADIUS or POINT:XMIN,XMAX,YMIN,YMAX, not {text}"
+        )
+    return name, numbers
