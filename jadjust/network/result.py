@@ -11,6 +11,7 @@ from jadjust.engine import reliability
 from jadjust.errors import InputError
 from jadjust.network import precision, quality
 from jadjust.network.document import document
+from jadjust.network.influence import Influence, influence
 from jadjust.network.model import Network
 from jadjust.network.records import (
     AdjustedObservation,
@@ -176,6 +177,13 @@ class Adjustment:
             moved.setdefault(name, {})[axis] = shift
         return moved
 
+    def influence(self, *names: str) -> Influence:
+        """How each observation and control coordinate moves these points (by default all).
+
+        Robust weights are held at their final values.
+        """
+        return influence(self._solution, names)
+
     def to_datum(self, points: Iterable[str] | None = None) -> "Adjustment":
         """The S-transformation to the minimum-norm datum of `points` (by default all).
 
@@ -183,6 +191,8 @@ class Adjustment:
         """
         network = self.network.with_datum(points)
         moved = Adjustment(solve_network(network, self.settings._replace(free=False)))
+        if not moved.defect:
+            raise InputError("the observed coordinates give the datum; there is none to choose")
         if moved.dof != self.dof or len(moved.layout.rows) != len(self.layout.rows):
             raise InputError(
                 "releasing the fixed points changes more than the datum; "
