@@ -34,8 +34,7 @@ def best_assembly(
         ranked.append(attempt)
         if strained and rough and len(ranked) == 1:
             continue
-        # Where nearly every tie is off, no one blunder is to blame.
-        if (not bent and attempt is min(ranked)) or (strained and len(ranked) > _ORDERS):
+        if not bent and attempt is min(ranked):
             break
     return min(ranked)[-1]
 
