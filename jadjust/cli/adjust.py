@@ -84,8 +84,14 @@ def run(arguments: argparse.Namespace) -> int:
         )
     for note in result.layout.notes:
         options.warn(f"{arguments.network}: {note}")
+    if arguments.datum and not result.defect:
+        options.warn("--datum marks nothing: the observed coordinates already give the datum")
     if result.excluded:
-        options.warn(f"{arguments.network}: parts were left out; the summary lists them")
+        unused = len(network.observations) - len(result.layout.rows)
+        options.warn(
+            f"{arguments.network}: left out {unused} of {len(network.observations)} observations "
+            f"and {len(result.excluded) - unused} points or heights; the summary says why"
+        )
     if arguments.json:
         write_json(arguments.json, document(result))
     for table, path in tables.items():

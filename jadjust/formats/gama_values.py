@@ -9,7 +9,7 @@ import numpy as np
 from jadjust.errors import InputError
 from jadjust.network.frame import DEGREE, GON
 
-MAX_CORRELATED = 10_000
+MAX_CORRELATED = 5_000
 MAX_MAGNITUDE = 1e15
 
 # What one unit of `stdev` is in metres or radians, by the unit of the value.

@@ -39,7 +39,9 @@ def check_writable(path: FilePath, inputs: Iterable[FilePath] = ()) -> None:
 def atomic(path: FilePath, binary: bool = False) -> Iterator[IO[Any]]:
     """Open a file that takes the place of `path` only once it is complete. Text is UTF-8."""
     mode = "wb" if binary else "w"
-    options: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
+    # A file name that is not valid Unicode may be quoted in a result.
+    text = {"encoding": "utf-8", "newline": "", "errors": "backslashreplace"}
+    options: dict[str, Any] = {} if binary else text
     try:
         if _is_stream(Path(path)):
             with open(path, mode, **options) as stream:

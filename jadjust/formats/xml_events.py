@@ -1,12 +1,10 @@
-"""Safe streaming XML: no entity is expanded, nothing is fetched, and nesting is limited."""
+"""Safe streaming XML: no entity is expanded, and nothing is fetched."""
 
 import re
 from typing import NoReturn, Protocol
 from xml.parsers import expat
 
 from jadjust.errors import InputError
-
-MAX_DEPTH = 16
 
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*>")
 _EXTERNAL_DTD = re.compile(
@@ -40,8 +38,6 @@ def parse(text: str, name: str, listener: Listener) -> None:
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal depth, line
         depth, line = depth + 1, parser.CurrentLineNumber
-        if depth > MAX_DEPTH:
-            raise InputError(f"elements are nested deeper than the limit of {MAX_DEPTH}")
         listener.start(tag.rpartition(":")[2], attributes, line)
 
     def end(tag: str) -> None:

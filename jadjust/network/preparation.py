@@ -208,7 +208,7 @@ class _Preparation:
         return motions
 
     def _leave_out_adrift(self, parts: list[Part]) -> None:
-        """Parts without a datum are left out, unless that would take the heart of the network."""
+        """Parts without a datum are left out, unless they are most of the network."""
         table, out = self.table, self.out
         found = []
         for part in parts:
@@ -216,8 +216,7 @@ class _Preparation:
             found.append((part, part.moved_by(motions), part.describe(motions)))
         adrift = self._mask(np.concatenate([slots for _, slots, _ in found])) & table.adjusted
         lost = table.observations_of(adrift) & out.usable
-        others = (table.slots_in_use(lost) > 0) & table.adjusted & ~adrift
-        if others[: table.coordinates].any() or 2 * lost.sum() > out.usable.sum():
+        if 2 * lost.sum() > out.usable.sum():
             labels = connected_parts(table, out.usable)
             count = len(np.unique(labels[labels >= 0]))
             lines = [
@@ -233,7 +232,7 @@ class _Preparation:
         for part, slots, motion in found:
             out.coordinates(
                 self._mask(slots) & table.adjusted,
-                f"no datum: the unconnected part with {listing(self._names(part.slots), 3)} can "
+                f"no datum: the part with {listing(self._names(part.slots), 3)} can "
                 f"{motion}; tie it to the rest, fix a point of it, or use --free",
                 "has no datum",
             )

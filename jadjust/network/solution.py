@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jadjust.engine.estimators import estimator
+from jadjust.engine.estimators import DEFAULT, estimator
 from jadjust.engine.solve import solve
 from jadjust.engine.status import Status
 from jadjust.engine.suspects import Linearized
@@ -46,7 +46,7 @@ class Settings(NamedTuple):
     def robust_name(self) -> str | None:
         if self.reweighting is None:
             return None
-        return "default" if self.robust is True else str(self.robust)
+        return DEFAULT if self.robust in (True, "default") else str(self.robust)
 
 
 @dataclass(eq=False)

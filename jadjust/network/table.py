@@ -118,11 +118,11 @@ class Table:
         return found
 
     def _check_numbers(self) -> None:
-        good = np.isfinite(self.values) & np.isfinite(self.sigmas) & (self.sigmas > 0)
+        good = np.isfinite(self.values) & np.isfinite(self.sigmas) & (self.sigmas >= 1e-20)
         if not good.all():
             bad = self.network.observations[int(np.argmin(good))]
             raise InputError(
-                f"{bad.label}: it needs a finite value and a positive sigma, "
+                f"{bad.label}: it needs a finite value and a sigma of at least 1e-20, "
                 f"not {bad.value} and {bad.sigma}"
             )
 

@@ -83,6 +83,14 @@ def test_an_unconnected_part_is_listed_or_given_a_datum():
     assert result.points["D1"].datum == ""
 
 
+def test_heights_without_a_datum_do_not_stop_the_plan():
+    network = dam_network()
+    for name in ("D1", "D2"):
+        network.points[name] = replace(network.points[name], adjusted="xyz")
+    network.observe("z-angle", "D1", "D2", value=1.5, sigma=1e-5)
+    assert "can shift in height" in reasons(network)["point D2 (z)"]
+
+
 @pytest.mark.parametrize(("fixed", "motion"), [("", "shift and rotate"), ("P1", "rotate")])
 def test_a_missing_datum_is_named(fixed, motion):
     network = dam_network().with_datum([])
