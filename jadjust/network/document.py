@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 from jadjust.engine import reliability
+from jadjust.engine.suspects import search_alpha
 from jadjust.network.exclusions import Excluded
 from jadjust.network.model import Observation
 
@@ -19,6 +21,7 @@ def document(result: Adjustment) -> dict[str, Any]:
     """The longest lists are iterators, so that they can be written as they are made."""
     network, settings, test = result.network, result.settings, result.global_test
     given = network.observations
+    units = Counter(observation.unit for observation in given)
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -26,10 +29,14 @@ def document(result: Adjustment) -> dict[str, Any]:
         "description": network.description,
         "axes": network.frame.axes,
         "clockwise": network.frame.clockwise,
+        "angle_unit": max(("gon", "dms", "deg"), key=units.__getitem__),
+        "angular_kinds": [name for name, kind in network.kinds.items() if kind.angular],
         "status": result.status,
+        "advice": "" if result.converged else result.advice,
         "iterations": result.iterations,
         "robust": settings.robust_name,
         "reweightings": int(result.fit.reweightings),
+        "scale_groups": settings.scale_groups,
         "dof": result.dof,
         "defect": result.defect,
         "chi_square": _finite(result.chi_square),
@@ -41,6 +48,9 @@ def document(result: Adjustment) -> dict[str, Any]:
         "alpha": settings.alpha,
         "power": settings.power,
         "w_critical": reliability.w_critical(settings.alpha),
+        "suspect_critical": reliability.w_critical(
+            search_alpha(settings.alpha, len(result.layout.rows))
+        ),
         "tau_critical": _finite(reliability.tau_critical(result.dof, settings.alpha)),
         "notes": list(result.notes),
         "suspects": [

@@ -1,0 +1,83 @@
+"""The lists of a result as pandas data frames."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jadjust.errors import InputError
+from jadjust.report.catalog import Document, document_of, topic_of
+from jadjust.report.wording import Record
+
+_MAIN = {"adjustment": "points", "design": "points", "epochs": "displacements"}
+_OF_MEMBERS = ("iterations", "chi_square", "dof")
+_OF_OBSERVATIONS = ("residuals", "redundancy", "standardized", "weight_factors")
+
+
+def frame(result: Any, table: str | None) -> pd.DataFrame:
+    if hasattr(result, "weight_factors") and table is None:
+        return _of_fit(result)
+    document = document_of(result)
+    topic = topic_of(document)
+    tables = document | (document["after"] or document["before"]) if topic == "design" else document
+    name = table or _MAIN.get(topic, "rows")
+    offered = [
+        key
+        for key, value in tables.items()
+        if isinstance(value, list) and key not in ("notes", "moved", "ignore", "angular_kinds")
+        if all(isinstance(one, dict) for one in value)
+    ]
+    if name not in offered:
+        raise InputError(f"this result has no table {name!r}; choose from {', '.join(offered)}")
+    if name == "series":
+        return _series(document)
+    found = pd.DataFrame([_flat(record) for record in tables[name]])
+    for column in found.columns[found.isna().all()]:
+        found[column] = np.nan
+    if "time" in found:
+        found["time"] = pd.to_datetime(found["time"], format="ISO8601", utc=True)
+    return found.set_index("id") if "id" in found and name != "excluded" else found
+
+
+def _flat(record: Record) -> Record:
+    """An interval becomes two columns, and a nested record one for each of its keys."""
+    flat: Record = {}
+    for key, value in record.items():
+        if key.endswith("_interval"):
+            name = key.removesuffix("_interval")
+            flat[f"{name}_low"], flat[f"{name}_high"] = value
+        elif isinstance(value, dict):
+            flat |= {f"{key}_{inner}": item for inner, item in value.items()}
+        elif not key.endswith("_test"):
+            flat[key] = value
+    return flat
+
+
+def _series(document: Document) -> pd.DataFrame:
+    """A row for each point and epoch."""
+    epochs = document["epochs"]
+    times = pd.to_datetime([epoch["time"] for epoch in epochs], format="ISO8601", utc=True)
+    head = {"epoch": [epoch["name"] for epoch in epochs], "time": times}
+    parts = [
+        pd.DataFrame(head | {key: np.nan if v is None else v for key, v in one.items()})
+        for one in document["series"]
+    ]
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+
+
+def _of_fit(fit: Any) -> pd.DataFrame:
+    """A row for each observation of one fit, or for each member of a batch."""
+    from jax.tree_util import keystr, tree_leaves_with_path
+
+    from jadjust.engine.status import Status
+
+    status = np.asarray(fit.status)
+    if not status.ndim:
+        return pd.DataFrame({name: np.ravel(getattr(fit, name)) for name in _OF_OBSERVATIONS})
+    columns: Record = {"status": [Status(code).label for code in status.ravel().tolist()]}
+    columns |= {name: np.ravel(getattr(fit, name)) for name in _OF_MEMBERS}
+    for path, leaf in tree_leaves_with_path(fit.params):
+        name, values = keystr(path, simple=True, separator=".") or "params", np.asarray(leaf)
+        for index in np.ndindex(values.shape[status.ndim :]):
+            columns[name + (str(list(index)) if index else "")] = values[..., *index].ravel()
+    return pd.DataFrame(columns)

@@ -1,0 +1,216 @@
+"""A plan view with north up and east to the right, whichever way the input's axes point."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.colors import to_rgba
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from jadjust.network.frame import Frame
+from jadjust.report.catalog import Document, NothingToDraw
+from jadjust.report.plots import base
+from jadjust.report.plots.base import GREY, INK, MANY, PALE
+from jadjust.report.wording import MM, Record, ends
+
+# The margins around the map, in inches.
+_LEFT, _RIGHT, _TOP, _BOTTOM = 1.0, 0.15, 0.38, 1.05
+_COMPASS = {"n": "north", "e": "east", "s": "south", "w": "west"}
+_LABEL_SIZE, _MOST_LABELS = 8, 150
+_CROWDED = 150
+
+
+def placed(points: Iterable[Record]) -> list[Record]:
+    found = [point for point in points if point["x"] is not None and point["y"] is not None]
+    if not found:
+        raise NothingToDraw("no point has x and y, so there is no map")
+    return found
+
+
+def sights(observations: Iterable[Record]) -> set[tuple[str, str]]:
+    """The pairs of points that the observations join."""
+    named = map(ends, observations)
+    return {(min(own[0], end), max(own[0], end)) for own in named for end in own[1:]}
+
+
+class Map:
+    """Everything is drawn in metres east and north. `view` names the points that must fit in."""
+
+    def __init__(
+        self,
+        document: Document,
+        points: Sequence[Record],
+        title: str,
+        caption: str,
+        view: Iterable[str] | None = None,
+    ) -> None:
+        self.frame = Frame(document["axes"], document["clockwise"])
+        self.at = {p["id"]: np.array(self.frame.east_north(p["x"], p["y"])) for p in points}
+        self.key: dict[str, Any] = {}
+        self.magnified = 1.0
+        places = np.array([self.at[name] for name in view or self.at])
+        low, high = places.min(0), places.max(0)
+        needed = (high - low) + 0.2 * (max(high - low) or 1.0)
+        width = base.WIDTH - _LEFT - _RIGHT
+        height = float(np.clip(width * needed[1] / needed[0], 3.0, 6.4))
+        self._per_inch = max(needed / (width, height))
+        self._size = self._per_inch * np.array([width, height])
+        self._corner = (low + high - self._size) / 2
+        self._shown = [name for name, place in self.at.items() if self._inside(place)]
+        self._crowded = len(self._shown) > _CROWDED
+
+        whole = height + _TOP + _BOTTOM
+        self.figure = base.picture(title, caption, whole, layout="none")
+        box = (_LEFT / base.WIDTH, _BOTTOM / whole, width / base.WIDTH, height / whole)
+        self.axes = self.figure.add_axes(box)
+        self._frame_axes()
+
+    def lines(
+        self, pairs: Iterable[tuple[str, str]], label: str, color: str = PALE, width: float = 0.7
+    ) -> None:
+        segments = [(self.at[a], self.at[b]) for a, b in sorted(pairs) if {a, b} <= self.at.keys()]
+        if segments:
+            layer = LineCollection(segments, colors=color, linewidths=width, zorder=1)
+            layer.set_rasterized(len(segments) > MANY)
+            self.axes.add_collection(layer, autolim=False)
+            self.key[label] = Line2D([], [], color=color, linewidth=max(width, 1))
+
+    def points(
+        self, names: Iterable[str], label: str, marker: str, color: str, size: float = 4.5, **style: Any
+    ) -> None:
+        if places := [self.at[name] for name in names if name in self.at]:
+            style = {"marker": marker, "color": color, "linestyle": "", "markersize": size} | style
+            self.key[label] = Line2D([], [], **style)
+            if self._crowded and len(places) > 20:
+                style |= {"markersize": size * 0.45, "markeredgewidth": 0.4}
+            self.axes.plot(*np.transpose(places), zorder=4, rasterized=len(places) > MANY, **style)
+
+    def roles(self, points: Sequence[Record], other: str = "adjusted point") -> None:
+        fixed = [p["id"] for p in points if "x" in p["fixed"]]
+        datum = [p["id"] for p in points if "x" in p.get("datum", "")]
+        self.points(sorted(self.at.keys() - {*fixed, *datum}), other, "o", INK, 3.5)
+        self.points(datum, "datum point", "s", INK, markerfacecolor="white")
+        self.points(fixed, "fixed point", "^", INK, 7.5)
+
+    def fit_ellipses(self, semi_axes: Iterable[float]) -> None:
+        """Magnify so that most ellipses are seen, and none covers the map."""
+        if sizes := [size for size in semi_axes if size]:
+            inches = 0.42 * np.clip(math.sqrt(25 / len(self._shown)), 0.3, 1.0)
+            self.magnify(max(np.quantile(sizes, 0.9) / inches, max(sizes) / 1.2))
+
+    def magnify(self, per_inch: float, unit: str = "mm") -> None:
+        """Draw ellipses and arrows at so many metres to the inch, and show that scale."""
+        if not per_inch > 0:
+            return
+        self.magnified = self._per_inch / per_inch
+        bar = base.round_down(0.9 * self._per_inch / self.magnified)
+        east, north = self._corner + 0.18 * self._per_inch
+        line = {"color": INK, "linewidth": 1.2, "marker": "|", "markersize": 6, "zorder": 6}
+        self.axes.plot([east, east + bar * self.magnified], [north, north], gid="scale", **line)
+        text = f"{bar / MM:g} {unit}"
+        self.axes.annotate(text, (east, north), (0, 6), textcoords="offset points", zorder=6)
+
+    def ellipses(
+        self,
+        records: Iterable[Record],
+        scale: float | None,
+        label: str,
+        color: str,
+        filled: bool = True,
+    ) -> None:
+        """Around the points. Without a `scale`, each record has its own `ellipse_scale`."""
+        drawn = [one for one in records if one["major"] and one["id"] in self.at]
+        if not drawn:
+            return
+        factors = 2 * self.magnified * np.array([scale or one["ellipse_scale"] for one in drawn])
+        turns = base.numbers(drawn, "major_angle")
+        east, north = self.frame.east_north(np.cos(turns), np.sin(turns))
+        style = {"facecolor": to_rgba(color, 0.13 * filled), "edgecolor": color}
+        layer = EllipseCollection(
+            factors * base.numbers(drawn, "major"),
+            factors * base.numbers(drawn, "minor"),
+            np.degrees(np.arctan2(north, east)),
+            units="xy",
+            offsets=[self.at[one["id"]] for one in drawn],
+            offset_transform=self.axes.transData,
+            linewidth=0.4 if self._crowded else 1.0,
+            zorder=2,
+            rasterized=len(drawn) > MANY / 2,
+            **style,
+        )
+        self.axes.add_collection(layer, autolim=False)
+        self.key[label] = Patch(**style)
+
+    def arrows(self, vectors: dict[str, tuple[float, float]], label: str, color: str) -> None:
+        """From the points, along vectors in the input's x and y."""
+        if names = [name for name in vectors if name in self.at]:
+            starts = np.transpose([self.at[name] for name in names])
+            along = np.transpose([self.frame.east_north(*vectors[name]) for name in names])
+            scale = {"angles": "xy", "scale_units": "xy", "scale": 1 / self.magnified}
+            shape = {"units": "inches", "width": 0.02, "headwidth": 4, "minlength": 0}
+            self.axes.quiver(*starts, *along, color=color, zorder=5, **scale, **shape)
+            self.key[label] = Line2D([], [], color=color, marker=">", markevery=[1])
+
+    def finish(self, first: Iterable[str] = ()) -> base.Picture:
+        """Name as many points as find room, beginning with `first`, and add the legend."""
+        shown, urgent = set(self._shown), dict.fromkeys(first)
+        names = [name for name in urgent | dict.fromkeys(self._shown) if name in shown]
+        dots = np.array([self._in_points(self.at[name]) for name in names])
+        taken, limit = np.empty((0, 4)), 72 * self._size / self._per_inch
+        gap = 7 if self._crowded else 1
+        for name, dot in list(zip(names, dots, strict=True))[: 20 * _MOST_LABELS]:
+            text = base.short(name)
+            size = np.array([0.66 * _LABEL_SIZE * len(text), _LABEL_SIZE])
+            for side in ((1, 1), (-1, 1), (1, -1), (-1, -1)):
+                offset = np.where(np.array(side) > 0, 4.0, -4.0 - size)
+                low, high = dot + offset, dot + offset + size
+                covers = name not in urgent and ((dots > low - 2) & (dots < high + 2)).all(1).any()
+                collides = ((taken[:, :2] < high + gap) & (taken[:, 2:] > low - gap)).all(1).any()
+                if not (covers or collides or (low < 0).any() or (high > limit).any()):
+                    self._name(text, self.at[name], side)
+                    taken = np.vstack([taken, [*low, *high]])
+                    break
+            if len(taken) == _MOST_LABELS:
+                break
+        if len(taken) < len(names):
+            self.figure.caption += f" There is room for {len(taken)} of the {len(names):,} names."
+        base.legend(self.figure, self.key)
+        return self.figure
+
+    def _name(self, text: str, place: np.ndarray, side: tuple[int, int]) -> None:
+        self.axes.annotate(
+            text,
+            tuple(place),
+            (4 * side[0], 3 * side[1]),
+            textcoords="offset points",
+            ha="left" if side[0] > 0 else "right",
+            va="bottom" if side[1] > 0 else "top",
+            fontsize=_LABEL_SIZE,
+            zorder=7,
+        )
+
+    def _in_points(self, place: np.ndarray) -> np.ndarray:
+        return 72 * (place - self._corner) / self._per_inch
+
+    def _inside(self, place: np.ndarray) -> bool:
+        return bool((place >= self._corner).all() and (place <= self._corner + self._size).all())
+
+    def _frame_axes(self) -> None:
+        axes, (west, south), (east, north) = self.axes, self._corner, self._corner + self._size
+        axes.set(xlim=(west, east), ylim=(south, north), aspect="equal")
+        axes.spines[:].set_visible(True)
+        axes.grid(color="#f1f3f6")
+        for name, letter in zip("xy", self.frame.axes, strict=True):
+            axis = axes.xaxis if letter in "ew" else axes.yaxis
+            sign = 1 if letter in "en" else -1
+            axis.set_label_text(f"{name} [m], growing to the {_COMPASS[letter]}", color=GREY)
+            axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+            axis.set_major_formatter(FuncFormatter(lambda v, _, s=sign: f"{round(s * v, 6):z.10g}"))
+        arrow = {"arrowstyle": "<|-", "color": INK, "linewidth": 1.2}
+        foot = (east - 0.25 * self._per_inch, north - 0.68 * self._per_inch)
+        text = {"textcoords": "offset points", "ha": "center", "weight": "bold"}
+        axes.annotate("N", foot, (0, 32), arrowprops=arrow, **text)
