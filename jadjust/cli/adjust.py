@@ -4,13 +4,14 @@ import argparse
 import sys
 import warnings
 
-from jadjust.cli import options
+from jadjust.cli import options, reports
 from jadjust.cli.compilation import compile_quickly
 from jadjust.errors import NotConvergedWarning, NotSolvedError
 
 SUMMARY = "Adjust a survey network and judge its quality."
 EXAMPLES = """\
   jadjust adjust dam.gkf
+  jadjust adjust dam.gkf --html report.html --plot map.png --plot residuals=residuals.pdf
   jadjust adjust dam.gkf --robust --json result.json
   jadjust adjust sights.csv --points control.csv --angle-unit gon --csv adjusted.csv
   jadjust adjust dam.gkf --datum P1,P2,P3 --full"""
@@ -19,6 +20,7 @@ EXAMPLES = """\
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", metavar="NETWORK", help="the network file")
     options.add_json_option(parser)
+    reports.add_options(parser, "adjustment")
     parser.add_argument("--csv", metavar="OUT", help="write the adjusted points as CSV")
     parser.add_argument(
         "--csv-observations", metavar="OUT", help="write the residuals and their tests as CSV"
@@ -56,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     tables = {"points": arguments.csv, "observations": arguments.csv_observations}
     inputs = filter(None, [arguments.network, arguments.points])
-    options.check_outputs([arguments.json, *tables.values()], inputs)
+    options.check_outputs([arguments.json, *tables.values(), *reports.outputs(arguments)], inputs)
     network = options.read_network(arguments.network, arguments)
     for note in network.notes:
         options.warn(f"{arguments.network}: {note}")
@@ -97,6 +99,7 @@ def run(arguments: argparse.Namespace) -> int:
     for table, path in tables.items():
         if path:
             write_csv(path, TABLES[table](result))
+    reports.write(arguments, result)
     sys.stdout.write(summary(result, arguments.full))
     if not result.converged:
         raise NotSolvedError(f"{arguments.network}: {result.advice}")

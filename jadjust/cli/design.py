@@ -5,7 +5,7 @@ import sys
 import warnings
 from pathlib import Path
 
-from jadjust.cli import options
+from jadjust.cli import options, reports
 from jadjust.cli.compilation import compile_quickly
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
 
@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("network", metavar="NETWORK", help="the network file; it needs no measured values")
     options.add_json_option(parser)
+    reports.add_options(parser, "design")
     add("--plan", metavar="OUT", help="write the plan as a network file (.gkf, .xml or .csv)")
     add("--full", action="store_true", help="print every point and observation")
     options.add_free_option(parser)
@@ -74,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     inputs = [arguments.network, *filter(None, [arguments.points])]
-    options.check_outputs([arguments.json, arguments.plan], inputs)
+    options.check_outputs([arguments.json, arguments.plan, *reports.outputs(arguments)], inputs)
     if arguments.plan and Path(arguments.plan).suffix.lower() not in (".gkf", ".xml", ".csv"):
         raise InputError(f"{arguments.plan}: end the name with .gkf, .xml or .csv")
     move = dict(arguments.move)
@@ -114,6 +115,7 @@ def run(arguments: argparse.Namespace) -> int:
     document = result.to_dict()
     if arguments.json:
         write_json(arguments.json, document)
+    reports.write(arguments, document)
     sys.stdout.write(summary(document, arguments.full))
     withheld = arguments.plan and result.status == "limits-not-met"
     if arguments.plan and not withheld:

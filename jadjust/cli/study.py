@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any
 
-from jadjust.cli import options
+from jadjust.cli import options, reports
 from jadjust.cli.compilation import compile_quickly
 from jadjust.errors import InputError, NotSolvedError
 
@@ -112,6 +112,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--chunk", type=int, metavar="N", help="trials in memory at once; it changes no figure")
 
     options.add_json_option(parser)
+    reports.add_options(parser, "study")
     for name, section in _TABLES.items():
         flag = f"--{name.replace('_', '-')}"
         parser.add_argument(flag, metavar="OUT", help=f"write the {section} as CSV")
@@ -124,14 +125,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     tables = {section: getattr(arguments, name) for name, section in _TABLES.items()}
     inputs = filter(None, [arguments.network, arguments.points])
-    options.check_outputs([arguments.json, arguments.checkpoint, *tables.values()], inputs)
+    outputs = [*tables.values(), *reports.outputs(arguments)]
+    options.check_outputs([arguments.json, arguments.checkpoint, *outputs], inputs)
     if len(dict(arguments.sweep)) < len(arguments.sweep):
         raise InputError("--sweep names a setting twice; list its values with commas")
     network = options.read_network(arguments.network, arguments)
     for note in network.notes:
         options.warn(f"{arguments.network}: {note}")
     if arguments.replay is not None:
-        if arguments.checkpoint or arguments.scheduler or any(tables.values()):
+        if arguments.checkpoint or arguments.scheduler or any(outputs):
             raise InputError("--replay runs one trial here, and writes only --json")
         return _replay(network, arguments)
     if arguments.trials * len(network.observations) * len(arguments.magnitudes) < _SMALL_STUDY:
@@ -161,6 +163,7 @@ def run(arguments: argparse.Namespace) -> int:
     for section, path in tables.items():
         if path:
             write_csv(path, table(document[section]))
+    reports.write(arguments, document)
     sys.stdout.write(summary(document, arguments.full))
     if all(row["failed"] == row["trials"] for row in result.rows):
         raise NotSolvedError("every trial failed; look at one with --replay 0")
