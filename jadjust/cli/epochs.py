@@ -1,0 +1,168 @@
+"""`jadjust epochs`"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jadjust.cli import options, reports
+from jadjust.cli.compilation import compile_quickly
+from jadjust.errors import InputError, NotConvergedWarning
+
+if TYPE_CHECKING:
+    from jadjust.studies.monitoring.result import Monitoring
+
+SUMMARY = "Adjust many epochs of one network, and find what moved."
+EXAMPLES = """\
+  jadjust epochs dam-2023-05-02.gkf dam-2024-05-06.gkf
+  jadjust epochs sights.csv --reference "R*" --robust --csv series.csv
+  jadjust epochs tonight.csv --state slope.state --json slope.json"""
+_MOST_WARNINGS = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", metavar="FILE", nargs="*", help="network files, or CSV files with a time column")
+    add("--state", metavar="FILE", help="add the epochs to those in this file, and save it")
+    options.add_json_option(parser)
+    reports.add_options(parser, "epochs")
+    add("--csv", metavar="OUT", help="write every point's time series as CSV")
+    add("--csv-points", metavar="OUT", help="write each point's displacement and velocity as CSV")
+    add("--full", action="store_true", help="print every epoch and point")
+    add(
+        "--reference",
+        type=options.names,
+        metavar="A,B,...",
+        help="the points expected to stay: names, patterns or all (default: the fixed points)",
+    )
+    add(
+        "--ignore",
+        type=options.names,
+        metavar="A,B,...",
+        help="points not to compare, such as free stations",
+    )
+    add(
+        "--hold-fixed",
+        action="store_true",
+        default=None,
+        help="trust the fixed points, and do not test them",
+    )
+    add(
+        "--method",
+        choices=("stepwise", "iwst"),
+        help="how stable points are found (default: stepwise)",
+    )
+    add(
+        "--alpha",
+        type=options.probability,
+        help="the false-alarm rate of each test (default: 0.01)",
+    )
+    add("--joint", action="store_true", help="also adjust all epochs as one, with velocities")
+    options.add_robust_option(parser)
+    options.add_linearizer_option(parser)
+    add("--times", type=options.names, metavar="T1,T2,...", help="the date of each network file")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read a date such as 01/02/2024")
+    add(
+        "--gap",
+        type=float,
+        metavar="MINUTES",
+        help="the pause that begins an epoch, if each sight has its own time",
+    )
+    options.add_reading_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    state = arguments.state
+    outputs = [state, arguments.json, arguments.csv, arguments.csv_points]
+    outputs += reports.outputs(arguments)
+    options.check_outputs(outputs, filter(None, [*arguments.files, arguments.points]))
+    version = _version(state)
+    if not arguments.files and version is None:
+        raise InputError("name the files of the epochs, or a --state that exists")
+    sizes = [os.path.getsize(path) for path in arguments.files if os.path.isfile(path)]
+    if sum(sizes) < 2**24:
+        compile_quickly(small=sum(sizes) < 2**18 and not arguments.robust)
+
+    from jadjust.formats import epoch_tables
+    from jadjust.formats.csv_output import write_csv
+    from jadjust.formats.output import write_json
+    from jadjust.formats.states import save_state
+    from jadjust.report.epochs_text import summary
+    from jadjust.studies.monitoring.document import document
+
+    result = _analysed(arguments, None if version is None else _earlier(state))
+    if state and result.added:
+        if _version(state) != version:
+            raise InputError(f"{state}: another run has changed it meanwhile; run this one again")
+        save_state(state, result)
+    for note in result.notes[:_MOST_WARNINGS]:
+        options.warn(note)
+    if len(result.notes) > _MOST_WARNINGS:
+        options.warn(f"and {len(result.notes) - _MOST_WARNINGS} more, which --json lists")
+    if failed := int((~result.converged).sum()) + len(result.unusable):
+        options.warn(f"{failed} of the epochs could not be adjusted; the summary says why")
+    if arguments.json:
+        write_json(arguments.json, document(result))
+    if arguments.csv:
+        write_csv(arguments.csv, epoch_tables.series_rows(result))
+    if arguments.csv_points:
+        write_csv(arguments.csv_points, epoch_tables.point_rows(result))
+    reports.write(arguments, result)
+    sys.stdout.write(summary(result, arguments.full))
+    return 0
+
+
+def _analysed(arguments: argparse.Namespace, previous: Monitoring | None) -> Monitoring:
+    from tqdm import tqdm
+
+    from jadjust.formats.epoch_reader import read_epochs
+    from jadjust.studies.monitoring.run import epochs
+
+    def chosen(names: str) -> dict:
+        return {name: getattr(arguments, name) for name in names.split()}
+
+    source = []  # type: ignore[var-annotated]
+    if arguments.files:
+        with tqdm(
+            arguments.files, desc="reading", unit=" files", leave=False, disable=None
+        ) as files:
+            reading = chosen("times encoding points angle_unit axes decimal date_order gap")
+            source = read_epochs(files, **reading)  # type: ignore[assignment]
+    with (
+        tqdm(desc="adjusting", unit=" epochs", leave=False, disable=None) as bar,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", NotConvergedWarning)  # the summary lists them
+
+        def progress(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        return epochs(
+            source,
+            **chosen("reference ignore method alpha hold_fixed robust joint"),
+            linearizer=options.chosen_linearizer(arguments),
+            previous=previous,
+            progress=progress,
+        )
+
+
+def _earlier(path: str) -> Monitoring:
+    from jadjust.formats.states import load_state
+    from jadjust.studies.monitoring.result import Monitoring
+
+    state = load_state(path)
+    if not isinstance(state, Monitoring):
+        raise InputError(f"{path}: this is the state of a sequential adjustment, not of epochs")
+    return state
+
+
+def _version(path: str | None) -> tuple[int, int] | None:
+    """What changes whenever the file is written."""
+    if path is None or not Path(path).exists():
+        return None
+    return Path(path).stat().st_ino, Path(path).stat().st_mtime_ns

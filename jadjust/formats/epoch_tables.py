@@ -1,0 +1,82 @@
+"""The flat tables of a monitoring result, and a long CSV file of observations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jadjust.network.frame import DEGREE, GON
+from jadjust.network.model import ANGULAR_KINDS
+from jadjust.network.solution import each_row
+from jadjust.network.times import iso, seconds
+from jadjust.studies.monitoring.document import VELOCITY_KEYS, velocity_rows
+
+if TYPE_CHECKING:
+    from jadjust.studies.monitoring.generate import Campaign
+    from jadjust.studies.monitoring.result import Monitoring
+
+Rows = Iterator[Sequence[Any]]
+
+
+def series_rows(result: Monitoring) -> Rows:
+    """A row for each epoch and each point that it determined, and for each epoch that failed."""
+    record = result.record
+    figures = ["x", "y", "z", "sx", "sy", "sz", "dx", "dy", "dz", "sdx", "sdy", "sdz", "statistic"]
+    yield "epoch", "time", "status", "id", *figures, "moved", "role"
+    arrays = (result.coordinates, result.sigmas, result.displacements, result.displacement_sigmas)
+    for k, name in enumerate(record.names):
+        head = (name, iso(record.times[k]), record.status[k])
+        if not result.converged[k]:
+            yield head
+        points = np.flatnonzero(np.isfinite(result.coordinates[k]).any(1))
+        numbers = np.column_stack([*(a[k, points] for a in arrays), result.statistics[k, points]])
+        roles = np.where(record.in_datum[k], "datum", np.where(record.released[k], "unstable", ""))
+        for point, row in zip(points.tolist(), each_row(*numbers.round(7).T), strict=True):
+            yield *head, result.points[point], *row, int(result.moved[k, point]), str(roles[point])
+    for name, _ in result.unusable:
+        yield name, None, "unusable"
+
+
+def point_rows(result: Monitoring) -> Rows:
+    """Each point's last displacement, and its velocity: the joint one, where there is one."""
+    from jadjust.studies.monitoring.result import Displacement
+
+    rates = {row["id"]: row for row in velocity_rows(result, result.joint or result.velocities)}
+    shown = [key for key in VELOCITY_KEYS if not key.startswith(("major", "minor"))]
+    names = [field.replace("angle", "angle_deg") for field in Displacement._fields]
+    yield *names, *(key if key[0] == "v" else f"velocity_{key}" for key in shown)
+    for name, one in result.latest.items():
+        angle = None if one.major_angle is None else one.major_angle / DEGREE
+        yield (
+            *one._replace(major_angle=angle)[:-1],
+            int(one.moved),
+            *map(rates.get(name, {}).get, shown),
+        )
+
+
+def campaign_rows(campaign: Campaign) -> Rows:
+    """The points, then all observations with their times, as `jadjust epochs` reads them."""
+    network = campaign.network
+    yield "setting", "value"
+    yield "description", network.description
+    yield "axes", network.frame.axes
+    yield "id", "x", "y", "z", "fix", "adj"
+    for point in network.points.values():
+        yield point.id, point.x, point.y, point.z, point.fixed, point.adjusted
+    yield "time", "kind", "from", "to", "value", "unit", "sigma"
+    for time, values in zip(campaign.times, campaign.observed, strict=True):
+        stamp = iso(seconds(time))
+        for one, value in zip(network.observations, values.tolist(), strict=True):
+            unit, size = ("gon", GON) if one.kind in ANGULAR_KINDS else ("m", 1.0)
+            if not math.isnan(value):
+                yield (
+                    stamp,
+                    one.kind,
+                    *one.points,
+                    round(value / size, 6),
+                    unit,
+                    round(one.sigma / size, 9),
+                )

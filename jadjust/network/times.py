@@ -1,0 +1,38 @@
+"""Times of epochs. Inside they are seconds from 1970 in UTC, and NaN where unknown."""
+
+import math
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from jadjust.errors import InputError
+
+YEAR = 365.25 * 86400
+_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def seconds(time: Any) -> float:
+    """Of a date, a datetime, a NumPy datetime, ISO 8601 text or a decimal year. Naive is UTC."""
+    try:
+        if isinstance(time, np.datetime64) and not np.isnat(time):
+            return float((time - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+        moment = datetime.fromisoformat(time) if isinstance(time, str) else time
+        if isinstance(moment, datetime):
+            return (moment.replace(tzinfo=moment.tzinfo or UTC) - _ORIGIN).total_seconds()
+        if isinstance(moment, date):
+            return seconds(datetime(moment.year, moment.month, moment.day))
+        if 1800 <= moment < 2200:
+            begin, end = (seconds(date(int(moment) + k, 1, 1)) for k in (0, 1))
+            return round(begin + float(moment % 1) * (end - begin), 3)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"{time!r} is no time; give a date, text such as 2024-05-17, or a decimal year"
+    )
+
+
+def iso(time: float) -> str | None:
+    if math.isnan(time):
+        return None
+    return (_ORIGIN + timedelta(seconds=time)).isoformat().replace("+00:00", "Z")
