@@ -80,7 +80,13 @@ class Map:
             self.key[label] = Line2D([], [], color=color, linewidth=max(width, 1))
 
     def points(
-        self, names: Iterable[str], label: str, marker: str, color: str, size: float = 4.5, **style: Any
+        self,
+        names: Iterable[str],
+        label: str,
+        marker: str,
+        color: str,
+        size: float = 4.5,
+        **style: Any,
     ) -> None:
         if places := [self.at[name] for name in names if name in self.at]:
             style = {"marker": marker, "color": color, "linestyle": "", "markersize": size} | style
@@ -147,7 +153,7 @@ class Map:
 
     def arrows(self, vectors: dict[str, tuple[float, float]], label: str, color: str) -> None:
         """From the points, along vectors in the input's x and y."""
-        if names = [name for name in vectors if name in self.at]:
+        if names := [name for name in vectors if name in self.at]:
             starts = np.transpose([self.at[name] for name in names])
             along = np.transpose([self.frame.east_north(*vectors[name]) for name in names])
             scale = {"angles": "xy", "scale_units": "xy", "scale": 1 / self.magnified}

@@ -1,0 +1,98 @@
+"""`jadjust example`"""
+
+import argparse
+import os
+import shlex
+from pathlib import Path
+
+from jadjust.errors import InputError
+
+SUMMARY = "Write generated starter files for a command, and say what to try."
+EXAMPLES = """\
+  jadjust example adjust
+  jadjust example epochs monitoring
+  jadjust example all tour"""
+
+# For each name: its files, and the commands to try on them.
+STARTERS = {
+    "adjust": (
+        ("dam.gkf", "dam-blunder.gkf", "dam.csv"),
+        (
+            "jadjust adjust dam.gkf --html dam.html",
+            "jadjust adjust dam-blunder.gkf --html blunder.html",
+            "jadjust adjust dam-blunder.gkf --robust",
+            "jadjust adjust dam.csv --csv adjusted.csv",
+        ),
+    ),
+    "study": (
+        ("dam.gkf",),
+        ("jadjust study dam.gkf --estimators ls,huber,qdf --magnitudes 2:10:2 --html study.html",),
+    ),
+    "epochs": (
+        ("dam-2023-05-02.gkf", "dam-2024-05-06.gkf", "slope.csv", "tonight.csv"),
+        (
+            "jadjust epochs dam-2023-05-02.gkf dam-2024-05-06.gkf --html dam-epochs.html",
+            "jadjust epochs slope.csv --state slope.state",
+            "jadjust epochs tonight.csv --state slope.state --html slope.html",
+        ),
+    ),
+    "compare": (("dam.gkf",), ("jadjust compare dam.gkf --html compare.html",)),
+    "design": (
+        ("dam-plan.csv",),
+        (
+            "jadjust design dam-plan.csv",
+            "jadjust design dam-plan.csv --budget 200 --html design.html",
+        ),
+    ),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "name",
+        metavar="NAME",
+        choices=(*STARTERS, "all", "dam"),
+        help=f"the command that the files are for: {', '.join(STARTERS)}, or all; dam is adjust",
+    )
+    parser.add_argument(
+        "folder",
+        metavar="FOLDER",
+        nargs="?",
+        default=".",
+        help="it is made if need be (default: .)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from jadjust.formats.output import check_writable, write_text
+    from jadjust.formats.starters import FILES
+
+    name = "adjust" if arguments.name == "dam" else arguments.name
+    chosen = list(STARTERS.values()) if name == "all" else [STARTERS[name]]
+    folder = Path(arguments.folder)
+    texts = {folder / file: FILES[file].text() for files, _ in chosen for file in files}
+    try:
+        kept = [path for path in texts if os.path.lexists(path)]
+        for path in kept:
+            if not path.is_file() or path.read_bytes() != texts[path].encode():
+                raise InputError(
+                    f"{path}: it exists, and is not the example; choose another folder"
+                )
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot use it as a folder: {error.strerror}") from None
+    new = [path for path in texts if path not in kept]
+    for path in new:
+        check_writable(path)
+    for path in new:
+        write_text(path, texts[path])
+
+    print("Generated files, of no real survey:")
+    width = max(len(path.name) for path in texts)
+    for path in texts:
+        print(
+            f"  {path.name:<{width}}  {FILES[path.name].about}{' (already there)' * (path in kept)}"
+        )
+    change = [] if folder.samefile(".") else [f"cd {shlex.quote(str(folder))}"]
+    print("\nTry:", *change, *(line for _, lines in chosen for line in lines), sep="\n  ")
+    return 0
