@@ -5,6 +5,7 @@ member is shared by all. The number of members is a multiple of the chunk size.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -26,11 +27,18 @@ def map_chunks(function: Callable[..., T], chunk: int, *trees: Any) -> T:
     if members == chunk:
         return members_first(function(*members_last(trees)))
 
-    def one(first: Array) -> T:
-        def cut(leaf: Array) -> Array:
-            return leaf if len(leaf) == 1 else lax.dynamic_slice_in_dim(leaf, first, chunk)
+    def load(first: Array, leaf: Array) -> Array:
+        if len(leaf) == 1:
+            return members_last(leaf)
+        # XLA would repeat the transposition inside every use, but does not fuse across a branch.
+        return lax.cond(
+            first < members,
+            lambda: members_last(lax.dynamic_slice_in_dim(leaf, first, chunk)),
+            lambda: jnp.zeros((*leaf.shape[1:], chunk), leaf.dtype),
+        )
 
-        return members_first(function(*members_last(jax.tree.map(cut, trees))))
+    def one(first: Array) -> T:
+        return members_first(function(*jax.tree.map(partial(load, first), trees)))
 
     results = lax.map(one, jnp.arange(0, members, chunk, dtype=jnp.uint32))
     return jax.tree.map(lambda leaf: leaf.reshape(members, *leaf.shape[2:]), results)

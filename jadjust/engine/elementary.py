@@ -12,7 +12,7 @@ _LOW, _MIDDLE, _HIGH = np.tan(np.pi / 16 * np.array([1, 2, 3])).tolist()
 
 @jax.custom_jvp
 def arctan2(y: Array, x: Array) -> Array:
-    """`jnp.arctan2` for finite arguments, within 2 units in the last place, in vector code."""
+    """`jnp.arctan2` for finite arguments, to rounding, in vector code. −0 counts as 0."""
     steep = abs(y) > abs(x)
     short, long = jnp.where(steep, abs(x), abs(y)), jnp.where(steep, abs(y), abs(x))
     above_low, above_high = short > _LOW * long, short > _HIGH * long
@@ -24,7 +24,8 @@ def arctan2(y: Array, x: Array) -> Array:
         series = series * square + coefficient
     angle = centre + (rest + rest * square * series)
     angle = jnp.where(steep, np.pi / 2 - angle, angle)
-    return jnp.copysign(jnp.where(jnp.signbit(x), np.pi - angle, angle), y)
+    angle = jnp.where(x < 0, np.pi - angle, angle)
+    return jnp.where(y < 0, -angle, angle)
 
 
 @arctan2.defjvp

@@ -13,7 +13,8 @@ from jadjust.engine.linearizers import Hint, Linearization, Linearizer
 from jadjust.engine.plan import Plan
 from jadjust.engine.problem import Problem
 from jadjust.engine.pytrees import over_members, register
-from jadjust.linalg.rows import take
+from jadjust.engine.unroll import over_rows
+from jadjust.linalg.rows import SHORT, side_by_side, take
 
 # Receives a function of k parameters, those parameters, their difference steps, the memory of
 # the linearizer, the number of outputs, and what all blocks of one member share.
@@ -135,12 +136,22 @@ class Model:
             return jax.tree.map(lambda leaf: leaf[None], result)
 
         def group(number: int, target: Array) -> Any:
-            def member(x: Array, h: Array, memory: Any, own: Any, norms: Any) -> Any:
-                rows = jax.vmap(lambda *each: block(plan.functions[number], *each, norms))
-                return rows(x, h, memory, (*own, self.constants[number]))
+            indices = plan.indices[number]
 
-            x, h = take(values, plan.indices[number]), take(steps, plan.indices[number])
-            return over_members(member, x, h, next(memories), (target, periods[number]), norms)
+            def gathered(table: Array) -> Array:
+                if indices.shape[1] > SHORT:
+                    return take(table, indices)
+                return side_by_side([take(table, column) for column in indices.T], 1)
+
+            constants = jax.tree.map(lambda leaf: leaf[..., None], self.constants[number])
+            return over_rows(
+                lambda *each: block(plan.functions[number], *each),
+                gathered(values),
+                gathered(steps),
+                next(memories),
+                (target, periods[number], constants),
+                jax.tree.map(lambda norm: norm[None], norms),
+            )
 
         targets = list(self.by_group(observed))
         if plan.indices:

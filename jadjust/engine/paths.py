@@ -52,6 +52,14 @@ class Outcome(NamedTuple):
     history: History | None = None
 
 
+class Reference(NamedTuple):
+    """The point at which a shared factor was taken."""
+
+    frozen: Frozen
+    params: Array
+    local: Any
+
+
 class Progress(NamedTuple):
     state: iteration.State
     weights: reweighting.Reweighting | None
@@ -107,18 +115,20 @@ def own_factors(
 
 
 @jax.jit
-def shared_reference(job: Job, algebra: Any, inputs: Inputs) -> Frozen:
+def shared_reference(job: Job, algebra: Any, inputs: Inputs) -> Reference:
     """One factor for all members, taken near the solution of the one member in `inputs`."""
     part = members_last(inputs)
     system = job.model.system(part, Shared(algebra), job.linearizer, complete=True)
 
-    def attempt(params: Array) -> tuple[Frozen, Array, Array]:
+    def attempt(params: Array) -> tuple[Reference, Array]:
         frozen, local = _freeze(system, params)
-        return frozen, local.cost, params + system.step(frozen.factor, local).change
+        return Reference(frozen, params, local), params + system.step(frozen.factor, local).change
 
     def improve(best: Any, first: Array) -> tuple[Any, None]:
-        new = attempt(jnp.where(first, part.start, best[2]))
-        better = first | ((new[1] < best[1]) & ~new[0].factor.singular)[0]
+        new = attempt(jnp.where(first, part.start, best[1]))
+        better = (
+            first | ((new[0].local.cost < best[0].local.cost) & ~new[0].frozen.factor.singular)[0]
+        )
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best), None
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, part.start))
@@ -127,7 +137,7 @@ def shared_reference(job: Job, algebra: Any, inputs: Inputs) -> Frozen:
 
 @partial(jax.jit, static_argnames="chunk")
 def frozen_factors(
-    job: Job, algebra: Any, shared: Frozen | None, inputs: Inputs, wanted: Array, chunk: int
+    job: Job, algebra: Any, shared: Reference | None, inputs: Inputs, wanted: Array, chunk: int
 ) -> Outcome:
     """Factor once, for all members or for each at its start, and iterate x ← x − N₀⁻¹J(x)ᵀP r(x).
 
@@ -138,19 +148,26 @@ def frozen_factors(
     def solve(part: Inputs, wanted: Array) -> Outcome:
         system = job.model.system(part, algebra, job.linearizer, complete=shared is not None)
         params = _starts(part, len(wanted))
-        frozen = shared or _freeze(system, params)[0]
-        rounding = system.rounding(params, frozen.diagonal)
+        frozen = shared.frozen if shared else _freeze(system, params)[0]
         state = iteration.begin(system, params, HandOn(), None)
+        if shared and len(inputs.start) == 1:
+            # From a common start the first step needs no Jacobian but the reference's.
+            step = system.step(frozen.factor, system.relocated(shared.local, shared.params))
+            once = state.iterations + 1
+            state = state._replace(
+                params=shared.params + step.change, last_size=step.size, iterations=once, since=once
+            )
+        rounding = system.rounding(shared.params if shared else params, frozen.diagonal)
         sound = wanted & (frozen.factor.ratio > WEAK_RATIO)
         state = state._replace(status=jnp.where(sound, state.status, HANDED_ON))
         cap = min(job.stop.max_iterations, _MOST_FROZEN_ITERATIONS)
         stop = Stop(job.stop.rule, job.stop.tolerance, cap)
 
-        def step(now: iteration.State) -> iteration.State:
+        def advance(now: iteration.State) -> iteration.State:
             new = iteration.advance(system, stop, now, frozen, rounding)[0]
             return choose(now.status == RUNNING, new, now)
 
-        state = lax.while_loop(lambda now: jnp.any(now.status == RUNNING), step, state)
+        state = lax.while_loop(lambda now: jnp.any(now.status == RUNNING), advance, state)
         local = system.linearize(state.params, frozen.steps, state.memory)
         done = (state.status == Status.CONVERGED) & (
             system.drift(local, frozen.diagonal) < _MOST_DRIFT

@@ -17,6 +17,7 @@ from jadjust.errors import InputError
 from jadjust.linalg.algebra import Algebra, Pattern
 from jadjust.linalg.dense import Dense
 from jadjust.linalg.lanes import Lanes
+from jadjust.linalg.sums import Sums
 
 # Up to here the dense factor is done before the sparse one has compiled.
 _DENSE_UP_TO = 600
@@ -38,6 +39,7 @@ class Plan:
 
     indices: tuple[Any, ...]  # for each group, (m, k); empty for a whole-model function
     columns: tuple[Any, ...]  # for each stack, (m, k), with `size` for what is no unknown
+    sums: Sums  # adds up one value for each entry of `columns`, column after column
     correlated: tuple[Correlated, ...]
     uncorrelated: Any  # (n, 1) mask, or None where all are
     order: Any  # the user's position of each observation, or None where it is the same
@@ -131,6 +133,7 @@ def _analyse(structure: Structure, layout: Layout, tree: Any, shapes: Any) -> An
     plan = Plan(
         structure.indices,
         tuple(c.astype(np.int32) for c in columns),
+        Sums.analyse(np.concatenate([c.T.ravel() for c in columns]), size),
         tuple(correlated),
         uncorrelated if correlated else None,
         None if in_order else order.astype(np.int32),

@@ -81,9 +81,13 @@ def over_members(function: Callable[..., Any], *trees: Any) -> Any:
 def choose(mask: Array, chosen: T, other: T) -> T:
     """For each member, `chosen` where `mask` is true and `other` elsewhere."""
 
+    # XLA would derive the mask anew for every row, unless an operation that it deems costly
+    # stands in between.
+    stored = mask if mask.size == 1 else jnp.sqrt(mask.astype(float)) > 0.5
+
     def pick(a: Any, b: Any) -> Array:
         rank = max(jnp.ndim(a), jnp.ndim(b), 1)
-        return a if a is b else jnp.where(mask.reshape((1,) * (rank - 1) + (-1,)), a, b)
+        return a if a is b else jnp.where(stored.reshape((1,) * (rank - 1) + (-1,)), a, b)
 
     return jax.tree.map(pick, chosen, other)
 

@@ -18,6 +18,8 @@ from jadjust.errors import InputError
 PATHS = ("shared", "once", "lanes", "single")
 # A smaller batch is solved before a second program would have compiled.
 _SMALL_BATCH = 16
+# LLVM unrolls a shorter innermost loop whole, and then fails to vectorize it.
+_FEWEST_LANES = 64
 # In float64 values: what a chunk should keep in the cache, and what one call may hold.
 _CPU_CHUNK, _CPU_SLAB = 2**16, 2**21
 _ACCELERATOR_CHUNK, _ACCELERATOR_SLAB = 2**25, 2**26
@@ -30,7 +32,7 @@ def sizes(analysis: Analysis, algebra: Any) -> tuple[int, int]:
     pattern = analysis.pattern
     entries = sum(c.size * d for c, d in zip(pattern.columns, analysis.heights, strict=True))
     rows = sum(len(c) * d for c, d in zip(pattern.columns, analysis.heights, strict=True))
-    working, low = 2 * entries + 3 * rows + 3 * pattern.size, 32
+    working, low = 2 * entries + 3 * rows + 3 * pattern.size, _FEWEST_LANES
     if algebra is not None and algebra is analysis.single:
         dense = pattern.size * (pattern.size + rows)
         working, low = working + (dense if analysis.is_dense else 50 * entries), 1

@@ -17,7 +17,7 @@ from jadjust.engine.linearizers import Hint, Linearizer
 from jadjust.engine.model import Inputs, Model, joined
 from jadjust.engine.weights import Weights
 from jadjust.linalg.algebra import Stacks
-from jadjust.linalg.rows import add_at, take, total, with_zero_row
+from jadjust.linalg.rows import by_column, take, total, with_zero_row
 
 EPSILON = float(np.finfo(float).eps)
 # The smallest pivot ratio that a Cholesky factor can tell from zero.
@@ -157,7 +157,7 @@ class LeastSquares:
             stacks,
             unmixed,
             _sum_of_squares(whitened),
-            self._column_sums([a * r[:, :, None] for a, r in zip(stacks, whitened, strict=True)]),
+            self._column_sums(stacks, whitened),
             violation,
             normals,
             tuple(part.memory for part in parts),
@@ -165,18 +165,29 @@ class LeastSquares:
             jnp.stack([part.step.max(0) for part in groups]).max(0),
         )
 
+    def relocated(self, local: Local, params: Array) -> Local:
+        """`local`, which was taken at `params` for other observations, with these ones."""
+        residuals = self.residuals(params)
+        whitened = self.weights.whiten(self.model, residuals)
+        violation = jnp.broadcast_to(local.violation, (len(local.violation), residuals.shape[-1]))
+        gradient = self._column_sums(local.stacks, whitened)
+        return local._replace(residuals=residuals, gradient=gradient, violation=violation)
+
     def diagonal(self, local: Local) -> Array:
         """The diagonal of AᵀA."""
-        return self._column_sums([stack**2 for stack in local.stacks])
+        return self._column_sums(local.stacks, None)
 
     def drift(self, local: Local, diagonal: Array) -> Array:
         """How far the columns' squared lengths have moved from `diagonal`, summed over all."""
         scale = with_zero_row(1.0 / diagonal)
-        trace = sum(
-            total(stack**2 * take(scale, columns)[:, None], 2).sum((0, 1))
-            for stack, columns in zip(local.stacks, self.model.plan.columns, strict=True)
-        )
-        return abs(trace - len(diagonal))
+
+        def piece(entries: Array, columns: Array) -> Array:
+            return total(entries**2 * take(scale, columns)[:, None], 2)
+
+        stacks = zip(local.stacks, self.model.plan.columns, strict=True)
+        rows = joined(sum(by_column(piece, *stack)) for stack in stacks)
+        # The selection also keeps the products out of XLA's slow library reductions.
+        return abs(jnp.where(rows >= 0, rows, jnp.inf).sum(0) - len(diagonal))
 
     def rounding(self, params: Array, diagonal: Array) -> Array:
         """The squared norm of the rounding error in the whitened residuals."""
@@ -240,13 +251,13 @@ class LeastSquares:
     def foreseen(self, local: Local, change: Array) -> Array:
         """The residuals after a step, according to the linearization."""
         padded, plan = with_zero_row(change), self.model.plan
-        moves = []
-        for jacobian, columns in zip(local.jacobians, plan.columns, strict=False):
+
+        def piece(entries: Array, columns: Array) -> Array:
             unknown = (columns < plan.layout.size)[:, None, :, None]
-            moves.append(
-                total(jnp.where(unknown, jacobian, 0.0) * take(padded, columns)[:, None], 2)
-            )
-        return local.residuals + joined(moves)
+            return total(jnp.where(unknown, entries, 0.0) * take(padded, columns)[:, None], 2)
+
+        groups = zip(local.jacobians, plan.columns, strict=False)
+        return local.residuals + joined(sum(by_column(piece, *group)) for group in groups)
 
     def spread(self, factor: Factor, local: Local) -> statistics.Spread:
         return statistics.spread(self.model, self.algebra, self.weights, factor, local)
@@ -264,11 +275,17 @@ class LeastSquares:
     def _magnitude(self) -> Array:
         return ((self.observed * self.weights.root) ** 2).sum(0)
 
-    def _column_sums(self, stacks: list[Array]) -> Array:
-        sums = jnp.zeros((self.model.plan.layout.size + 1, stacks[0].shape[-1]))
-        for stack, columns in zip(stacks, self.model.plan.columns, strict=True):
-            sums = add_at(sums, columns, total(stack, 1))
-        return sums[:-1]
+    def _column_sums(self, stacks: Stacks, whitened: Stacks | None) -> Array:
+        """Aᵀr for whitened residuals, and without them the diagonal of AᵀA."""
+        plan, terms = self.model.plan, []
+        for number, (stack, columns) in enumerate(zip(stacks, plan.columns, strict=True)):
+            other = None if whitened is None else whitened[number][:, :, None]
+
+            def piece(entries: Array, _: Array, other: Any = other) -> Array:
+                return total(entries * (entries if other is None else other), 1).swapaxes(0, 1)
+
+            terms += by_column(piece, stack, columns)
+        return plan.sums.of(joined(terms), plan.layout.size)
 
     def _constraints(self, params: Array, general: Any) -> tuple[Array, Array]:
         size, members = params.shape

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jadjust.engine.model import Model
 from jadjust.linalg.algebra import Stacks
-from jadjust.linalg.rows import add_at, product, take
+from jadjust.linalg.rows import add_at, by_column, product, take
 
 
 class Weights(NamedTuple):
@@ -47,12 +47,16 @@ class Weights(NamedTuple):
     def design(self, model: Model, jacobians: Stacks) -> tuple[Stacks, Stacks]:
         """The whitened stacks, and the correlated ones as they are before W mixes their rows."""
         plan = model.plan
-        scaled = []
-        for jacobian, root, columns in zip(
-            jacobians, model.by_group(self.root), plan.columns, strict=False
-        ):
-            ignored = (root == 0)[:, :, None] | (columns == plan.layout.size)[:, None, :, None]
-            scaled.append(jnp.where(ignored, 0.0, jacobian * root[:, :, None]))
+
+        def scale(jacobian: Array, root: Array, columns: Array) -> Array:
+            def piece(entries: Array, columns: Array) -> Array:
+                scale = jnp.where((columns == plan.layout.size)[:, None, :, None], 0.0, root)
+                return jnp.where(scale == 0, 0.0, entries * scale)
+
+            return lax.concatenate(by_column(piece, jacobian, columns), 2)
+
+        roots = (root[:, :, None] for root in model.by_group(self.root))
+        scaled = list(map(scale, jacobians, roots, plan.columns))
         if not plan.correlated:
             return tuple(scaled), ()
 

@@ -1,6 +1,7 @@
 """A sparse Cholesky factor for each member, computed across the batch by tapes."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from jadjust.linalg.algebra import Pattern, Stacks
 from jadjust.linalg.elimination import Elimination, eliminate
-from jadjust.linalg.rows import add_at, take, total
+from jadjust.linalg.rows import SHORT, add_at, product, take, total
 from jadjust.linalg.tape import FIRST, ONE, PIVOT, ZERO, Assignment, play, record, with_head
 
 # Beyond these counts of products, a library call for each member is faster.
@@ -86,10 +87,32 @@ class Lanes:
         return jax.lax.map(one, right.swapaxes(0, 1)).swapaxes(0, 1)
 
     def inverse(self, factor: Array) -> tuple[Stacks, Array]:
+        work = self._inverse_table(factor)
+        return tuple(take(work, pairs) for pairs in self.pairs), work[FIRST : FIRST + self.size]
+
+    def row_forms(self, factor: Array, left: Stacks, right: Stacks) -> Stacks:
+        """aN⁻¹bᵀ for each row a of `left` and b of `right`, read straight from the table."""
+        work = self._inverse_table(factor)
+
+        def form(a: Array, b: Array, pairs: Array) -> Array:
+            width = pairs.shape[1]
+            if width > SHORT:
+                return total(product(a, take(work, pairs)) * b, 2)
+            result: Any = 0.0
+            for i in range(width):
+                for j in range(i + 1):
+                    both = a[:, :, i] * b[:, :, j]
+                    if i != j:
+                        both = 2 * both if a is b else both + a[:, :, j] * b[:, :, i]
+                    result += both * take(work, pairs[:, i, j])[:, None]
+            return result
+
+        return tuple(map(form, left, right, self.pairs))
+
+    def _inverse_table(self, factor: Array) -> Array:
         end = FIRST + self.size
         work = jnp.pad(factor[FIRST:end], ((FIRST, len(factor) - end), (0, 0)))
-        work = play(self.inverse_tape, work, factor)
-        return tuple(take(work, pairs) for pairs in self.pairs), work[FIRST:end]
+        return play(self.inverse_tape, work, factor)
 
 
 def _pair_rows(columns: np.ndarray, entries: Entries) -> np.ndarray:

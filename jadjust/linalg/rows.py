@@ -1,7 +1,12 @@
 """Operations on arrays whose last axis is the batch."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
+
+# An axis up to this long is written out, which lets XLA fuse across it.
+SHORT = 9
 
 
 def take(table: Array, index: Array) -> Array:
@@ -24,10 +29,22 @@ def with_zero_row(table: Array) -> Array:
     return jnp.pad(table, [(0, 1)] + [(0, 0)] * (table.ndim - 1))
 
 
+def side_by_side(parts: list[Array], axis: int) -> Array:
+    return lax.concatenate([jnp.expand_dims(part, axis) for part in parts], axis)
+
+
+def by_column(function: Callable[..., Array], stack: Array, columns: Array) -> list[Array]:
+    """`function(entries, columns)` on pieces of a stack: single columns, if they are few."""
+    width = stack.shape[2]
+    if width > SHORT:
+        return [function(stack, columns)]
+    return [function(stack[:, :, j : j + 1], columns[:, j : j + 1]) for j in range(width)]
+
+
 def total(values: Array, axis: int) -> Array:
     """Sum over one axis. XLA fuses a short written-out sum with its inputs, but no reduction."""
     length = values.shape[axis]
-    if not 0 < length <= 9:
+    if not 0 < length <= SHORT:
         return values.sum(axis)
     parts = [lax.index_in_dim(values, i, axis, keepdims=False) for i in range(length)]
     return sum(parts[1:], parts[0])
@@ -35,7 +52,7 @@ def total(values: Array, axis: int) -> Array:
 
 def product(left: Array, right: Array) -> Array:
     """Matrix products of (m, a, b, B) and (m, b, c, B), where either B may be 1."""
-    if left.shape[2] <= 9:
+    if left.shape[2] <= SHORT:
         return total(left[:, :, :, None] * right[:, None], 2)
     if left.shape[-1] == 1:
         return jnp.einsum("mab,mbcz->macz", left[..., 0], right)
