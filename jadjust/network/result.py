@@ -49,6 +49,16 @@ class Adjustment:
         self.notes = self.network.notes + self.layout.notes
         self._scale = self.chi_square / self.dof if self.aposteriori else 1.0
 
+    def __str__(self) -> str:
+        from jadjust.report.text import summary
+
+        return summary(self).rstrip()
+
+    def _repr_html_(self) -> str | None:
+        from jadjust.report.views import notebook
+
+        return notebook(self)
+
     def __repr__(self) -> str:
         left_out = f", {len(self.excluded)} things left out" if self.excluded else ""
         return (

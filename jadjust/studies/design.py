@@ -51,6 +51,16 @@ class Design:
     advice: str
     notes: list[str]
 
+    def __str__(self) -> str:
+        from jadjust.report.design_text import summary
+
+        return summary(self.to_dict()).rstrip()
+
+    def _repr_html_(self) -> str | None:
+        from jadjust.report.views import notebook
+
+        return notebook(self)
+
     def __repr__(self) -> str:
         name = self.request.criterion
         sizes = [getattr(part.figures, name) for part in (self.before, self.after) if part]

@@ -104,6 +104,16 @@ class Monitoring:
         self.converged = record.status == CONVERGED
         self.joint: Velocities | None = None
 
+    def __str__(self) -> str:
+        from jadjust.report.epochs_text import summary
+
+        return summary(self).rstrip()
+
+    def _repr_html_(self) -> str | None:
+        from jadjust.report.views import notebook
+
+        return notebook(self)
+
     def __repr__(self) -> str:
         failed = int((~self.converged).sum()) + len(self.unusable)
         trouble = f", {failed} NOT ADJUSTED" if failed else ""

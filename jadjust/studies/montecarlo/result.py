@@ -59,6 +59,16 @@ class Study:
         sections = {name: getattr(self, name) for name in _SECTIONS}
         return heading(self._experiment, "jadjust-study") | sections
 
+    def __str__(self) -> str:
+        from jadjust.report.study_text import summary
+
+        return summary(self.to_dict()).rstrip()
+
+    def _repr_html_(self) -> str | None:
+        from jadjust.report.views import notebook
+
+        return notebook(self)
+
     def __repr__(self) -> str:
         lines = [f"Study of {self._experiment.settings.trials} trials"]
         for row in self.rows:
