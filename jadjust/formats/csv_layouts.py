@@ -1,5 +1,7 @@
 """The tables of a network in CSV, and the names that their columns go by."""
 
+from dataclasses import replace
+
 from jadjust.formats.csv_table import Layout
 
 FORMAT, VERSION = "jadjust-network", 1
@@ -49,3 +51,5 @@ CORRELATIONS = Layout(
     numeric=("correlation",),
 )
 LAYOUTS = (OBSERVATIONS, POINTS, SETTINGS, CORRELATIONS)
+# A plan has no values yet, and so needs no column for them.
+PLANNED_LAYOUTS = (replace(OBSERVATIONS, required=("kind", "from")), *LAYOUTS[1:])

@@ -3,7 +3,7 @@
 import os
 
 from jadjust.errors import InputError
-from jadjust.formats.csv_layouts import LAYOUTS
+from jadjust.formats.csv_layouts import LAYOUTS, PLANNED_LAYOUTS
 from jadjust.formats.csv_reader import network_of_tables
 from jadjust.formats.csv_table import read_tables
 from jadjust.formats.decoding import read_text
@@ -40,7 +40,7 @@ def read(
                 f"{path}: XML states its own points, units and axes; those options are for CSV"
             )
         return parse_gama(text, str(path), planned)
-    tables = read_tables(text, str(path), LAYOUTS, decimal)
+    tables = read_tables(text, str(path), PLANNED_LAYOUTS if planned else LAYOUTS, decimal)
     if points is not None:
         tables += read_tables(_content(points, encoding), str(points), LAYOUTS, decimal)
     return network_of_tables(tables, str(path), angle_unit, axes, planned)
