@@ -91,7 +91,7 @@ def _checked(unit: str, angular: bool, column: str) -> str:
 
 def _heading_unit(table: Table, column: str, angular: bool) -> str | None:
     """A heading such as "sigma [mm/cc]" may name one unit for lengths and one for angles."""
-    if not (heading := table.units[column]):
+    if not (heading := table.units.get(column)):
         return None
     units = [unit_name(word) for word in heading.replace(",", "/").split("/")]
     fitting = [unit for unit in units if (unit in ANGLE_UNITS) == angular]

@@ -151,7 +151,7 @@ class _Reader:
         observations = self.network.observations
         for table in tables:
             with table.at(table.line):
-                for word in filter(None, table.units["value"].replace(",", "/").split("/")):
+                for word in filter(None, table.units.get("value", "").replace(",", "/").split("/")):
                     if (unit := unit_name(word)) in ANGLE_UNITS:
                         _agreed("the angle unit", self.angle_unit, unit)
             for row in table.rows:
