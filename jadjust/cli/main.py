@@ -20,16 +20,25 @@ COMMANDS = [
     "epochs",
     "compare",
     "design",
+    "example",
 ]
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
+_EPILOG = """\
+examples:
+  jadjust example adjust
+  jadjust adjust dam.gkf --html report.html
+  jadjust study --help
+
+Exit status: 0 done, 2 bad input, 3 not solved."""
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jadjust",
         description="Least-squares adjustment for geodesy and surveying.",
-        epilog="Exit status: 0 done, 2 bad input, 3 not solved.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"jadjust {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

@@ -39,7 +39,8 @@ def _dam_xml(seed: int = 0, blunder: float = 0.0, moved: Any = None) -> str:
 
 
 def _head(network: Network, axes: str) -> list[Any]:
-    settings = [("setting", "value"), ("description", network.description), ("angle_unit", "gon")]
+    settings = [("setting", "value"), ("description", network.description), ("axes", "ne")]
+    settings.append(("angle_unit", "gon"))
     points = [
         (point.id, *(getattr(point, axis) for axis in axes), point.fixed)
         for point in network.points.values()

@@ -95,8 +95,8 @@ def _weakest(records: list[Record]) -> Finding:
     errors = sorted((point_error(point), point["id"]) for point in records if point_error(point))
     if not errors:
         return Finding("Largest point error", "None", "No point has a standard deviation.")
-    detail = f"At {errors[-1][1]}. The median is {errors[len(errors) // 2][0] / MM:.2f} mm."
-    return Finding("Largest point error", f"{errors[-1][0] / MM:.2f} mm", detail)
+    detail = f"At {errors[-1][1]}. The median is {errors[len(errors) // 2][0] / MM:.2f}\xa0mm."
+    return Finding("Largest point error", f"{errors[-1][0] / MM:.2f}\xa0mm", detail)
 
 
 def checks(observations: list[Record], excluded: list[Record]) -> Finding:

@@ -46,7 +46,7 @@ def page(document: Document) -> Page:
         if document["after"]
         else last["observations"]
     )
-    note = "r is the redundancy, mdb the minimal detectable bias, and effect how far that moves a point."
+    note = "r is the redundancy, mdb the minimal detectable bias, and effect its shift of a point."
     tables = [
         adjustment.points(last["points"], units, "Ellipses are standard ones.", *detectable),
         Table("Observations", rows, columns, note, urgent=lambda row: -row["redundancy"]),

@@ -14,7 +14,7 @@ from jadjust.report.plots.maps import Map, placed, sights
 from jadjust.report.wording import MM, Record, ends, percent
 
 WEAK = 0.1
-_IN_DETAIL, _LARGE = 30, 80
+_IN_DETAIL, _LARGE = 16, 80
 _MOST_MARKED = 10
 _MOST_BARS = 60
 
@@ -48,12 +48,14 @@ def _map(document: Document, title: str, view: list[str] | None) -> Picture:
     plan = Map(document, points, title, caption * any(p["major"] for p in points), view)
     suspects = document["suspects"]
     plan.lines(sights(document["observations"]), "observed")
-    plan.lines(sights(suspects), "suspect", RED, 1.8)
+    plan.lines(sights(suspects), "suspect, with its rank", RED, 1.8)
     plan.roles(points)
     alone = [one["from"] for one in suspects if one["to"] is None]
     plan.points(alone, "suspect coordinate", "o", RED, 11, markerfacecolor="none")
     plan.fit_ellipses(scale * (p["major"] or 0) for p in points if view is None or p["id"] in view)
     plan.ellipses(points, scale, f"{percent(document['confidence'])} ellipse", BLUE)
+    for rank, suspect in enumerate(suspects[:_MOST_MARKED], 1):
+        plan.badge(ends(suspect)[:2], str(rank))
     marked = [name for one in suspects[:_MOST_MARKED] for name in ends(one)]
     return plan.finish([*(view or [])[:1], *marked])
 
@@ -82,6 +84,8 @@ def residuals(document: Document) -> Picture:
     caption = "Without blunders, and with the right sigmas, they follow the curve on the right."
     if document["suspects"]:
         caption += " A blunder also raises its neighbours, so not every large one is a suspect."
+    if any(abs(one["standardized"]) < limit for one in document["suspects"]):
+        caption += " One within the critical value stands out from the actual scatter (Pope's τ)."
     if document["robust"]:
         caption += " They are taken at the final weights, so a damped suspect looks small."
     figure = base.picture("Standardized residuals", caption, 3.9)

@@ -156,7 +156,8 @@ def numbers(records: Iterable[dict[str, Any]], key: str) -> np.ndarray:
 def legend(figure: Figure, entries: dict[str, Any]) -> None:
     """Below the axes. Labels are given outright, since matplotlib hides any that start with _."""
     labels = [short(text, 56) for text in entries]
-    columns = max(1, min(len(labels), 118 // (max(map(len, labels), default=0) + 7)))
+    widths = sorted((len(text) + 8 for text in labels), reverse=True)
+    columns = max(1, int((np.cumsum(widths) <= 125).sum()))
     place = "outside lower center" if figure.get_layout_engine() else "lower center"
     figure.legend(list(entries.values()), labels, loc=place, ncols=columns, columnspacing=1.6)
 

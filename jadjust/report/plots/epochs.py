@@ -17,7 +17,7 @@ from jadjust.report.plots.maps import Map, placed
 from jadjust.report.wording import MM, Record, percent
 
 _MOST_SERIES, _MOST_BARS = 6, 60
-_DENSE = 60
+_DENSE = 30
 
 
 def ranked(records: Sequence[Record]) -> list[Record]:
@@ -122,7 +122,9 @@ def series(document: Document, points: Sequence[str] | None = None) -> Picture:
         raise InputError(f"the result has no time series of {unknown[0]!r}")
     figure = base.picture("Time series", caption, 1.0 + 1.9 * -(-len(points) // 2))
     times, key, moved = _times(document), {}, set(document["moved"])
-    for name, axes in zip(points, base.grid(figure, len(points), 2, sharex=True), strict=True):
+    for name, axes in zip(
+        points, base.grid(figure, len(points), 2, sharex=True, sharey=True), strict=True
+    ):
         axes.set_title(
             base.short(name, 40) + " (moved)" * (name in moved), color=RED if name in moved else INK
         )
@@ -156,7 +158,8 @@ def tests(document: Document) -> Picture:
     groups = {"network": "all points", "reference": "reference points", "stable": "stable points"}
     for index, (group, label) in enumerate(groups.items()):
         found = [epoch[f"{group}_test"] or {} for epoch in epochs]
-        if any(found):
+        repeats = group == "stable" and not any(epoch["unstable"] for epoch in epochs)
+        if any(found) and not repeats:
             ratios = numbers(found, "statistic") / numbers(found, "critical")
             (key[label],) = upper.plot(times, ratios.clip(0.01), **_series_style(index, len(times)))
     upper.axhline(1, color=RED, linewidth=0.9, linestyle="--")

@@ -18,7 +18,7 @@ from jadjust.report.plots.base import GREY, INK, MANY, PALE
 from jadjust.report.wording import MM, Record, ends
 
 # The margins around the map, in inches.
-_LEFT, _RIGHT, _TOP, _BOTTOM = 1.0, 0.15, 0.38, 1.05
+_LEFT, _RIGHT, _TOP, _BOTTOM = 1.0, 0.15, 0.38, 0.95
 _COMPASS = {"n": "north", "e": "east", "s": "south", "w": "west"}
 _LABEL_SIZE, _MOST_LABELS = 8, 150
 _CROWDED = 150
@@ -52,6 +52,7 @@ class Map:
         self.at = {p["id"]: np.array(self.frame.east_north(p["x"], p["y"])) for p in points}
         self.key: dict[str, Any] = {}
         self.magnified = 1.0
+        self._badges: list[list[float]] = []
         places = np.array([self.at[name] for name in view or self.at])
         low, high = places.min(0), places.max(0)
         needed = (high - low) + 0.2 * (max(high - low) or 1.0)
@@ -74,7 +75,8 @@ class Map:
     ) -> None:
         segments = [(self.at[a], self.at[b]) for a, b in sorted(pairs) if {a, b} <= self.at.keys()]
         if segments:
-            layer = LineCollection(segments, colors=color, linewidths=width, zorder=1)
+            layer = LineCollection(segments, colors=color, linewidths=width)
+            layer.set_zorder(3 if color == base.RED else 1)
             layer.set_rasterized(len(segments) > MANY)
             self.axes.add_collection(layer, autolim=False)
             self.key[label] = Line2D([], [], color=color, linewidth=max(width, 1))
@@ -132,6 +134,9 @@ class Map:
         drawn = [one for one in records if one["major"] and one["id"] in self.at]
         if not drawn:
             return
+        if self._crowded:
+            drawn = self._thinned(drawn)
+            label += " (a selection)"
         factors = 2 * self.magnified * np.array([scale or one["ellipse_scale"] for one in drawn])
         turns = base.numbers(drawn, "major_angle")
         east, north = self.frame.east_north(np.cos(turns), np.sin(turns))
@@ -143,9 +148,8 @@ class Map:
             units="xy",
             offsets=[self.at[one["id"]] for one in drawn],
             offset_transform=self.axes.transData,
-            linewidth=0.4 if self._crowded else 1.0,
+            linewidth=0.6 if self._crowded else 1.0,
             zorder=2,
-            rasterized=len(drawn) > MANY / 2,
             **style,
         )
         self.axes.add_collection(layer, autolim=False)
@@ -158,18 +162,32 @@ class Map:
             along = np.transpose([self.frame.east_north(*vectors[name]) for name in names])
             scale = {"angles": "xy", "scale_units": "xy", "scale": 1 / self.magnified}
             shape = {"units": "inches", "width": 0.02, "headwidth": 4, "minlength": 0}
-            self.axes.quiver(*starts, *along, color=color, zorder=5, **scale, **shape)
+            self.axes.quiver(
+                *starts, *along, color=color, zorder=5, clip_on=False, **scale, **shape
+            )
             self.key[label] = Line2D([], [], color=color, marker=">", markevery=[1])
+
+    def badge(self, names: Iterable[str], text: str) -> None:
+        """A number in a red disc that points between the named points, however close they are."""
+        places = [self.at[name] for name in names if name in self.at]
+        if places and self._inside(middle := np.mean(places, axis=0)):
+            disc = {"boxstyle": "circle,pad=0.25", "facecolor": base.RED, "linewidth": 0}
+            stem = {"arrowstyle": "-", "color": base.RED, "shrinkA": 0, "shrinkB": 0}
+            style = {"color": "white", "weight": "bold", "size": 8, "ha": "center", "va": "center"}
+            placing = {"textcoords": "offset points", "arrowprops": stem, "zorder": 8}
+            self.axes.annotate(text, tuple(middle), (-26, -8), bbox=disc, **placing, **style)
+            centre = self._in_points(middle) + (-26, -8)
+            self._badges.append([*(centre - 7), *(centre + 7)])
 
     def finish(self, first: Iterable[str] = ()) -> base.Picture:
         """Name as many points as find room, beginning with `first`, and add the legend."""
         shown, urgent = set(self._shown), dict.fromkeys(first)
         names = [name for name in urgent | dict.fromkeys(self._shown) if name in shown]
         dots = np.array([self._in_points(self.at[name]) for name in names])
-        taken, limit = np.empty((0, 4)), 72 * self._size / self._per_inch
-        gap = 7 if self._crowded else 1
+        taken, limit = np.reshape(self._badges, (-1, 4)), 72 * self._size / self._per_inch
+        named = 0
         for name, dot in list(zip(names, dots, strict=True))[: 20 * _MOST_LABELS]:
-            text = base.short(name)
+            text, gap = base.short(name), 16 if self._crowded and name not in urgent else 1
             size = np.array([0.66 * _LABEL_SIZE * len(text), _LABEL_SIZE])
             for side in ((1, 1), (-1, 1), (1, -1), (-1, -1)):
                 offset = np.where(np.array(side) > 0, 4.0, -4.0 - size)
@@ -179,13 +197,20 @@ class Map:
                 if not (covers or collides or (low < 0).any() or (high > limit).any()):
                     self._name(text, self.at[name], side)
                     taken = np.vstack([taken, [*low, *high]])
+                    named += 1
                     break
-            if len(taken) == _MOST_LABELS:
+            if named == _MOST_LABELS:
                 break
-        if len(taken) < len(names):
-            self.figure.caption += f" There is room for {len(taken)} of the {len(names):,} names."
+        if named < len(names):
+            self.figure.caption += f" There is room for {named} of the {len(names):,} names."
         base.legend(self.figure, self.key)
         return self.figure
+
+    def _thinned(self, records: list[Record]) -> list[Record]:
+        """The largest ellipse in each small square, since hundreds on end are a mere blot."""
+        rising = sorted(records, key=lambda one: one["major"])
+        squares = (tuple(self._in_points(self.at[one["id"]]) // 12) for one in rising)
+        return list(dict(zip(squares, rising, strict=True)).values())
 
     def _name(self, text: str, place: np.ndarray, side: tuple[int, int]) -> None:
         self.axes.annotate(
@@ -197,6 +222,7 @@ class Map:
             va="bottom" if side[1] > 0 else "top",
             fontsize=_LABEL_SIZE,
             zorder=7,
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5},
         )
 
     def _in_points(self, place: np.ndarray) -> np.ndarray:

@@ -37,6 +37,8 @@ def rmse(document: Document) -> Picture:
 def breakdown(document: Document) -> Picture:
     if not document["breakdown"]:
         raise NothingToDraw("a breakdown curve needs at least two numbers of outliers above 0")
+    if max(row["breakdown_rate"] for row in document["rows"]) < 0.01:
+        raise NothingToDraw("no estimator broke down in as many as 1% of the trials")
     limit = document["settings"]["breakdown_sigmas"]
     caption = f"The share of trials that fail, or end more than {limit:g} sigmas from the truth."
     label = "breakdowns [%]"
@@ -99,7 +101,9 @@ def _curves(
                 )
         if is_curve:
             axes.set_xlabel(_ALONG[along])
-            axes.xaxis.set_major_locator(MaxNLocator(8, integer=along != "magnitude"))
+            axes.xaxis.set_major_locator(
+                MaxNLocator(8, steps=[1, 2, 5, 10], integer=along != "magnitude")
+            )
         else:
             axes.set(xticks=[], xlim=(-1, len(estimators)))
     for axes in every[::3]:
