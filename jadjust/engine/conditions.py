@@ -74,7 +74,7 @@ class Conditions(Problem):
 
     def _set_precision(self, sigma: Any, covariance: Any) -> tuple[np.ndarray, ...]:
         if self.pointwise and covariance is not None:
-            covariance = _for_each_point(covariance, self.observed.shape)
+            covariance = for_each_point(covariance, self.observed.shape)
         return super()._set_precision(sigma, covariance)
 
     def __repr__(self) -> str:
@@ -93,7 +93,8 @@ def takes_params(condition: Callable[..., Any], others: int) -> bool:
     return False
 
 
-def _for_each_point(covariance: Any, shape: tuple[int, ...]) -> Any:
+def for_each_point(covariance: Any, shape: tuple[int, ...]) -> Any:
+    """One point's covariance as a block for every point. Any other form is left as it is."""
     size = math.prod(shape[1:])
     if isinstance(covariance, list | tuple) and any(np.shape(row) != (size,) for row in covariance):
         return covariance

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jadjust.engine.condition_model import ConditionModel
-from jadjust.engine.linearizers import Autodiff, Hint, Linearizer
+from jadjust.engine.linearizers import Autodiff, Hint, Linearizer, bounded_step
 from jadjust.engine.model import Inputs
 from jadjust.engine.statistics import NO_REDUNDANCY, Spread
 from jadjust.engine.system import EPSILON, Step
@@ -29,6 +29,7 @@ _LEAST_FACTOR = 1e-16
 class Scales(NamedTuple):
     root: Array  # (n, B): √factor/σ, and 0 for a missing observation
     sigma: Array  # 1/root, but finite everywhere
+    in_use: Array  # (m, 1, B): false for a point with a gap, but not for one without weight
     slack: Array  # (B,): the root of the smallest robust factor
     lower: Array | None  # the Cholesky factor of each block's correlations, (m, d, d, B)
     whitener: Array | None  # its inverse
@@ -84,7 +85,8 @@ class GaussHelmert:
         lower, whitener = model.correlation_root(), None
         if lower is not None:
             lower, whitener = lower[..., None], _inverse_lower(lower)[..., None]
-        weights = Scales(jnp.where(present, 1 / usable, 0.0), usable, jnp.ones(1), lower, whitener)
+        root, in_use = jnp.where(present, 1 / usable, 0.0), model.by_block(present)[:, :1]
+        weights = Scales(root, usable, in_use, jnp.ones(1), lower, whitener)
         observed = jnp.where(present, observed, 0.0)
         return cls(model, algebra, linearizer, observed, inputs.args, weights)
 
@@ -145,19 +147,16 @@ class GaussHelmert:
         spread = jnp.sqrt(((rows - centre) ** 2 * weights).mean((0, 1)))
         magnitude = jnp.sqrt(self._magnitude() / len(root))
         effect = jnp.sqrt(EPSILON * magnitude * jnp.fmax(spread, 1e-7 * magnitude))
-        effect = jnp.maximum(effect, 1e-4 * jnp.sqrt(cost / len(root)))
+        effect = jnp.maximum(effect, 1e-5 * jnp.sqrt(cost / len(root)))
         share = jnp.where(jnp.arange(len(params)) < self._size, count**0.5, 1.0)[:, None]
-        step = effect[None] * share * (jnp.sqrt(diagonal) / diagonal)
-        longest = 1e-4 * jnp.maximum(abs(params), 1.0)
-        step = jnp.where(step > 0, jnp.minimum(step, longest), 1e-4 * longest)
-        return jnp.maximum(step, 16 * EPSILON * abs(params))
+        return bounded_step(effect[None] * share, params, diagonal)
 
     def linearize(
         self, params: Array, steps: Array | None, memory: Any, exact: Any = True
     ) -> Local:
         model, size, members = self.model, self._size, params.shape[-1]
         residuals = self.residuals(params)
-        in_use = model.by_block(self.present).any(1, keepdims=True)
+        in_use = self.weights.in_use
         plain = jnp.where(self.present, residuals, 0.0)
         norms = jnp.sqrt((plain**2).sum(0)), jnp.sqrt(self.cost(plain))
         hint = Hint(params if steps is None else steps, *norms, exact, memory)

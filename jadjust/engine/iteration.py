@@ -42,6 +42,7 @@ class State(NamedTuple):
     since: Array  # iterations since the weights last changed
     last_size: Array  # of the last undamped step
     last_cost: Array
+    chained: Array  # that step led here
     guard: Any
     steps: Array | None
     memory: Any
@@ -73,6 +74,7 @@ def begin(system: Any, params: Array, guard: Any, steps: Array | None, history: 
         count,
         zero,
         zero + jnp.inf,
+        zero > 0,
         guard,
         steps,
         system.first_memory(params),
@@ -104,8 +106,11 @@ def advance(
     diagonal = frozen.diagonal if frozen else system.diagonal(local)
     rounding = system.rounding(params, diagonal) if rounding is None else rounding
     noise = 8 * jnp.sqrt(rounding * local.cost) + 16 * rounding + 8 * EPSILON * local.cost
+    scatter = jnp.sqrt(local.cost / jnp.maximum(system.dof, 1))
+    # An inexact Jacobian leads a hair beside the minimum, and must be allowed to.
+    slack = noise + system.linearizer.accuracy * scatter**2
     finite = jnp.isfinite(noise + abs(local.violation).sum(0))
-    now = Reading(params, local, diagonal, finite, noise, state.since, exact)
+    now = Reading(params, local, diagonal, finite, slack, rounding / EPSILON**2, state.since, exact)
 
     guard, kept, damping, shift = state.guard.review(now)
     factor = frozen.factor if frozen else system.factor(local, diagonal, shift)
@@ -114,16 +119,16 @@ def advance(
     undamped = kept & (damping == 0) & exact
     trusted = undamped & ~singular
 
-    scatter = jnp.sqrt(local.cost / jnp.maximum(system.dof, 1))
     unit, floor = jnp.minimum(scatter, 1.0), 4 * jnp.sqrt(rounding)
     contraction = step.size / state.last_size
     # Meeting a constraint raises the cost, so with constraints a rise is progress too.
     fall = state.last_cost - local.cost
-    level = (abs(fall) if system.constraint_count else fall) <= noise
+    level = (abs(fall) if system.constraint_count else fall) <= slack
     stuck = undamped & level & (singular | (contraction > 0.99))
     met = _rule_is_met(stop, state, local, step, contraction, unit) | (step.size <= floor)
     # A noisy model or Jacobian ends here, with steps that are tiny but shrink no more.
-    at_noise = stuck & (step.size <= 1e-3 * unit + 1e-6 * scatter + 1e3 * floor) & (frozen is None)
+    blur = jnp.clip(10 * system.linearizer.accuracy / jnp.sqrt(factor.ratio), 1e-6, 1e-2)
+    at_noise = stuck & (step.size <= 1e-3 * unit + blur * scatter + 1e3 * floor) & (frozen is None)
     negligible = (step.size <= 1e-6 * unit + floor) | (step.predicted <= noise)
     verdict = Verdict(step, singular, negligible, stuck, contraction)
     guard, following, status = guard.decide(now, kept, verdict)
@@ -150,6 +155,7 @@ def advance(
         state.since + 1,
         jnp.where(trusted, step.size, state.last_size),
         jnp.where(undamped, local.cost, state.last_cost),
+        trusted,
         guard,
         steps,
         local.memory,
@@ -163,7 +169,8 @@ def _rule_is_met(
 ) -> Array:
     if stop.rule == "sigma":
         # The step is still taken, so what remains is the step after it.
-        return step.size * jnp.clip(contraction, 1e-3, 1.0) <= stop.tolerance * unit
+        shrinks = jnp.where(state.chained, jnp.clip(contraction, 1e-3, 1.0), 1.0)
+        return step.size * shrinks <= stop.tolerance * unit
     if stop.rule == "absolute":
         return abs(step.change).max(0) <= stop.tolerance
     feasible = abs(local.violation).sum(0) <= stop.tolerance

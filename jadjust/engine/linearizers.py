@@ -14,6 +14,10 @@ from jadjust.errors import InputError
 Function = Callable[[Array], Array]
 
 
+class NotDifferentiableError(InputError):
+    """`Autodiff` met a model that JAX cannot differentiate."""
+
+
 class Hint(NamedTuple):
     """What the iteration knows that a linearizer may need. Unused fields cost nothing."""
 
@@ -71,7 +75,7 @@ class Autodiff(Linearizer):
         except (ValueError, TypeError, NotImplementedError) as error:
             if "jvp" not in str(error).lower() and "differentiat" not in str(error).lower():
                 raise
-            raise InputError(
+            raise NotDifferentiableError(
                 f"JAX cannot differentiate this model; pass linearizer=ja.Secant(). ({error})"
             ) from None
         return Linearization(values, jacobian)
@@ -90,6 +94,7 @@ class Secant(Linearizer):
     - "previous": hⱼ is the last change of parameter j, their other rule. The safe step stands in
       where there is no change yet.
 
+    `shortest` raises the safe step, for a model that is noisy or works in float32.
     `central` uses differences on both sides, at twice the cost. `broyden` updates the Jacobian
     from each step, and takes differences only now and then and to confirm convergence.
     """
@@ -99,12 +104,15 @@ class Secant(Linearizer):
     weighted: bool = field(default=False, metadata=STATIC)
     central: bool = field(default=False, metadata=STATIC)
     broyden: bool = field(default=False, metadata=STATIC)
+    shortest: float = 0.0
 
     def __post_init__(self) -> None:
         if self.step not in ("safe", "residual", "previous"):
             raise InputError(f"step must be 'safe', 'residual' or 'previous', not {self.step!r}")
         if not is_traced(self.beta) and not 0 < self.beta < 1:
             raise InputError(f"beta must lie between 0 and 1, not {self.beta}")
+        if not is_traced(self.shortest) and not 0 <= self.shortest < float("inf"):
+            raise InputError(f"shortest must be a step from 0 up, not {self.shortest}")
 
     @property
     def estimates(self) -> bool:  # type: ignore[override]
@@ -132,7 +140,7 @@ class Secant(Linearizer):
 
     def _step(self, x: Array, hint: Hint) -> Array:
         # Central differences have a far smaller truncation error, so they afford a longer step.
-        safe = hint.step * (30.0 if self.central else 1.0)
+        safe = jnp.maximum(hint.step * (30.0 if self.central else 1.0), self.shortest)
         if self.step == "safe":
             return safe
         if self.step == "previous":
@@ -153,6 +161,15 @@ class Secant(Linearizer):
             behind = x - step
             return (moved(ahead) - moved(behind)) / (ahead - behind)[None]
         return (moved(ahead) - values[:, None]) / (ahead - x)[None]
+
+
+def bounded_step(effect: Array, params: Array, diagonal: Array) -> Array:
+    """The difference steps that move the whitened residuals by `effect`, within safe bounds."""
+    step, size = effect * (jnp.sqrt(diagonal) / diagonal), abs(params)
+    longest = 1e-4 * jnp.maximum(size, 1.0)
+    step = jnp.where(step > 0, jnp.minimum(step, longest), 1e-4 * longest)
+    # Observations near 0 and an exact fit say nothing of the rounding inside the model.
+    return jnp.maximum(step, jnp.maximum(1e-8 * jnp.minimum(size, 1.0), 1e-13 * size))
 
 
 def _broyden_update(x: Array, values: Array, hint: Hint) -> Array:

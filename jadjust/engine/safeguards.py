@@ -13,6 +13,8 @@ from jadjust.engine.pytrees import choose
 from jadjust.engine.status import HANDED_ON, RUNNING, Status
 
 _FIRST_DAMPING = 1e-3
+# A parameter has lost its effect if one step shrinks its diagonal entry to this share.
+_FADED = 1e-4
 # A factor that another geometry gave is dropped if an iteration gains less than this.
 _SLOWEST_CONTRACTION = 0.2
 
@@ -24,7 +26,8 @@ class Reading(NamedTuple):
     local: Any
     diagonal: Array
     finite: Array
-    noise: Array  # the rounding error of the cost
+    noise: Array  # what cannot be told from no change of the cost
+    magnitude: Array  # the sum of the squares of observations and parameters, in sigmas
     iterations: Array  # before this one, since the weights last changed
     exact: Any  # whether the Jacobian is more than an estimate
 
@@ -42,8 +45,14 @@ class Verdict(NamedTuple):
 class Damping(NamedTuple):
     """Levenberg-Marquardt, which sleeps until a step fails.
 
-    The damping factor follows Nielsen's rule, on Moré's scale: the longest that each column of
-    the design matrix has been.
+    The factor follows Nielsen's rule, but falls after every fair step, since his rule can rest for
+    ever on short ones. Three things carry it along curved valleys and past plateaus:
+
+    - A damped step that raises the cost has often only climbed the side of a valley. It gets one
+      strongly damped correction, and the two are judged as one step.
+    - A damped step after which a parameter has lost its effect is refused, whatever it gained.
+    - The scale lies between Moré's, a column's recent greatest length, and the one on which
+      equal relative changes count alike.
     """
 
     best: Array
@@ -53,44 +62,58 @@ class Damping(NamedTuple):
     factor: Array
     growth: Array
     active: Array
+    correcting: Array  # the step from here, or to here before `review`, is a correction
     scale: Array
+    diagonal: Array  # at `best`
 
     @classmethod
     def at(cls, params: Array, constraints: int) -> "Damping":
-        zero = jnp.zeros(params.shape[-1])
-        penalty = jnp.zeros((constraints, len(zero)))
-        first = zero + _FIRST_DAMPING
-        return cls(params, zero + jnp.inf, zero, penalty, first, zero + 2, zero > 0, 0 * params)
+        zero, flat = jnp.zeros(params.shape[-1]), jnp.zeros_like(params)
+        penalty, first = jnp.zeros((constraints, len(zero))), zero + _FIRST_DAMPING
+        asleep = zero > 0
+        return cls(
+            params, zero + jnp.inf, zero, penalty, first, zero + 2, asleep, asleep, flat, flat
+        )
 
     def restarted(self, members: Array) -> "Damping":
-        """Forget costs that were computed with other weights."""
+        """Forget what was computed with other weights."""
         return self._replace(
-            merit=jnp.where(members, jnp.inf, self.merit), scale=choose(members, 0.0, self.scale)
+            merit=jnp.where(members, jnp.inf, self.merit),
+            scale=choose(members, 0.0, self.scale),
+            diagonal=choose(members, 0.0, self.diagonal),
         )
 
     def review(self, now: Reading) -> tuple["Damping", Array, Array, Array]:
         """Returns the new state, whether the point is kept, the damping factor and the diagonal."""
         merit = now.local.cost + (self.penalty * abs(now.local.violation)).sum(0)
         gained = self.merit - merit
-        kept = now.finite & (gained >= 1e-4 * self.predicted - now.noise)
+        faded = self.active & (now.diagonal < _FADED * self.diagonal).any(0)
+        sound = now.finite & ~faded
+        kept = sound & (gained >= 1e-4 * self.predicted - now.noise)
+        correcting = sound & ~kept & self.active & ~self.correcting
+
         quality = jnp.where(self.predicted > now.noise, gained / self.predicted, 0.5)
-        eased = self.factor * jnp.maximum(0.2, 1 - (2 * jnp.minimum(quality, 1) - 1) ** 3)
-        tried = self.active & (self.predicted > 0)
-        factor = jnp.where(tried, jnp.where(kept, eased, self.factor * self.growth), self.factor)
-        factor = jnp.clip(factor, 1e-30, 1e30)
-        scale = choose(kept, jnp.maximum(self.scale, now.diagonal), self.scale)
+        easing = jnp.maximum(1 / 3, 1 - (2 * jnp.minimum(quality, 1) - 1) ** 3)
+        easing = jnp.where(quality > 0.25, jnp.minimum(easing, 0.5), easing)
+        tried = self.active & (self.predicted > 0) & ~correcting
+        factor = self.factor * jnp.where(tried, jnp.where(kept, easing, self.growth), 1.0)
         state = self._replace(
-            factor=factor,
+            factor=jnp.clip(factor, 1e-30, 1e30),
             growth=jnp.where(tried, jnp.where(kept, 2.0, 2 * self.growth), self.growth),
             active=self.active | ~kept,
-            scale=scale,
+            correcting=correcting,
+            scale=choose(kept, jnp.maximum(self.scale / 2, now.diagonal), self.scale),
+            diagonal=choose(kept, now.diagonal, self.diagonal),
         )
-        damping = jnp.where(state.active, factor, 0.0)
-        return state, kept, damping, damping[None] * jnp.where(scale > 0, scale, 1.0)
+        damping = jnp.where(state.active, state.factor * jnp.where(correcting, 100, 1), 0.0)
+        scale = jnp.maximum(state.scale, now.diagonal)
+        scale = jnp.where(scale > 0, scale, 1.0)
+        relative = jnp.sqrt(now.magnitude[None] / (scale * now.params**2))
+        return state, kept, damping, damping[None] * scale * jnp.fmax(jnp.fmin(relative, 1e3), 1.0)
 
     def decide(self, now: Reading, kept: Array, then: Verdict) -> tuple["Damping", Array, Array]:
         """Returns the new state, the next point, and a status."""
-        moves = kept & ~then.singular
+        moves, corrects = kept & ~then.singular, self.correcting & ~then.singular
         best = choose(kept, now.params, self.best)
         penalty = choose(moves, then.step.penalty, self.penalty)
         merit = now.local.cost + (penalty * abs(now.local.violation)).sum(0)
@@ -102,15 +125,19 @@ class Damping(NamedTuple):
         too_weak = kept & then.singular & self.active
         # Damping cures any matrix, so what is left are constraints that depend on each other.
         status = jnp.where(too_weak & (self.factor > 1e3), Status.SINGULAR, status)
+        raised = jnp.where(too_weak, 100, jnp.where(self.correcting & then.singular, 2, 1))
         state = self._replace(
             best=best,
             merit=jnp.where(kept, merit, self.merit),
-            predicted=jnp.where(moves, then.step.predicted, 0.0),
+            predicted=jnp.where(
+                moves, then.step.predicted, jnp.where(corrects, self.predicted, 0.0)
+            ),
             penalty=penalty,
-            factor=jnp.where(too_weak, 100 * self.factor, self.factor),
+            factor=raised * self.factor,
             active=(self.active | then.singular) & ~probes,
+            correcting=corrects,
         )
-        return state, choose(moves, now.params + then.step.change, best), status
+        return state, choose(moves | corrects, now.params + then.step.change, best), status
 
     def fallback(self, params: Array) -> Array:
         """The point to report if the iteration fails."""
@@ -138,7 +165,8 @@ class Watch(NamedTuple):
     def decide(self, now: Reading, kept: Array, then: Verdict) -> tuple["Watch", Array, Array]:
         length = abs(then.step.change).max(0)
         rises = jnp.where((length > self.last_length) & (then.contraction > 1), self.rises + 1, 0)
-        returned = abs(now.params - self.landmark).max(0) <= 1e-9 * length
+        stride = jnp.minimum(length, self.last_length)
+        returned = abs(now.params - self.landmark).max(0) <= 1e-9 * stride
         first = now.iterations == 0
         status = jnp.select(
             [~kept & first, ~kept | (rises >= 8), then.singular & (self.rises > 1), then.singular],

@@ -13,7 +13,7 @@ from jax import Array
 
 from jadjust.engine import statistics
 from jadjust.engine.border import Border
-from jadjust.engine.linearizers import Hint, Linearizer
+from jadjust.engine.linearizers import Hint, Linearizer, bounded_step
 from jadjust.engine.model import Inputs, Model, joined
 from jadjust.engine.weights import Weights
 from jadjust.linalg.algebra import Stacks
@@ -130,11 +130,9 @@ class LeastSquares:
         the residuals where that is more.
         """
         magnitude = jnp.sqrt(self._magnitude() / len(params))
-        effect = jnp.maximum(EPSILON**0.5 * magnitude, 1e-4 * jnp.sqrt(cost / len(self.observed)))
-        step = effect[None] * (jnp.sqrt(diagonal) / diagonal)
-        longest = 1e-4 * jnp.maximum(abs(params), 1.0)
-        step = jnp.where(step > 0, jnp.minimum(step, longest), 1e-4 * longest)
-        return jnp.maximum(step, 16 * EPSILON * abs(params))
+        scatter = jnp.sqrt(cost / len(self.observed))
+        effect = jnp.maximum(4 * EPSILON**0.5 * magnitude, 1e-5 * scatter)
+        return bounded_step(effect[None], params, diagonal)
 
     def linearize(
         self, params: Array, steps: Array | None, memory: Any, exact: Any = True
