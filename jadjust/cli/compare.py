@@ -1,0 +1,82 @@
+"""`jadjust compare`"""
+
+import argparse
+
+from jadjust.cli import options, reports
+from jadjust.cli.compilation import compile_quickly
+
+SUMMARY = "Compare automatic differentiation with the secant methods on a network."
+EXAMPLES = """\
+  jadjust compare dam.gkf
+  jadjust compare dam.gkf --methods autodiff,secant --starts 200 --distances 1,10,100
+  jadjust compare dam.gkf --starts 0 --json comparison.json"""
+
+
+def _lengths(text: str) -> list[float]:
+    try:
+        return [float(name) for name in options.names(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text} is not a list of numbers like 1,10,100") from None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("network", metavar="NETWORK", help="the network file")
+    options.add_json_option(parser)
+    reports.add_options(parser, "compare")
+    parser.add_argument(
+        "--methods",
+        type=options.names,
+        metavar="A,B,...",
+        help="of autodiff, secant, secant-central, secant-broyden, autodiff-undamped, "
+        "secant-residual, secant-weighted and secant-previous (default: all)",
+    )
+    parser.add_argument(
+        "--beta",
+        type=options.probability,
+        default=0.5,
+        help="the published step's share of the residuals' norm (default: 0.5)",
+    )
+    parser.add_argument(
+        "--starts",
+        type=int,
+        default=32,
+        metavar="N",
+        help="scattered starts at each distance; 0 for none (default: 32)",
+    )
+    parser.add_argument(
+        "--distances",
+        type=_lengths,
+        metavar="M,M,...",
+        help="the sigmas of their scatter, in metres (default: up to the network's extent)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the scatter (default: 0)")
+    options.add_free_option(parser)
+    options.add_reading_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    inputs = filter(None, [arguments.network, arguments.points])
+    options.check_outputs([arguments.json, *reports.outputs(arguments)], inputs)
+    network = options.read_network(arguments.network, arguments)
+    for note in network.notes:
+        options.warn(f"{arguments.network}: {note}")
+    compile_quickly(small=False)
+
+    from jadjust.formats.output import write_json
+    from jadjust.studies.comparison import compare
+
+    result = compare(
+        network,
+        methods=arguments.methods,
+        beta=arguments.beta,
+        distances=arguments.distances,
+        starts=arguments.starts,
+        seed=arguments.seed,
+        free=arguments.free,
+        progress=True,
+    )
+    if arguments.json:
+        write_json(arguments.json, result.to_dict())
+    reports.write(arguments, result)
+    print(result)
+    return 0
