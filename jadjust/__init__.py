@@ -16,6 +16,8 @@ _HOMES = {
     "Conditions": "engine.conditions",
     "solve_conditions": "engine.solve",
     "root": "engine.roots",
+    "models": "models",
+    "compare": "studies.comparison",
     "Fit": "engine.fit",
     "Status": "engine.status",
     "Stop": "engine.stop",
@@ -41,6 +43,7 @@ _HOMES = {
     "Checkpoint": "formats.study_checkpoint",
     "sequential": "engine.sequential",
     "SequentialState": "engine.sequential",
+    "extend": "network.extension",
     "save_state": "formats.states",
     "load_state": "formats.states",
     "read_epochs": "formats.epoch_reader",
@@ -58,6 +61,10 @@ _HOMES = {
     "adjust": "network.result",
     "Adjustment": "network.result",
     "design": "studies.design",
+    "plot": "report.views",
+    "page": "report.views",
+    "to_pandas": "report.views",
+    "tune": "studies.tuning",
 }
 
 __all__ = sorted(_HOMES)
@@ -66,7 +73,8 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jadjust' has no attribute {name!r}")
-    value = getattr(import_module(f"jadjust.{_HOMES[name]}"), name)
+    home = import_module(f"jadjust.{_HOMES[name]}")
+    value = home if _HOMES[name] == name else getattr(home, name)
     globals()[name] = value
     return value
 
