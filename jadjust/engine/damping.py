@@ -23,6 +23,10 @@ class DampingFunction:
 
     # The settings of `Robust` that this function is meant for, where they are not Gargula's.
     usual: ClassVar[dict[str, Any]] = {}
+    # Whether it is 1 up to `k0` and leaves 1 so gently that the cumulative scheme creeps.
+    creeps: ClassVar[bool] = False
+    # Whether it belongs to a convex loss, whose minimum does not depend on the way there.
+    convex: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -64,6 +68,8 @@ class _Ramp(DampingFunction):
 class QDF(_Ramp):
     """1 − (a − k0)²/(k − k0)² up to k, then 0. `k` may be a list, one for each reweighting."""
 
+    creeps = True
+
     def __call__(self, a: Array, reweighting: Any = 0) -> Array:
         return 1 - self._share(a, reweighting) ** 2
 
@@ -82,6 +88,7 @@ class HampelLinear(_Ramp):
 class Danish(DampingFunction):
     """exp(−rate·(a − k0)^power); the paper calls these two l and g."""
 
+    creeps = True
     k0: Any = 2.0
     rate: Any = 0.5
     power: Any = 2.0
@@ -112,6 +119,7 @@ class _MEstimator(DampingFunction):
 class Huber(_MEstimator):
     """k0/a beyond k0."""
 
+    convex = True
     k0: Any = 1.345
 
     def __call__(self, a: Array, reweighting: Any = 0) -> Array:

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadjust.engine import iteration, least_absolute
+from jadjust.engine import iteration, least_absolute, sprint
 from jadjust.engine.damping import worst_beyond
+from jadjust.engine.extrapolation import Trail, extrapolated
 from jadjust.engine.pytrees import choose
 from jadjust.engine.robust import Robust
 from jadjust.engine.statistics import standardize
@@ -28,6 +30,7 @@ class Reweighting(NamedTuple):
     count: Array  # removals by the screen do not count
     deviation: Array | None  # of the first adjustment, which the ordinary scheme keeps
     descent: least_absolute.Descent | None = None
+    trail: Trail | None = None
 
 
 class _Adjusted(NamedTuple):
@@ -45,7 +48,9 @@ def begin(robust: Robust, observations: int, members: int) -> Reweighting:
     ones = jnp.ones((observations, members))
     keeps = robust.scheme == "ordinary" and robust.residuals == "standardized"
     descent = least_absolute.Descent(ones, ones[0]) if robust.scheme == "l1" else None
-    return Reweighting(ones, jnp.zeros(members, jnp.int32), ones if keeps else None, descent)
+    convex = getattr(robust.function, "convex", False) and robust.scale == "known"
+    trail = Trail(ones, 0 * ones) if convex and robust.scheme == "ordinary" else None
+    return Reweighting(ones, jnp.zeros(members, jnp.int32), ones if keeps else None, descent, trail)
 
 
 def weighted_system(system: Any, robust: Robust, weights: Reweighting) -> Any:
@@ -80,13 +85,19 @@ def advance(
     solved = (state.status == Status.CONVERGED) | (
         work.trusted & foreseen & (state.status == RUNNING)
     )
+    counts = solved & (before.status == RUNNING)
+
+    @cache
+    def deviation() -> Array:
+        return current.spread(work.factor, work.local).deviation
+
     adjusted = _Adjusted(
         system,
         current,
         residuals,
-        lambda: current.spread(work.factor, work.local).deviation,
+        deviation,
         jnp.sqrt(work.rounding),
-        solved & (before.status == RUNNING),
+        counts,
     )
     proposed, unsettled = _SCHEMES[robust.scheme](robust, adjusted, weights)
 
@@ -95,6 +106,18 @@ def advance(
     changes = solved & unsettled & ~capped & ~broken
     status = jnp.where(capped, Status.MAX_REWEIGHTINGS, state.status)
     status = jnp.where(broken, Status.NOT_FINITE, status).astype(jnp.int32)
+    if robust.scheme == "cumulative" and sprint.applies(system, robust, len(residuals)):
+        # A removal by the screen leaves the count as it was.
+        wanted = changes & counts & (proposed.count > weights.count)
+        tests = (current.weighted(residuals), deviation(), wanted)
+        ran = sprint.run(current, robust, work, state.params, tests, weights.count)
+        after = weights._replace(
+            factors=weights.factors * ran.factors, count=weights.count + ran.steps
+        )
+        proposed = choose(ran.steps > 0, after, proposed)
+        state = state._replace(
+            params=choose(ran.steps > 0, state.params + ran.change, state.params)
+        )
     weights = choose(changes, proposed, weights._replace(deviation=proposed.deviation))
     state = iteration.restarted(state._replace(status=status), changes)
     if robust.scheme == "l1":
@@ -127,6 +150,9 @@ def _ordinary(robust: Robust, now: _Adjusted, old: Reweighting) -> tuple[Reweigh
         factors = jnp.where(old.factors == 0, 0.0, factors)
     unsettled = abs(factors - old.factors).max(0) > robust.tolerance + now.noise
     new = old._replace(factors=factors, count=old.count + 1)
+    if old.trail is not None and not system.model.correlations:
+        factors, trail = extrapolated(old.factors, factors, old.trail, old.count)
+        new = new._replace(factors=factors, trail=trail)
     return _screened(robust, now, deviation, old, new, unsettled)
 
 

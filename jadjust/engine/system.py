@@ -248,14 +248,30 @@ class LeastSquares:
 
     def foreseen(self, local: Local, change: Array) -> Array:
         """The residuals after a step, according to the linearization."""
+        return local.residuals + self._times(local.jacobians, change)
+
+    def _times(self, stacks: Stacks, change: Array) -> Array:
         padded, plan = with_zero_row(change), self.model.plan
 
         def piece(entries: Array, columns: Array) -> Array:
             unknown = (columns < plan.layout.size)[:, None, :, None]
             return total(jnp.where(unknown, entries, 0.0) * take(padded, columns)[:, None], 2)
 
-        groups = zip(local.jacobians, plan.columns, strict=False)
-        return local.residuals + joined(sum(by_column(piece, *group)) for group in groups)
+        groups = zip(stacks, plan.columns, strict=False)
+        return joined(sum(by_column(piece, *group)) for group in groups)
+
+    @property
+    def has_plain_rows(self) -> bool:
+        """Whether each observation is one row of the design matrix, as `response` needs."""
+        return not self.model.correlations and self.model.plan.constraints is None
+
+    def response(self, factor: Factor, local: Local, push: Array) -> tuple[Array, Array]:
+        """How the parameters and the whitened predictions follow a change of the whitened data."""
+        gradient = self._column_sums(local.stacks, tuple(self.model.by_group(push)))
+        move = self.algebra.solve(factor.matrix, gradient[:, None])[:, 0]
+        if factor.border is not None:
+            move = factor.border.constrain(move, jnp.zeros_like(local.violation))[0]
+        return move, self._times(local.stacks, move)
 
     def spread(self, factor: Factor, local: Local) -> statistics.Spread:
         return statistics.spread(self.model, self.algebra, self.weights, factor, local)

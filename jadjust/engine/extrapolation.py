@@ -1,0 +1,29 @@
+"""Anderson's extrapolation of reweighting, for estimators that have only one solution."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+# A jump changes no factor by more than this share.
+_LONGEST_JUMP = 0.3
+# Plain reweighting always converges, so it finishes whatever the jumps have not.
+_GIVE_UP_AFTER = 80
+
+
+class Trail(NamedTuple):
+    factors: Array  # what the last reweighting asked for
+    change: Array  # and how that differed from the factors before it
+
+
+def extrapolated(old: Array, asked: Array, trail: Trail, count: Array) -> tuple[Array, Trail]:
+    """The factors to try instead of `asked`."""
+    change = asked - old
+    turn = change - trail.change
+    length, last_length = (change**2).sum(0), (trail.change**2).sum(0)
+    share = -(change * turn).sum(0) / (turn**2).sum(0)
+    way = asked - trail.factors
+    limit = _LONGEST_JUMP / jnp.where(asked > 0, abs(way) / asked, 0.0).max(0)
+    helps = (length < last_length) & (count < _GIVE_UP_AFTER)
+    share = jnp.where(helps, jnp.clip(share, -limit, limit), 0.0)
+    return jnp.minimum(asked + share[None] * way, 1.0), Trail(asked, change)
