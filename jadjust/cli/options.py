@@ -64,7 +64,8 @@ def add_linearizer_option(parser: argparse.ArgumentParser) -> None:
 def chosen_linearizer(arguments: argparse.Namespace) -> Any:
     import jadjust
 
-    return jadjust.Secant() if arguments.linearizer == "secant" else jadjust.Autodiff()
+    # One-sided differences settle 0.05 mm beside the minimum on a long, weak corridor.
+    return jadjust.Secant(central=True) if arguments.linearizer == "secant" else jadjust.Autodiff()
 
 
 def add_robust_option(parser: argparse.ArgumentParser) -> None:

@@ -28,7 +28,7 @@ def test_a_sample(shared, name):
 
 
 @pytest.mark.skipif("JADJUST_ALL_NETWORKS" not in os.environ, reason="minutes of compiling")
-@pytest.mark.parametrize("linearizer", [ja.Autodiff(), ja.Secant()])
+@pytest.mark.parametrize("linearizer", [ja.Autodiff(), ja.Secant(central=True)])
 def test_all(shared, linearizer):
     for path in sorted((shared / "networks").glob("*.gkf")):
         check(path, linearizer)
