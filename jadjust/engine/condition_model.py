@@ -125,12 +125,13 @@ class ConditionModel:
         norms = () if hint is None else (hint.misfit, hint.weighted_misfit)
         memory = hint.memory if hint else ((), ())
 
-        def flat(function: Callable[[Array], Any]) -> Callable[[Array], Array]:
-            def values(at: Array) -> Array:
-                return jnp.asarray(function(at), float).reshape(-1)
+        def flat(function: Callable[..., Any], *known: Any) -> Callable[[Array], Array]:
+            def values(at: Array, known: Any) -> Array:
+                return jnp.asarray(function(form, at, *known), float).reshape(-1)
 
-            # A callback need not know how to take a batch.
-            return jax.custom_batching.sequential_vmap(values) if form.calls_host else values
+            # A callback need not know how to take a batch. Nothing batched may be closed over.
+            call = jax.custom_batching.sequential_vmap(values) if form.calls_host else values
+            return lambda at: call(at, known)
 
         def spread(vector: Array) -> Array:
             shared = jnp.broadcast_to(vector[None, :size], (form.blocks, size))
@@ -138,7 +139,7 @@ class ConditionModel:
 
         def conditions(z: Array, h: Array, memory: Any, args: Any, norms: Any) -> Any:
             def block(x: Array, h: Array, memory: Any, constants: Any) -> Any:
-                function = flat(lambda at: _misclosures(form, at, constants, args))
+                function = flat(_misclosures, constants, args)
                 return visitor(function, x, h, memory, form.height, norms)
 
             constants = jax.tree.map(
@@ -147,8 +148,7 @@ class ConditionModel:
             return jax.vmap(block)(spread(z), spread(h), memory, constants)
 
         def constraints(x: Array, h: Array, memory: Any, args: Any, norms: Any) -> Any:
-            function = flat(lambda at: form.constraints(form.layout.unflatten(at), *args))  # type: ignore[misc]
-            return visitor(function, x, h, memory, form.constraint_count, norms)
+            return visitor(flat(_violations, args), x, h, memory, form.constraint_count, norms)
 
         results = [over_members(conditions, unknowns, steps, memory[0], args, norms)]
         if form.constraint_count:
@@ -167,6 +167,10 @@ def _misclosures(form: Form, at: Array, constants: Any, args: Any) -> Any:
     if form.points > 1:
         return jax.vmap(one)(at[size:].reshape(form.points, *form.seen), constants)
     return one(at[size:].reshape(form.seen), jax.tree.map(lambda leaf: leaf[0], constants))
+
+
+def _violations(form: Any, at: Array, args: Any) -> Any:
+    return form.constraints(form.layout.unflatten(at), *args)
 
 
 def formulate(problem: Problem, layout: Layout) -> tuple[Any, Analysis]:

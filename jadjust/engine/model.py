@@ -113,17 +113,15 @@ class Model:
         def block(
             predict: Callable[..., Array], x: Array, h: Array, memory: Any, own: Any, norms: Any
         ) -> Any:
-            target, period, extra = own
-
-            def residual(at: Array) -> Array:
+            def residual(at: Array, target: Array, period: Any, extra: Any) -> Array:
                 predicted = jnp.asarray(predict(at, *extra), float).reshape(-1)
                 return _wrapped(predicted - target, period)
 
-            # A callback need not know how to take a batch.
+            # A callback need not know how to take a batch. Nothing batched may be closed over.
             function = (
                 jax.custom_batching.sequential_vmap(residual) if plan.calls_host else residual
             )
-            return visitor(function, x, h, memory, len(target), norms)
+            return visitor(lambda at: function(at, *own), x, h, memory, len(own[0]), norms)
 
         def whole(function: Callable[..., Array], target: Array, period: Any) -> Any:
             def predict(at: Array, *values: Any) -> Array:

@@ -172,6 +172,17 @@ def test_a_numpy_model_needs_the_secant():
     assert_allclose(fits.params, [minimum(), POINT, POINT], rtol=0, atol=1e-7)
 
 
+def test_a_numpy_condition_in_a_batch():
+    def condition(length, point, station):
+        shape = jax.ShapeDtypeStruct((), float)
+        return jax.pure_callback(np.linalg.norm, shape, point - station) - length
+
+    problem = ja.Conditions(condition, EXACT, 0.005, pointwise=True, constants=(STATIONS,))
+    many = np.stack([BLUNDERED, EXACT, EXACT])
+    fits = ja.solve_batch(problem, START, observed=many, linearizer=ja.Secant())
+    assert_allclose(fits.params, [minimum(), POINT, POINT], rtol=0, atol=1e-7)
+
+
 def in_a_table(point, stations):
     """Lengths to the nearest 0.01 mm, so that every derivative is 0."""
     return jnp.round(ranges(point, stations), 5)
