@@ -11,7 +11,7 @@ from jadjust.engine.robust import Robust
 from jadjust.errors import InputError
 
 # Chosen by examples/choose_default.py; see docs/estimators.md.
-DEFAULT = "snooping"
+DEFAULT = "qdf:screen=5"
 
 FUNCTIONS: dict[str, Any] = {
     "qdf": damping.QDF,

@@ -25,7 +25,7 @@ class Checkpoint:
     def resume(self, identity: dict[str, Any], empty: Tally) -> tuple[int, Tally]:
         if not Path(self.path).is_file():
             return 0, empty
-        with read_archive(self.path, _FORMAT, _VERSION) as archive:
+        with read_archive(self.path, {_FORMAT: _VERSION}) as archive:
             if changed := _changes(archive.header["identity"], json.loads(json.dumps(identity))):
                 raise InputError(
                     f"{self.path}: this checkpoint belongs to another study: {'; '.join(changed)}. "

@@ -97,6 +97,7 @@ def study(
         raise InputError(f"write checkpoint=ja.Checkpoint(path), not {checkpoint!r}")
     with cluster.connected(client) as client:
         experiment, inseparable = set_up(subject, start, settings, free, linearizer)
+        _warn_of(inseparable, experiment.subject.names.observations)
         tally = _stream(experiment, _chunk_size(experiment, chunk), checkpoint, client, progress)
     if failed := int(tally["statuses"][..., 1:].sum()):
         warnings.warn(
@@ -120,15 +121,18 @@ def set_up(
         blocks = list(blocks)
         correlations = np.concatenate([block for _, block in blocks])
     inseparable = testability.inseparable(blocks)
+    return Experiment(subject, settings, scenarios, correlations), inseparable
+
+
+def _warn_of(inseparable: list[dict[str, Any]], observations: list[dict[str, Any]]) -> None:
     if inseparable:
-        first = [subject.names.observations[r]["label"] for r in inseparable[0]["observations"][:2]]
+        first, second = (observations[row]["label"] for row in inseparable[0]["observations"][:2])
         count = sum(len(group["observations"]) for group in inseparable)
         warnings.warn(
             f"the tests of {count} observations cannot be told apart from another's, such as "
-            f"{first[0]} and {first[1]}; no estimator can tell which holds an outlier",
+            f"{first} and {second}; no estimator can tell which of them holds an outlier",
             stacklevel=3,
         )
-    return Experiment(subject, settings, scenarios, correlations), inseparable
 
 
 def _chunk_size(experiment: Experiment, given: int | None) -> int:
