@@ -45,7 +45,10 @@ def _flat(record: Record) -> Record:
     for key, value in record.items():
         if key.endswith("_interval"):
             name = key.removesuffix("_interval")
-            flat[f"{name}_low"], flat[f"{name}_high"] = value
+            flat[f"{name}_low"], flat[f"{name}_high"] = np.array(value, float).T.tolist() or (
+                [],
+                [],
+            )
         elif isinstance(value, dict):
             flat |= {f"{key}_{inner}": item for inner, item in value.items()}
         elif not key.endswith("_test"):

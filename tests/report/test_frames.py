@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -31,11 +29,9 @@ def test_a_series_has_a_row_for_each_point_and_epoch(outputs):
 
 
 def test_a_fit_lists_its_observations_and_a_batch_its_members():
-    problem, start = ja.read(Path(__file__).parents[1] / "samples/network-v1.csv").problem()
-    fit = ja.solve(problem, start)
-    assert ja.to_pandas(fit)["redundancy"].sum() == pytest.approx(int(fit.dof))
-    members = ja.to_pandas(
-        ja.solve_batch(problem, start, observed=np.tile(problem.observed, (3, 1)))
-    )
-    assert members["status"].tolist() == ["converged"] * 3
-    assert members["params[1]"].tolist() == pytest.approx([float(fit.params[1])] * 3)
+    problem = ja.Problem(lambda p: p["mean"] * np.ones(2), [1.0, 3.0], sigma=1.0)
+    rows = ja.to_pandas(ja.solve(problem, {"mean": 0.0}))
+    assert rows[["residuals", "redundancy"]].to_numpy().ravel() == pytest.approx([1, 0.5, -1, 0.5])
+    members = ja.to_pandas(ja.solve_batch(problem, {"mean": 0.0}, observed=[[1, 3.0], [4, 6]]))
+    assert members["status"].tolist() == ["converged"] * 2
+    assert members["mean"].tolist() == pytest.approx([2, 5])

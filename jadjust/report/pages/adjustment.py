@@ -109,7 +109,7 @@ def checks(observations: list[Record], excluded: list[Record]) -> Finding:
         return Finding("Observations", "All checked", detail, "good")
     detail = sentence(", ".join(told[1:]))
     if weak:
-        detail += f" Weakly is a redundancy below {WEAK}."
+        detail += f" Weak means a redundancy below {WEAK}."
     return Finding("Observations", told[0], detail or f"{len(used):,} are used.", "warn")
 
 

@@ -57,7 +57,7 @@ def _findings(document: Document) -> list[Finding]:
     if good:
         found += [
             _best("Fastest", good, lambda row: row["seconds"], lambda s: f"{1e3 * s:.2f} ms"),
-            _best("Fewest iterations", good, lambda row: row["iterations"], "It took {}".format),
+            _best("Fewest iterations", good, lambda row: row["iterations"], "{} steps".format),
         ]
     if document["starts"]:
         found.append(

@@ -70,7 +70,7 @@ def _plan(document: Document) -> Finding:
 
 def _figure(document: Document, key: str, topic: str, detail: str) -> Finding:
     def text(size: float | None) -> str:
-        return "unknown" if size is None else f"{size / MM:.2f} mm"
+        return "unknown" if size is None else f"{size / MM:.2f}\xa0mm"
 
     sizes = [document[name]["figures"][key] for name in ("before", "after") if document[name]]
     if len(sizes) > 1:
