@@ -82,6 +82,9 @@ def advance(
     surprise = current.cost(current.residuals(state.params) - residuals)
     unit = jnp.minimum(work.local.cost / jnp.maximum(current.dof, 1), 1.0)
     foreseen = surprise <= _FORESEEN_WITHIN**2 * unit + 16 * work.rounding
+    if weights.deviation is not None:
+        # The deviations that are kept must be those of the solution, not of a point on the way.
+        foreseen &= weights.count > 0
     solved = (state.status == Status.CONVERGED) | (
         work.trusted & foreseen & (state.status == RUNNING)
     )
