@@ -43,21 +43,21 @@ class Dense:
         return jnp.moveaxis(whole, 0, -1)
 
     def inverse(self, factor: Array) -> tuple[Stacks, Array]:
-        root = self._inverse_root(factor)
+        root = self.inverse_root(factor)
         full = jnp.einsum("zai,zaj->ijz", root, root)
         padded = jnp.pad(full, ((0, 1), (0, 1), (0, 0))).reshape(-1, full.shape[-1])
         return tuple(take(padded, self._pairs(c)) for c in self.columns), (root**2).sum(1).T
 
     def row_forms(self, factor: Array, left: Stacks, right: Stacks) -> Stacks:
         """aN⁻¹bᵀ for each row a of `left` and b of `right`, without the cancellation in N⁻¹."""
-        root = with_zero_row(self._inverse_root(factor).T)
+        root = with_zero_row(self.inverse_root(factor).T)
         forms = []
         for columns, a, b in zip(self.columns, left, right, strict=False):
             block = take(root, columns)
             forms.append((product(a, block) * product(b, block)).sum(2))
         return tuple(forms)
 
-    def _inverse_root(self, factor: Array) -> Array:
+    def inverse_root(self, factor: Array) -> Array:
         return _forward(factor, jnp.broadcast_to(jnp.eye(self.size), factor.shape))
 
     def _pairs(self, columns: Array) -> Array:
@@ -112,23 +112,20 @@ def _factor(algebra: Dense, stacks: Stacks, shift: Array) -> tuple[Array, Array]
 @_factor.defjvp
 def _factor_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """dL = L·Φ(L⁻¹ dN L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal."""
-    algebra, stacks, shift = primals
+    algebra, stacks, _ = primals
     lower, ratio = _factor(*primals)
 
-    def both_sides(matrix: Array) -> Array:
-        return _forward(lower, _forward(lower, matrix).mT)
-
-    def from_normal(changes: Stacks, shifted: Array) -> Array:
-        return both_sides(jax.jvp(algebra.normal, (stacks, shift), (changes, shifted))[1])
-
-    def from_design(changes: Stacks, shifted: Array) -> Array:
-        left, right = (
-            _forward(lower, algebra.design(part, len(lower)).mT) for part in (stacks, changes)
-        )
-        half = left @ right.mT
-        return half + half.mT + both_sides(algebra.diagonal_matrix(shifted))
-
-    inner = lax.cond(jnp.any(ratio <= QR_BELOW), from_design, from_normal, *tangents[1:])
+    # dN itself is never formed: like N, it would lose what QR has saved.
+    root = algebra.inverse_root(lower)
+    padded = with_zero_row(root.T)
+    pulled = with_zero_row(root.T * tangents[2][:, None] / 2)
+    for columns, stack, change in zip(algebra.columns, stacks, tangents[1], strict=True):
+        ignored = (columns == algebra.size)[:, None, :, None]
+        stack, change = (jnp.where(ignored, 0.0, part) for part in (stack, change))
+        rows = product(stack, take(padded, columns))
+        pulled = add_at(pulled, columns, product(change.swapaxes(1, 2), rows))
+    half = root @ jnp.moveaxis(pulled[:-1], -1, 0)
+    inner = half + half.mT
     halved = jnp.tri(algebra.size) - jnp.eye(algebra.size) / 2
     return (lower, ratio), (lower @ (inner * halved[None]), jnp.zeros_like(ratio))
 
