@@ -111,7 +111,7 @@ def test_a_floor_on_redundancy_holds_for_whole_repetitions():
     assert sizes[allowed].min() > 1.01 * sizes.min()
     result = ja.design(trilateration(), budget=20, min_redundancy=0.35)
     assert redundancy(result.repetitions).min() >= 0.35
-    assert result.after.figures.A == pytest.approx(sizes[allowed].min(), rel=5e-3)
+    assert pytest.approx(sizes[allowed].min(), rel=5e-3) == result.after.figures.A
     with pytest.warns(ja.NotConvergedWarning, match="stays below 0.6.*mean of all is 0.500"):
         assert ja.design(trilateration(), budget=20, min_redundancy=0.6).status == "limits-not-met"
 
@@ -130,7 +130,7 @@ def test_a_plan_may_do_without_observations():
     assert result.repetitions.sum() == 6
     assert len(result.plan.observations) == np.count_nonzero(result.repetitions)
     plans = every_plan(14) - 1 + 1e-9
-    assert result.after.figures.A == pytest.approx(figure(plans, "A").min(), rel=1e-6)
+    assert pytest.approx(figure(plans, "A").min(), rel=1e-6) == result.after.figures.A
     records = result.to_dict()["after"]["observations"]
     assert [SIGHTS[one["observation"]] for one in records] == [o["from"] + o["to"] for o in records]
     with pytest.raises(ja.NotSolvedError, match="does not determine every target"):
@@ -166,7 +166,7 @@ def test_stations_spread_at_equal_angles():
     bearings = [math.degrees(math.atan2(p.y, p.x)) % 360 for p in places]
     print(bearings)
     np.testing.assert_allclose(bearings, [0, 120, 240], atol=0.01)
-    assert result.after.figures.A == pytest.approx(2 * 0.003 / math.sqrt(3), rel=1e-7)
+    assert pytest.approx(2 * 0.003 / math.sqrt(3), rel=1e-7) == result.after.figures.A
     for one, place in zip(result.plan.observations, places, strict=True):
         assert one.value == pytest.approx(math.hypot(place.x, place.y))
 
@@ -197,7 +197,7 @@ def test_a_free_levelling_loop_with_correlated_lines():
     plans = [(a, b, 14 - 2 * a - b) for a in range(1, 7) for b in range(1, 14 - 2 * a)]
     best = min(plans, key=lambda plan: mean_axis(*plan))
     assert result.repetitions.tolist() == [best[0], *best]
-    assert result.after.figures.D == pytest.approx(mean_axis(*best))
+    assert pytest.approx(mean_axis(*best)) == result.after.figures.D
     assert "set to 0" in result.notes[0]
 
 
