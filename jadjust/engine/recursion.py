@@ -15,8 +15,8 @@ from jadjust.linalg.updates import FORMS, pack, upper_root
 _MOST_PASSES = 50
 # After this many passes a rejection stands, so that a borderline case cannot flip for ever.
 _OPEN_GATE_PASSES = 20
-# The plain form subtracts numbers that agree to this ratio, which leaves no digit of a variance.
-_TOTAL_CANCELLATION = 1e15
+# The plain form subtracts numbers that agree to this ratio, which leaves two digits at best.
+_TOTAL_CANCELLATION = 1e14
 # Below this, only the prior stands behind an observation that is to be taken out.
 _LEAST_REDUNDANCY = 1e-5
 

@@ -241,8 +241,8 @@ class SequentialState:
     def _warn(self) -> None:
         if not self.positive_definite and self.method == "q":
             text = (
-                "rounding has cost the covariance its positive definiteness, and the result is "
-                'wrong; use method="ud", or a smaller prior_variance'
+                "rounding has cost the covariance its positive definiteness or its digits, and the "
+                'result is wrong; use method="ud", or a smaller prior_variance'
             )
         elif not self.converged:
             text = (
@@ -352,9 +352,9 @@ def _per_parameter(value: Any, layout: Layout, name: str, may_be_zero: bool = Fa
 def _joined(old: Any, new: Any) -> Any:
     if isinstance(old, dict) and isinstance(new, dict):
         return old | {key: _joined(old[key], new[key]) if key in old else new[key] for key in new}
-    if np.ndim(old) and hasattr(old, "shape") and getattr(new, "ndim", 0) == old.ndim:  # noqa: SIM102
-        if old.shape[1:] == new.shape[1:]:
-            return _numbers(old, new).concatenate([old, new])
+    shapes = [getattr(value, "shape", ()) for value in (old, new)]
+    if all(shapes) and shapes[0][1:] == shapes[1][1:]:
+        return _numbers(old, new).concatenate([old, new])
     raise InputError(
         "new parameters must be further rows of an array of parameters, or entries of a dict"
     )

@@ -66,7 +66,7 @@ def add_epochs(epochs: Epochs, found: Scan, source: str, reading: Reading) -> No
             epochs.unusable.append(Unusable(name, mistakes[int(samples[rows[bad][0]])]))
             continue
         rows = rows[~np.isnan(values[rows])]
-        if (length := _period(places[samples[rows]], values[rows])) < len(rows):
+        if (length := _period(known.hashes[places[samples[rows]]], values[rows])) < len(rows):
             doubled.append(name)
         rows = rows[:length]
         epochs.add_rows(name, time, network, known, places[samples[rows]], values[rows])

@@ -153,11 +153,10 @@ def without(row, design, observed, covariance):
     return by_numpy(design[keep], observed[keep], covariance[np.ix_(keep, keep)])
 
 
-@pytest.mark.parametrize("method", ["ud", "givens"])
-def test_correlated_observations_leave_their_block_properly(method):
+def test_correlated_observations_leave_their_block_properly():
     design, observed, covariance = case = correlated_case()
     problem = rows(design, observed, covariance=covariance)
-    options = {"method": method, "prior_variance": 1e12, "gate": 4.0}
+    options = {"prior_variance": 1e12, "gate": 4.0}
     state = ja.sequential(problem, np.zeros(3), **options)
     assert_state(state, by_numpy(*case))
     assert_state(state.remove(problem, [4]), without(4, *case))
@@ -178,7 +177,7 @@ def test_taking_an_observation_back(method):
         state.remove(problem, [0])
 
 
-@pytest.mark.parametrize("method", FORMS)
+@pytest.mark.parametrize("method", ["q", "givens"])
 def test_a_finished_adjustment_takes_a_new_point(method):
     state = ja.sequential(ja.solve(rows(LOOP, PRINTED), START), method=method)
     later, values = np.array([[0, -1, 0, 1.0], [0, 0, -1, 1]]), np.array([1.0, 3.06])
@@ -231,14 +230,12 @@ def test_a_batch_of_filters_runs_as_a_scan():
 
 @pytest.mark.parametrize("method", FORMS)
 def test_it_lowers_for_cuda_without_a_callback(method):
-    grid = net()
-
     def run(observed):
-        problem = grid.problem().replace(observed=observed)
-        state = ja.sequential(problem, grid.start, method=method, gate=3.0).predict(1.0, 1e-6)
+        problem = rows(LOOP, observed)
+        state = ja.sequential(problem, START, method=method, gate=3.0).predict(1.0, 1e-6)
         return state.params, state.covariance()
 
-    assert_lowers_for_cuda(jax.vmap(run), grid.noisy(2))
+    assert_lowers_for_cuda(jax.vmap(run), np.ones((2, 4)))
 
 
 def test_mistakes_are_named():

@@ -26,6 +26,8 @@ _STOP = Stop(tolerance=1e-5, max_iterations=100)
 _UNDETERMINED = "left out, because it determines no point that is tied to the rest"
 # How often the start of one coordinate is sought in vain before the search is given up.
 _START_TRIES = 20
+# The engine solves up to this many members one at a time.
+_FEW = 16
 # The float64 values of covariance that one batch may hold.
 _BATCH_VALUES = 2**22
 
@@ -60,6 +62,7 @@ class Adjuster:
         self._picks = 1.0 * (design.slots[:, None] == self.tracked[None])
         self._tries = np.zeros(self.table.size, int)
         self._figures: dict[bytes, np.ndarray] = {}
+        self._same_sigmas = len({id(epoch.sigmas) for epoch in self.series.epochs}) == 1
         observations = self.series.network.observations
         self._labels = np.array([one.label for one in observations], object)
         self._lengths = np.array([one.kind in ("distance", "s-distance") for one in observations])
@@ -141,8 +144,8 @@ class Adjuster:
         observed = np.concatenate(
             [np.where(present, values, np.nan), np.where(pinned, starts, np.nan)], 1
         )
-        shared = all(epoch.sigmas is epochs[0].sigmas for epoch in series.epochs[:2])
-        shared = shared and all(epoch.sigmas is epochs[0].sigmas for epoch in epochs)
+        # A few epochs always bring their own sigmas, so that one program serves them all.
+        shared = len(series.epochs) > _FEW and self._same_sigmas
         sigma = series.table(epochs[:1] if shared else epochs, "sigmas", 1.0)
         sigma = np.pad(sigma, ((0, 0), (0, self.table.size)), constant_values=HOLDING_SIGMA)
         known = design.problem.args[0][None]
@@ -194,7 +197,7 @@ class Adjuster:
                 stop=_STOP,
                 own_starts=True,
                 # Every member lacks other rows, so they cannot share a factor.
-                path="once" if len(inputs.start) > 16 else None,
+                path="once" if len(inputs.start) > _FEW else None,
             )
         params = np.asarray(fits.params)
         factors = None if self.robust is None else np.asarray(fits.weight_factors)

@@ -134,12 +134,23 @@ def _reweighted(differences: Differences, mask: np.ndarray, level: Level) -> np.
         weights = mask * floor / np.maximum(lengths, floor)
         if np.all(np.abs(rest - last) < 1e-4 * floor):
             break
+    # Weights that follow the data give no true covariance. So the half that fits best is only the
+    # first datum, and the points that pass their test in one datum form the next.
+    lengths = np.where(mask.any(2), lengths[..., 0], np.inf)
+    middle = np.take_along_axis(np.sort(lengths, 1), mask.any(2).sum(1, keepdims=True) // 2, 1)
+    found = mask & (lengths <= middle)[..., None]
     own = np.einsum("epipj->epij", covariance.reshape(count, points, 3, points, 3))
-    pulled = covariance @ finder.mT
     shape = (count, points, 3, fields.shape[2])
-    blocks = transformed(own, fields.reshape(shape), pulled.reshape(shape), finder @ pulled)
-    form, rank = point_forms(rest.reshape(mask.shape), blocks, mask, variances.sum(2))
-    return mask & ~level.fails(form, rank)[..., None]
+    for _ in range(10):
+        datum = np.where(holds(differences.fields, found)[:, None, None], found, mask)
+        finder = estimator(differences.fields, datum)
+        rest, pulled = shifts - fields @ (finder @ shifts), covariance @ finder.mT
+        blocks = transformed(own, fields.reshape(shape), pulled.reshape(shape), finder @ pulled)
+        test = point_forms(rest.reshape(mask.shape), blocks, mask, variances.sum(2))
+        last, found = found, mask & ~level.fails(*test)[..., None]
+        if (found == last).all():
+            break
+    return found
 
 
 def transformed(

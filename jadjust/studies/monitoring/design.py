@@ -1,13 +1,12 @@
-"""One problem that serves all epochs of a series, and what each epoch's sights determine.
+"""What each epoch of a series determines, and what it leaves open.
 
 Every parameter has a pseudo-observation of itself. An epoch uses those of the parameters that it
 does not determine, and just enough others for a datum, so no member of the batch is singular.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +14,14 @@ import numpy as np
 from jadjust.engine.datum import minimum_norm
 from jadjust.engine.defect import design_matrix
 from jadjust.engine.linearizers import Autodiff, Secant
-from jadjust.engine.problem import Group, Problem
+from jadjust.engine.problem import Problem
 from jadjust.linalg.nullspace import null_space
 from jadjust.network import approximation, equations
 from jadjust.network.model import Correlated, Network
 from jadjust.network.rigidity import connected_parts, moving_parts, orthonormal
 from jadjust.network.series import Series
 from jadjust.network.table import Table
+from jadjust.studies.monitoring.problem import series_problem
 from jadjust.studies.monitoring.similarity import GENERATORS, TURN, Space, moving, span
 
 HOLDING_SIGMA = 1e-3
@@ -35,23 +35,10 @@ class Freedom(NamedTuple):
     pins: np.ndarray
 
 
-def held(p: Any) -> Any:
-    return p
-
-
-@cache
-def _with_own_rise(function: Callable[..., Any]) -> Callable[..., Any]:
-    def raised(p: Any, *constants: Any) -> Any:
-        return function(p[:-1], p[-1], *constants)
-
-    return raised
-
-
 class Design:
-    """The problem's rows are the series' observations, then one for each of the table's slots.
+    """`slots` are the parameters, and `known` the other slots, which lead the problem's argument.
 
-    `slots` are the parameters, and `known` the fixed slots that lead its argument. The instrument
-    and target heights of the observations `raised` follow them.
+    The instrument and target heights of the observations `raised` follow them.
     """
 
     def __init__(
@@ -65,11 +52,9 @@ class Design:
         in_use = table.slots_in_use(np.ones(self.count, bool)) > 0
         self.unknown = in_use & table.adjusted
         self.slots, self.known = np.flatnonzero(self.unknown), np.flatnonzero(~self.unknown)
-        self.known_values = np.nan_to_num(table.given[self.known])
         self.position = np.argsort(np.concatenate([self.slots, self.known]))
-        self.rises = np.array([one.to_dh - one.from_dh for one in series.network.observations])
-        self.raised = np.zeros(0, int)
-        self.problem = self._problem()
+        known = np.nan_to_num(table.given[self.known])
+        self.problem, self.raised = series_problem(series, table, self.position, known)
         entries = (np.ones(len(table.touched), np.float32), (table.touching, table.touched))
         self._touches = csr_array(entries, shape=(self.count, table.size))
         self.given = np.where(in_use, table.given, np.nan)
@@ -207,30 +192,6 @@ class Design:
                     found[:, slot] = _middle_angle(votes[:, stack.slots[:, 4] == slot])
         return found
 
-    def _problem(self) -> Problem:
-        table, position = self.table, self.position
-        varies = np.zeros(self.count, bool)
-        for epoch in {id(epoch.rises): epoch for epoch in self.series.epochs}.values():
-            rows = self.series.row_of[epoch.columns]
-            varies[rows] |= epoch.rises != self.rises[rows]
-        slots = np.arange(table.size)
-        points, others = slots[: table.coordinates].reshape(-1, 3), slots[table.coordinates :, None]
-        groups = [Group(held, position[own], rows=self.count + own) for own in (points, others)]
-        for stack in table.stacks:
-            function, indices, constants = stack.function, position[stack.slots], stack.constants
-            if function in RISING and varies[stack.observations].any():
-                own = table.size + len(self.raised) + np.arange(len(indices))
-                function, constants = _with_own_rise(function), constants[1:]
-                indices = np.column_stack([indices, own])
-                self.raised = np.concatenate([self.raised, stack.observations])
-            groups.append(Group(function, indices, constants, stack.observations))
-        return Problem(
-            groups,
-            np.concatenate([table.values, np.full(table.size, np.nan)]),
-            args=(np.concatenate([self.known_values, self.rises[self.raised]]),),
-            period=np.concatenate([table.angular * math.tau, np.zeros(table.size)]),
-        )
-
     def _generators(self, values: np.ndarray) -> np.ndarray:
         """What each generator, then each extra unknown, does to every slot."""
         table = self.table
@@ -295,16 +256,6 @@ class Design:
             parts = sorted(set(labels[axis::3].tolist()) - {-1}, key=worth)
             lost[: len(labels)] |= np.isin(labels, list(loose.intersection(parts[:-1])))
         return lost
-
-
-# The equations whose first constant is the target height less the instrument height.
-RISING = (
-    equations.slope_distance,
-    equations.zenith_angle,
-    equations.height_difference,
-    equations.corrected_slope_distance,
-    equations.refracted_zenith_angle,
-)
 
 
 def _holding(network: Network, fixed: Mapping[str, Mapping[str, float]]) -> Network:

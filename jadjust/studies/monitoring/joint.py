@@ -23,7 +23,8 @@ from jadjust.network.result import adjust
 from jadjust.network.series import Epoch
 from jadjust.network.times import YEAR
 from jadjust.studies.monitoring.deformation import CONVERGED
-from jadjust.studies.monitoring.design import RISING, Design
+from jadjust.studies.monitoring.design import Design
+from jadjust.studies.monitoring.problem import RISING
 from jadjust.studies.monitoring.similarity import moving
 from jadjust.studies.monitoring.velocity import Velocities
 

@@ -1,0 +1,86 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+
+import jadjust as ja
+from jadjust.cli.main import main
+from jadjust.formats.csv_output import write_csv
+from jadjust.formats.epoch_tables import campaign_rows
+from tests.studies.monitoring.plain import campaign
+
+STEPS = {"R2": (0.015, 0, 0), "P1": (0, 0.02, 0)}
+SAMPLES = Path(__file__).parents[1] / "samples"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def rows(path):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_long_file_gives_every_output(capsys):
+    write_csv("log.csv", campaign_rows(campaign(steps=STEPS, seed=1)))
+    outputs = "--json out.json --csv series.csv --csv-points points.csv"
+    assert main(f"epochs log.csv --alpha 0.001 --state s {outputs}".split()) == 0
+    text = capsys.readouterr().out
+    assert "8 of 8 epochs adjusted" in text and "MOVED at alpha = 0.001: R2, P1 " in text
+    assert "were released: R2." in text
+    document = json.loads(Path("out.json").read_text())
+    assert document["moved"] == ["R2", "P1"]
+    assert document.keys() >= json.loads((SAMPLES / "epochs-v1.json").read_text()).keys()
+    last = {row["id"]: row for row in rows("series.csv")[-15:]}
+    assert (last["R2"]["role"], last["R2"]["moved"], last["R1"]["role"]) == (
+        "unstable",
+        "1",
+        "datum",
+    )
+    point = rows("points.csv")[8]
+    assert float(point["dy"]) == pytest.approx(0.02, abs=0.003) and float(point["vy"]) > 1
+
+    saved = Path("s").read_bytes()
+    assert main(["epochs", "log.csv", "--state", "s", "--json", "again.json"]) == 0
+    assert "already counted" in capsys.readouterr().err and Path("s").read_bytes() == saved
+    assert json.loads(Path("again.json").read_text())["series"] == document["series"]
+    assert main(["epochs", "--state", "s"]) == 0 and "(0 in this run)" in capsys.readouterr().out
+
+
+def test_a_bad_file_among_many_is_reported(capsys):
+    names = [f"slope-2024-03-0{k + 1}.gkf" for k in range(8)]
+    for name, network in zip(names, campaign(steps=STEPS, seed=1).networks(), strict=True):
+        ja.write(network, name)
+    Path(names[2]).write_text("<gama-local><network>")
+    assert main(["epochs", *reversed(names), "--alpha", "0.001"]) == 0
+    out, err = capsys.readouterr()
+    assert "7 of 8 epochs adjusted from 2024-03-01" in out and ": R2, P1 " in out
+    assert f"NOT ADJUSTED\n  {names[2]}" in out and "1 of the epochs" in err
+
+
+def test_version_1_of_the_result_is_what_the_state_gives():
+    stored = json.loads((SAMPLES / "epochs-v1.json").read_text())
+    document = ja.load_state(SAMPLES / "epochs-v1.state").to_dict()
+    for key in ("displacements", "velocities", "points"):
+        assert document[key] == [pytest.approx(row) for row in stored[key]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "name the files"),
+        ("none.gkf", "none.gkf: cannot read"),
+        ("log.csv --state log.csv", "input file"),
+        ("log.csv --state torn", "torn: the file is damaged"),
+        ("log.csv --times 2024-01-01,2024-02-01", "1 files, but 2 times"),
+        ("log.csv --reference Q", "reference point Q"),
+    ],
+)
+def test_bad_input_exits_with_2(arguments, message, capsys):
+    Path("log.csv").write_bytes((SAMPLES / "epochs-v1.csv").read_bytes())
+    Path("torn").write_bytes(torn := (SAMPLES / "epochs-v1.state").read_bytes()[:900])
+    assert main(["epochs", *arguments.split()]) == 2
+    assert message in capsys.readouterr().err and Path("torn").read_bytes() == torn

@@ -1,0 +1,149 @@
+import math
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jadjust as ja
+from jadjust.formats.dates import Dates, time_of_file
+from jadjust.network.frame import DEGREE, GON
+from jadjust.network.times import iso
+
+SAMPLE = Path(__file__).parents[1] / "samples" / "epochs-v1.csv"
+ROWS = ["direction,A,B,{},gon,0.001", "distance,A,B,{},m,0.002"]
+
+
+def read(tmp_path, text, **options):
+    (tmp_path / "log.csv").write_text(text)
+    return ja.read_epochs(tmp_path / "log.csv", **options)
+
+
+def log(*stamps, head="time"):
+    rows = [f"{s},{row.format(10.5 + k)}" for k, s in enumerate(stamps) for row in ROWS]
+    return "\n".join([f"{head},kind,from,to,value,unit,sigma", *rows]) + "\n"
+
+
+def times(epochs):
+    return [iso(epoch.time) for epoch in epochs.epochs]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("2024-05-17T15:00:00Z", "2024-05-17 15:00", "2024-05-17T17:00:00.000+02:00"),
+        *("2024/5/17 3:00 PM", "2024.05.17 15:00 UTC", "17.05.2024 15:00", "17. 5. 2024 15:00:00"),
+        *("5/17/2024 3:00:00 p.m.", "17 May 2024 15:00", "May 17th, 2024, 10:00 -0500"),
+        *("17-May-24 15:00", "20240517T150000Z", "202405171500", "1715958000", "1715958000000"),
+        *("45429.625", "45429,625"),
+    ],
+)
+def test_the_usual_spellings_of_one_time(text):
+    assert iso(Dates([text]).seconds(text)) == "2024-05-17T15:00:00Z"
+
+
+@given(st.datetimes(datetime(1970, 1, 1), datetime(2069, 1, 1)))
+def test_any_time_is_read_back_in_a_stated_order(moment):
+    right = moment.replace(tzinfo=UTC, microsecond=0).timestamp()
+    for order, form in [("dmy", "%d/%m/%y %H:%M:%S"), ("mdy", "%m/%d/%Y %I:%M:%S %p")]:
+        assert Dates([], order).seconds(moment.strftime(form)) == right
+
+
+@pytest.mark.parametrize(
+    "text", ["", "soon", "2024-13-01", "31.02.2024", "2024-05-17 25:00", "7", "1 Ma 2024", "15:00"]
+)
+def test_what_is_no_time_is_refused(text):
+    with pytest.raises(ja.InputError, match="the time"):
+        Dates([text]).seconds(text)
+
+
+def test_an_ambiguous_day_and_month_is_refused(tmp_path):
+    with pytest.raises(ja.InputError, match="line 4: .*01/02/2024.*day and month.*--date-order"):
+        read(tmp_path, log("01/01/2024", "01/02/2024"))
+    assert times(read(tmp_path, log("01/02/2024"), date_order="mdy"))[0][:10] == "2024-01-02"
+    assert times(read(tmp_path, log("01/02/2024", "13/02/2024")))[0][:10] == "2024-02-01"
+    with pytest.raises(ja.InputError, match="line 4: .*order dmy"):
+        read(tmp_path, log("13/02/2024", "02/13/2024"))
+    with pytest.raises(ja.InputError, match="day, month and year"):
+        read(tmp_path, log("17/05/24"))
+
+
+def test_a_file_is_dated_by_its_description_or_its_name():
+    assert (
+        iso(time_of_file("a_20200101.gkf", "x\ndate = 2008.04.24.6.5.0.0"))
+        == "2008-04-24T06:05:00Z"
+    )
+    assert iso(time_of_file("dam-2024-05-17T0830.gkf", "")) == "2024-05-17T08:30:00Z"
+    assert math.isnan(time_of_file("net-2020-phase_1-20249999.gkf", ""))
+
+
+def test_the_sample_however_it_is_saved(tmp_path):
+    clean = ja.read_epochs(SAMPLE)
+    assert times(clean) == ["2020-01-01T00:00:00Z", "2022-01-01T00:00:00Z"]
+    assert clean.epochs[1].values.tolist() == [0.99, 1.01, -2.0]
+    text = SAMPLE.read_text()
+    head, rows = text.split("time,")
+    for other in [
+        text.replace(",", ";").replace(".", ","),
+        "\ufeffLog\n\n" + text.replace(",", "\t").replace("time", " Time (UTC)") + "\n# end\n",
+        "time," + rows + head,
+        text + "time," + rows,
+        text.replace("0.99,", "990 mm,"),
+        text + "2022-01-01,dh,B,N,,0.001\n# 2022-01-01,dh,B,N,2,0.001\n",
+    ]:
+        found = read(tmp_path, other)
+        assert [e.content for e in found.epochs] == [e.content for e in clean.epochs]
+        assert found.epochs[0].header.points == clean.epochs[0].header.points
+
+
+def test_epochs_by_label_by_date_and_time_and_by_pauses(tmp_path):
+    found = read(tmp_path, log("b,2024-05-17,9:30", "a,2024-05-18,1:00", head="epoch,date,time"))
+    assert [e.name for e in found.epochs] == ["b", "a"] and times(found)[
+        0
+    ] == "2024-05-17T09:30:00Z"
+    assert times(read(tmp_path, log(1, 2, head="epoch"))) == [None, None]
+    assert times(read(tmp_path, log("2024-05-17", head="epoch"))) == ["2024-05-17T00:00:00Z"]
+    rows = [f"2024-05-17 {h}:0{k},dh,A,P{k},{h}.5,1" for h in (8, 9) for k in range(5)]
+    text = "\n".join(["time,kind,from,to,value,stdev", *rows])
+    with pytest.raises(ja.InputError, match="--gap"):
+        read(tmp_path, text)
+    assert [e.values.tolist() for e in read(tmp_path, text, gap=10).epochs] == [
+        [8.5] * 5,
+        [9.5] * 5,
+    ]
+
+
+def test_units_apply_to_every_row(tmp_path):
+    text = log("2024-05-17", "2024-05-18")
+    assert read(tmp_path, text).epochs[1].values == pytest.approx([11.5 * GON, 11.5])
+    packed = read(tmp_path, text.replace("gon", "dd.mmss").replace("11.5,dd", "11.3045,dd"))
+    assert packed.epochs[1].values[0] == pytest.approx((11.5 + 45 / 3600) * DEGREE)
+    dashed = read(tmp_path, text.replace(".5,gon", "-30-45,dms"))
+    assert dashed.epochs[1].values[0] == pytest.approx((11.5 + 45 / 3600) * DEGREE)
+
+
+@pytest.mark.parametrize("wrong", ["oops,m,0.002", "11.5,m,0", '"11,5",m,0.002', "11.5"])
+def test_a_bad_row_costs_only_its_epoch(tmp_path, wrong):
+    found = read(tmp_path, log(*(f"2024-05-1{k}" for k in range(3))).replace("11.5,m,0.002", wrong))
+    ((name, reason),) = found.unusable
+    assert len(found) == 2 and name.startswith("2024-05-11") and "log.csv, line 5" in reason
+
+
+def test_repeats_setups_and_faces_get_columns_of_their_own(tmp_path):
+    rows = ["direction,10,x", "direction,10.1,x", "direction,50,y", "z-angle,99,", "z-angle,301,"]
+    lines = [f"1,A,B,1,{row}" for row in rows] + ["2,A,B,1,z-angle,301,", "2,A,B,1,direction,7,z"]
+    found = read(
+        tmp_path, "\n".join(["epoch,from,to,stdev,kind,value,setup", *lines]), angle_unit="gon"
+    )
+    assert [e.columns.tolist() for e in found.epochs] == [[0, 1, 2, 3, 4], [4, 0]]
+
+
+def test_epochs_with_little_in_common_form_several_series(tmp_path):
+    rows = [f"{e},dh,S{e},P{k},1.5,1" for e in range(50) for k in range(100)]
+    found = read(tmp_path, "\n".join(["epoch,kind,from,to,value,stdev", *rows]))
+    series = list(found.series(found.epochs))
+    assert [len(one.epochs) for one in series] == [30, 20]
+    table = series[1].table(series[1].epochs, "values", np.nan)
+    assert np.array_equal(np.isfinite(table), np.repeat(np.eye(20, dtype=bool), 100, 1))
