@@ -23,6 +23,7 @@ from jadjust.engine.plan import Analysis, analyse, trace
 from jadjust.engine.problem import Problem
 from jadjust.engine.pytrees import STATIC, is_traced, over_members, register
 from jadjust.errors import InputError
+from jadjust.linalg import lapack
 
 # Entries in the Jacobian of one block, beyond which memory and patience run out.
 _LARGEST_BLOCK = 2 * 10**8
@@ -85,7 +86,7 @@ class ConditionModel:
         for rows, values in zip(self.correlated, self.correlations, strict=True):
             down, across = rows[:, :, None], rows[:, None]
             matrix = matrix.at[down // width, down % width, across % width].set(values)
-        return jnp.linalg.cholesky(matrix)
+        return lapack.cholesky(matrix)
 
     def with_adjusted(self, params: Any, adjusted: Any) -> Any:
         """The loop's vectors, members first. A point that is left out borrows another's values."""

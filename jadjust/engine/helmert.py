@@ -20,6 +20,7 @@ from jadjust.engine.linearizers import Autodiff, Hint, Linearizer, bounded_step
 from jadjust.engine.model import Inputs
 from jadjust.engine.statistics import NO_REDUNDANCY, Spread
 from jadjust.engine.system import EPSILON, Step
+from jadjust.linalg import lapack
 from jadjust.linalg.rows import product, total
 
 # A weight factor of 0 would be an infinite variance. This one has the same effect in float64.
@@ -318,7 +319,7 @@ def _apply(matrices: Array, vectors: Array) -> Array:
 
 def _inverse_lower(lower: Array) -> Array:
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape)
-    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    return lapack.solve_lower(lower, identity)
 
 
 def _orthonormal(rows: Array, least: Array) -> tuple[Array, Array, Array]:
@@ -328,7 +329,7 @@ def _orthonormal(rows: Array, least: Array) -> tuple[Array, Array, Array]:
         gain = lax.rsqrt(jnp.where(squares == 0, 1.0, squares))[:, None]
         return rows * gain, gain, (squares == 0).any((0, 1))
     # QR, because AQAᵀ would lose the answer once a robust weight is small.
-    basis, upper = jnp.linalg.qr(rows.transpose(3, 0, 2, 1))
+    basis, upper = lapack.qr(rows.transpose(3, 0, 2, 1))
     bound = jnp.moveaxis(squares * least[None, None] ** 2, -1, 0)
     weak = jnp.diagonal(upper, axis1=2, axis2=3) ** 2 <= bound
     mended = jnp.where(weak[..., None] & jnp.eye(rows.shape[1], dtype=bool)[None, None], 1.0, upper)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jadjust.engine.model import Model
+from jadjust.linalg import lapack
 from jadjust.linalg.algebra import Stacks
 from jadjust.linalg.rows import add_at, by_column, product, take
 
@@ -89,8 +90,6 @@ def _whitener(correlation: Array, present: Array) -> Array:
     present = jnp.moveaxis(present, -1, 0)
     identity = jnp.eye(correlation.shape[-1])[None, None]
     matrix = jnp.where(present[..., None] & present[..., None, :], correlation[None], identity)
-    lower = lax.linalg.cholesky(matrix)
-    inverse = lax.linalg.triangular_solve(
-        lower, jnp.broadcast_to(identity, lower.shape), left_side=True, lower=True
-    )
+    lower = lapack.cholesky(matrix)
+    inverse = lapack.solve_lower(lower, jnp.broadcast_to(identity, lower.shape))
     return jnp.moveaxis(inverse, 0, -1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jadjust.linalg import lapack
 from jadjust.linalg.algebra import Pattern, Stacks
 from jadjust.linalg.rows import add_at, product, take, with_zero_row
 
@@ -36,10 +37,8 @@ class Dense:
         return _factor(self, stacks, shift)
 
     def solve(self, factor: Array, right: Array) -> Array:
-        half = _forward(factor, jnp.moveaxis(right, -1, 0))
-        whole = lax.linalg.triangular_solve(
-            factor, half, left_side=True, lower=True, transpose_a=True
-        )
+        half = lapack.solve_lower(factor, jnp.moveaxis(right, -1, 0))
+        whole = lapack.solve_lower(factor, half, transposed=True)
         return jnp.moveaxis(whole, 0, -1)
 
     def inverse(self, factor: Array) -> tuple[Stacks, Array]:
@@ -58,7 +57,7 @@ class Dense:
         return tuple(forms)
 
     def inverse_root(self, factor: Array) -> Array:
-        return _forward(factor, jnp.broadcast_to(jnp.eye(self.size), factor.shape))
+        return lapack.solve_lower(factor, jnp.broadcast_to(jnp.eye(self.size), factor.shape))
 
     def _pairs(self, columns: Array) -> Array:
         return columns[:, :, None] * (self.size + 1) + columns[:, None, :]
@@ -99,10 +98,10 @@ def _factor(algebra: Dense, stacks: Stacks, shift: Array) -> tuple[Array, Array]
         # Reading the state keeps XLA from moving the work out of the loop, where it always runs.
         own, shifted = jax.tree.map(lambda a: jnp.where(state[1], a, 0.0), (stacks, shift))
         parts = algebra.design(own, shift.shape[-1]), algebra.diagonal_matrix(jnp.sqrt(shifted))
-        better = jnp.linalg.qr(jnp.concatenate(parts, axis=1), mode="r").mT
+        better = lapack.qr(jnp.concatenate(parts, axis=1), mode="r").mT
         return jnp.where(sound[:, None, None], state[0], better), jnp.array(False)
 
-    lower = lax.linalg.cholesky(normal, symmetrize_input=False)
+    lower = lapack.cholesky(normal, symmetrize=False)
     sound = ratio(lower) > QR_BELOW
     # Unlike a `cond`, a loop of one turn or none is still skipped under `vmap`.
     lower = lax.while_loop(lambda state: state[1], by_qr, (lower, ~jnp.all(sound)))[0]
@@ -128,7 +127,3 @@ def _factor_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     inner = half + half.mT
     halved = jnp.tri(algebra.size) - jnp.eye(algebra.size) / 2
     return (lower, ratio), (lower @ (inner * halved[None]), jnp.zeros_like(ratio))
-
-
-def _forward(lower: Array, right: Array) -> Array:
-    return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
