@@ -117,10 +117,12 @@ def _huber(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
 
 
 def _snooping(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
-    return factors * (xp.arange(len(a)) != a.argmax()), a.max() <= 3.29
+    worst = (a >= (1 - 1e-7) * a.max()).argmax()
+    return factors * (xp.arange(len(a)) != worst), a.max() <= 3.2905267
 
 
-ESTIMATORS = {"qdf": (_qdf, False), "huber": (_huber, True), "snooping": (_snooping, False)}
+# The reweighting, and whether it tests each residual by its own sigma, which needs Qv.
+ESTIMATORS = {"qdf": (_qdf, True), "huber": (_huber, False), "snooping": (_snooping, True)}
 
 
 def robust(case: Any, name: str) -> dict[str, Any]:
@@ -129,7 +131,7 @@ def robust(case: Any, name: str) -> dict[str, Any]:
 
     from jadjust.engine.estimators import estimator
 
-    observed, sigma = case.members(batch_size(case, 4e5), False, outlier=8.0)
+    observed, sigma = case.members(batch_size(case, 1.2e6), False, outlier=8.0)
     row: dict[str, Any] = {"members": len(observed)}
     row["jadjust"], row["compile"], fits = jadjust_run(
         case, observed, sigma, robust=estimator(name)

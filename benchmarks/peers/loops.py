@@ -39,18 +39,18 @@ def numpy_loop(case: Case, observed: np.ndarray, sigma: np.ndarray) -> np.ndarra
     return np.array(results)
 
 
-def numpy_robust(case: Case, observed: np.ndarray, update: Callable[..., Any], keeps: bool) -> Any:
-    """With `keeps`, the residuals' sigmas are those of the first adjustment."""
+def numpy_robust(case: Case, observed: np.ndarray, update: Callable[..., Any], tests: bool) -> Any:
+    """With `tests` a residual is divided by its own sigma, and else by its observation's."""
     results, sigma = [], case.problem.sigma
     for row in observed:
-        x, factors, deviation = case.start, np.ones(len(row)), None
+        x, factors, deviation = case.start, np.ones(len(row)), 1 / sigma
         while True:
             root = np.sqrt(factors) / sigma
             change, size, residuals, design, weighted, lower = _step(case, x, row, root)
             x = x + change
             if size > SHORT_STEP:
                 continue
-            if deviation is None or not keeps:
+            if tests:
                 half = lapack.dtrtrs(lower, weighted.T, lower=1)[0]
                 redundancy = 1 - np.einsum("ij,ij->j", half, half)
                 deviation = (redundancy > 1e-8) * root / np.sqrt(np.maximum(redundancy, 1e-8))

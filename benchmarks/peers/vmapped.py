@@ -40,7 +40,7 @@ def optimistix_solver(case: Case) -> Callable[..., Any]:
     return lambda observed, sigma: mapped(observed, np.broadcast_to(sigma, observed.shape))
 
 
-def robust_solver(case: Case, update: Callable[..., Any], keeps: bool) -> Callable[..., Any]:
+def robust_solver(case: Case, update: Callable[..., Any], tests: bool) -> Callable[..., Any]:
     """The algorithm of `numpy_robust`, with `jacfwd` and `cholesky`."""
     (rows, origin), sigma = case.datum, case.problem.sigma
 
@@ -58,15 +58,15 @@ def robust_solver(case: Case, update: Callable[..., Any], keeps: bool) -> Callab
             return x + change, abs(change @ gradient) ** 0.5, residuals + design @ change, deviation
 
         ones = jnp.ones_like(observed)
-        start = adjust(jnp.asarray(case.start), ones)[0]
-        first = adjust(start, ones)[3]
 
         def step(state: Any) -> Any:
             x, size, residuals, deviation = adjust(*state[:2])
-            new, settled = update(jnp, abs(residuals) * (first if keeps else deviation), state[1])
+            new, settled = update(
+                jnp, abs(residuals) * (deviation if tests else 1 / sigma), state[1]
+            )
             factors = jnp.where(settled | (size > SHORT_STEP), state[1], new)
             return x, factors, settled & (size <= LAST_STEP)
 
-        return jax.lax.while_loop(lambda state: ~state[2], step, (start, ones, False))[0]
+        return jax.lax.while_loop(lambda state: ~state[2], step, (case.start, ones, False))[0]
 
     return jax.jit(jax.vmap(solve))

@@ -46,49 +46,52 @@ def map_chunks(function: Callable[..., T], chunk: int, *trees: Any) -> T:
 
 def run_to_end(
     stepper: Callable[[Any], Callable[[T], T]],
-    running: Callable[[T], Array],
+    phase: Callable[[T], Array],
     chunk: int,
     inputs: Any,
     states: T,
 ) -> T:
-    """Step every member until it stops running. `stepper(inputs)` gives the step of a chunk.
+    """Step every member until its phase is 0. `stepper(inputs)` gives the step of a chunk.
 
-    Once a quarter of a chunk has finished, the rest go back into the queue, so that a slow member
-    holds up no others.
+    Members in the same phase share chunks. Once a quarter of a chunk has left its phase, all go
+    back into the queue, so that a slow member holds up no others.
     """
     members = member_count(states)
 
-    def run(part: Any, state: T, until: Any) -> T:
-        step = stepper(members_last(part))
+    def run(part: Any, state: T, is_last: Any) -> T:
+        step, first = stepper(members_last(part)), phase(state)
+
+        def goes_on(now: T) -> Array:
+            running = phase(now) > 0
+            staying = (running & (phase(now) == first)).sum()
+            return running.any() & (is_last | (4 * staying > 3 * (first > 0).sum()))
 
         def body(now: T) -> T:
-            return step(now) if chunk == 1 else choose(running(now), step(now), now)
+            return step(now) if chunk == 1 else choose(phase(now) > 0, step(now), now)
 
-        last = lax.while_loop(lambda now: running(now).sum() > until, body, members_last(state))
-        return members_first(last)
+        return members_first(lax.while_loop(goes_on, body, members_last(state)))
 
     if members == chunk:
-        return run(inputs, states, 0)
+        return run(inputs, states, True)
 
     def sweep(states: T) -> T:
-        count = running(states).sum()
-        # A stable sort puts the running members first; finished ones fill up the last chunk.
-        queue = jnp.argsort(~running(states)).astype(jnp.int32)
+        count = (phase(states) > 0).sum()
+        # Finished members come last, and fill up the last chunk.
+        queue = jnp.argsort(-phase(states)).astype(jnp.int32)
 
         def one(number: Array, states: T) -> T:
             index = lax.dynamic_slice_in_dim(queue, number * chunk, chunk)
             part, state = jax.tree.map(
                 lambda leaf: leaf if len(leaf) == 1 else take(leaf, index), (inputs, states)
             )
-            until = jnp.where(count > chunk, running(state).sum() * 3 // 4, 0)
             return jax.tree.map(
                 lambda whole, new: whole.at[index].set(
                     new, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
                 ),
                 states,
-                run(part, state, until),
+                run(part, state, count <= chunk),
             )
 
         return lax.fori_loop(0, (count + chunk - 1) // chunk, one, states)
 
-    return lax.while_loop(lambda states: running(states).any(), sweep, states)
+    return lax.while_loop(lambda states: phase(states).any(), sweep, states)

@@ -43,7 +43,8 @@ def null_space(problem: Problem, params: Any, linearizer: Linearizer | None = No
     rows, columns, values = design_matrix(problem, params, linearizer)
     used = ~np.isnan(np.ravel(problem.observed))[rows] & np.isfinite(values)
     shape = (problem.observed.size, Layout.of(as_params(params)).size)
-    return nullspace.null_space(rows[used], columns[used], values[used], shape)
+    accuracy = (linearizer or Autodiff()).accuracy
+    return nullspace.null_space(rows[used], columns[used], values[used], shape, accuracy)
 
 
 @jax.jit

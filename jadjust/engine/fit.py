@@ -133,9 +133,10 @@ class Fit:
         known = self.__dict__.setdefault("_known", {})
         if wanted in known:
             return known[wanted]
-        found = precision(self._source, self.params, self.residuals, self._factors, wanted, matrix)
-        if matrix is None and not is_traced(found):
-            known.update(found)
+        solution = (self.params, self.residuals, self._factors)
+        found = precision(self._source, *solution, wanted, matrix, known.get("factor"))
+        if not is_traced(found):
+            known.update((name, value) for name, value in found.items() if name != "times")
         return found[wanted]
 
     def _scaled(self, values: Array, aposteriori: bool) -> Array:

@@ -83,6 +83,17 @@ def begin(system: Any, params: Array, guard: Any, steps: Array | None, history: 
     )
 
 
+def after_step(state: State, params: Array, size: Array) -> State:
+    """Count an undamped step that was taken outside the loop."""
+    return state._replace(
+        params=params,
+        iterations=state.iterations + 1,
+        since=state.since + 1,
+        last_size=size,
+        chained=jnp.ones_like(state.chained),
+    )
+
+
 def restarted(state: State, members: Array) -> State:
     """Carry on from the same point after the weights of `members` have changed."""
     return state._replace(
@@ -125,7 +136,9 @@ def advance(
     fall = state.last_cost - local.cost
     level = (abs(fall) if system.constraint_count else fall) <= slack
     stuck = undamped & level & (singular | (contraction > 0.99))
-    met = _rule_is_met(stop, state, local, step, contraction, unit) | (step.size <= floor)
+    # With a frozen factor each step shrinks alike, so a fast rate can be believed.
+    rate = jnp.where(state.chained, jnp.clip(contraction, 1e-5 if frozen else 1e-3, 1.0), 1.0)
+    met = _rule_is_met(stop, state, local, step, rate, unit) | (step.size <= floor)
     # A noisy model or Jacobian ends here, with steps that are tiny but shrink no more.
     blur = jnp.clip(10 * system.linearizer.accuracy / jnp.sqrt(factor.ratio), 1e-6, 1e-2)
     at_noise = stuck & (step.size <= 1e-3 * unit + blur * scatter + 1e3 * floor) & (frozen is None)
@@ -165,12 +178,11 @@ def advance(
 
 
 def _rule_is_met(
-    stop: Stop, state: State, local: Any, step: Any, contraction: Array, unit: Array
+    stop: Stop, state: State, local: Any, step: Any, rate: Array, unit: Array
 ) -> Array:
     if stop.rule == "sigma":
         # The step is still taken, so what remains is the step after it.
-        shrinks = jnp.where(state.chained, jnp.clip(contraction, 1e-3, 1.0), 1.0)
-        return step.size * shrinks <= stop.tolerance * unit
+        return step.size * rate <= stop.tolerance * unit
     if stop.rule == "absolute":
         return abs(step.change).max(0) <= stop.tolerance
     feasible = abs(local.violation).sum(0) <= stop.tolerance

@@ -64,6 +64,11 @@ class Progress(NamedTuple):
     state: iteration.State
     weights: reweighting.Reweighting | None
 
+    def phase(self) -> Array:
+        """0 for a finished member, 2 for one whose next pass is a costly sprint, and else 1."""
+        running = (self.state.status == RUNNING).astype(jnp.int32)
+        return running if self.weights is None else running * (1 + self.weights.creeping)
+
 
 @partial(jax.jit, static_argnames=("chunk", "hands_on"))
 def own_factors(
@@ -110,7 +115,7 @@ def own_factors(
         return outcome._replace(reweightings=last.weights.count, factors=factors)
 
     progress = map_chunks(begin, chunk, inputs, wanted)
-    progress = run_to_end(stepper, lambda p: p.state.status == RUNNING, chunk, inputs, progress)
+    progress = run_to_end(stepper, Progress.phase, chunk, inputs, progress)
     return map_chunks(finish, chunk, inputs, progress)
 
 
@@ -153,10 +158,7 @@ def frozen_factors(
         if shared and len(inputs.start) == 1:
             # From a common start the first step needs no Jacobian but the reference's.
             step = system.step(frozen.factor, system.relocated(shared.local, shared.params))
-            once = state.iterations + 1
-            state = state._replace(
-                params=shared.params + step.change, last_size=step.size, iterations=once, since=once
-            )
+            state = iteration.after_step(state, shared.params + step.change, step.size)
         rounding = system.rounding(shared.params if shared else params, frozen.diagonal)
         sound = wanted & (frozen.factor.ratio > WEAK_RATIO)
         state = state._replace(status=jnp.where(sound, state.status, HANDED_ON))

@@ -18,10 +18,21 @@ from jadjust.engine.layout import Layout
 from jadjust.engine.model import Inputs
 from jadjust.engine.paths import WEAK_RATIO
 from jadjust.engine.problem import Problem
-from jadjust.engine.pytrees import STATIC, choose, is_traced, is_tracing, register
+from jadjust.engine.pytrees import (
+    STATIC,
+    choose,
+    is_traced,
+    is_tracing,
+    members_first,
+    members_last,
+    register,
+)
 from jadjust.engine.routes import general
 from jadjust.engine.statistics import standardize
 from jadjust.engine.status import HANDED_ON
+
+# For one adjustment these share a program, since compiling costs more than computing them.
+_TOGETHER = ("tests", "variances", "blocks")
 
 
 @register
@@ -58,9 +69,18 @@ class _Found(NamedTuple):
 
 
 def precision(
-    source: Source, params: Any, residuals: Any, factors: Any, wanted: str, matrix: Any
+    source: Source,
+    params: Any,
+    residuals: Any,
+    factors: Any,
+    wanted: str,
+    matrix: Any,
+    kept: Any = None,
 ) -> dict[str, Any]:
-    """Returns `wanted` ("tests", "variances", "blocks" or "times"), and what comes free with it."""
+    """Returns `wanted` ("tests", "variances", "blocks" or "times"), and what comes free with it.
+
+    For one concrete adjustment that includes its "factor", to be passed back as `kept`.
+    """
     problem, layout = source.problem, source.layout
     traced = is_tracing() or is_traced(source, params, residuals, factors, matrix)
     xp: Any = jnp if traced else np
@@ -79,7 +99,7 @@ def precision(
     if source.adjusted is not None:
         flat = model.with_adjusted(flat, rows(source.adjusted))
     inputs = Inputs(flat, rows(residuals), sigma, args)
-    names = (wanted,) if source.own or wanted == "times" else ("tests", "variances", "blocks")
+    names = (wanted,) if source.own or wanted == "times" else _TOGETHER
 
     def of_all(shared: Any, own: Any) -> Any:
         def run(algebra: Any, hands_on: bool, part: Any, _: Any, chunk: int) -> _Found:
@@ -88,10 +108,19 @@ def precision(
         return through_stages(general(analysis, len(flat), run), own, traced).values
 
     shared, own = (model, source.linearizer, matrix), (inputs, rows(factors))
-    found = differentiable_statistics(of_all, _of_one, analysis, shared, own)
+    if source.own or traced:
+        found = differentiable_statistics(of_all, _of_one, analysis, shared, own)
+    else:
+        setting, found = (model, analysis.single, source.linearizer), {}
+        if kept is None:
+            found, kept = _with_factor(*setting, own)
+        if matrix is not None:
+            found["times"] = _times(*setting, inputs, kept, matrix)
+        found = jax.tree.map(np.asarray, found)
     if "tests" in found:
         found["tests"] = tuple(t.reshape(-1, *problem.structure.shape) for t in found["tests"])
-    return to_jax(found if source.own else jax.tree.map(lambda leaf: leaf[0], found))
+    found = to_jax(found if source.own else jax.tree.map(lambda leaf: leaf[0], found))
+    return found if kept is None else found | {"factor": kept}
 
 
 def _of_one(algebra: Any, shared: Any, own: Any, names: tuple[str, ...]) -> dict[str, Any]:
@@ -111,31 +140,58 @@ def _compute(
     hands_on: bool,
 ) -> _Found:
     def one(part: Inputs, factors: Any) -> _Found:
-        params = part.start
-        system = model.system(part, algebra, linearizer)
-        residuals = system.observed
-        system = system.with_residuals(params, residuals)
-        if factors is not None:
-            system = system.reweighted(model.to_internal(factors))
-        local = system.linearize(params, system.first_steps(params), system.first_memory(params))
-        factor = system.factor(local, system.diagonal(local))
-        values: dict[str, Any] = {}
-        if "tests" in names:
-            redundancy, deviation = system.spread(factor, local)
-            tests = (
-                redundancy,
-                standardize(system.weighted(residuals), deviation, jnp.nan),
-                standardize(jnp.ones_like(deviation), deviation * system.weights.root, jnp.inf),
-            )
-            values["tests"] = tuple(model.to_user(test) for test in tests)
-        if "variances" in names or "blocks" in names:
-            both = zip(("blocks", "variances"), system.covariance_blocks(factor), strict=True)
-            values.update((name, value) for name, value in both if name in names)
-        if "times" in names:
-            right = jnp.broadcast_to(matrix[..., None], (*matrix.shape, params.shape[-1]))
-            values["times"] = system.covariance_times(factor, right)
-        values = jax.tree.map(lambda leaf: choose(factor.singular, jnp.nan, leaf), values)
+        values, factor = _statistics(model, algebra, linearizer, matrix, part, factors, names)
         weak = hands_on & ~(factor.ratio > WEAK_RATIO)
         return _Found(values, jnp.where(weak, HANDED_ON, 0))
 
     return map_chunks(one, chunk, inputs, factors)
+
+
+def _statistics(
+    model: Any,
+    algebra: Any,
+    linearizer: Any,
+    matrix: Any,
+    part: Inputs,
+    factors: Any,
+    names: tuple[str, ...],
+) -> tuple[dict[str, Any], Any]:
+    params = part.start
+    system = model.system(part, algebra, linearizer)
+    residuals = system.observed
+    system = system.with_residuals(params, residuals)
+    if factors is not None:
+        system = system.reweighted(model.to_internal(factors))
+    local = system.linearize(params, system.first_steps(params), system.first_memory(params))
+    factor = system.factor(local, system.diagonal(local))
+    values: dict[str, Any] = {}
+    if "tests" in names:
+        redundancy, deviation = system.spread(factor, local)
+        tests = (
+            redundancy,
+            standardize(system.weighted(residuals), deviation, jnp.nan),
+            standardize(jnp.ones_like(deviation), deviation * system.weights.root, jnp.inf),
+        )
+        values["tests"] = tuple(model.to_user(test) for test in tests)
+    if "variances" in names or "blocks" in names:
+        both = zip(("blocks", "variances"), system.covariance_blocks(factor), strict=True)
+        values.update((name, value) for name, value in both if name in names)
+    if "times" in names:
+        right = jnp.broadcast_to(matrix[..., None], (*matrix.shape, params.shape[-1]))
+        values["times"] = system.covariance_times(factor, right)
+    return jax.tree.map(lambda leaf: choose(factor.singular, jnp.nan, leaf), values), factor
+
+
+@jax.jit
+def _with_factor(model: Any, algebra: Any, linearizer: Any, own: Any) -> tuple[dict[str, Any], Any]:
+    values, factor = _statistics(model, algebra, linearizer, None, *members_last(own), _TOGETHER)
+    return members_first(values), factor
+
+
+@jax.jit
+def _times(
+    model: Any, algebra: Any, linearizer: Any, inputs: Inputs, factor: Any, matrix: Any
+) -> Any:
+    system = model.system(members_last(inputs), algebra, linearizer)
+    product = system.covariance_times(factor, matrix[..., None])
+    return members_first(choose(factor.singular, jnp.nan, product))

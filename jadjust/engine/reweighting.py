@@ -20,6 +20,7 @@ from jadjust.errors import InputError
 
 # A step that the linearization foresaw to within this many sigmas has solved the adjustment.
 _FORESEEN_WITHIN = 1e-5
+_GENTLE = 0.8
 _MEDIAN_OF_NORMAL = 0.6744897501960817
 # Where most residuals are 0, their median must not turn rounding errors into outliers.
 _SMALLEST_SCALE = 1e-9
@@ -31,6 +32,7 @@ class Reweighting(NamedTuple):
     deviation: Array | None  # of the first adjustment, which the ordinary scheme keeps
     descent: least_absolute.Descent | None = None
     trail: Trail | None = None
+    creeping: Any = False  # the last reweighting was gentle, so a sprint is worth its cost
 
 
 class _Adjusted(NamedTuple):
@@ -50,7 +52,9 @@ def begin(robust: Robust, observations: int, members: int) -> Reweighting:
     descent = least_absolute.Descent(ones, ones[0]) if robust.scheme == "l1" else None
     convex = getattr(robust.function, "convex", False) and robust.scale == "known"
     trail = Trail(ones, 0 * ones) if convex and robust.scheme == "ordinary" else None
-    return Reweighting(ones, jnp.zeros(members, jnp.int32), ones if keeps else None, descent, trail)
+    return Reweighting(
+        ones, jnp.zeros(members, jnp.int32), ones if keeps else None, descent, trail, ones[0] < 0
+    )
 
 
 def weighted_system(system: Any, robust: Robust, weights: Reweighting) -> Any:
@@ -110,14 +114,14 @@ def advance(
     status = jnp.where(capped, Status.MAX_REWEIGHTINGS, state.status)
     status = jnp.where(broken, Status.NOT_FINITE, status).astype(jnp.int32)
     if robust.scheme == "cumulative" and sprint.applies(system, robust, len(residuals)):
-        # A removal by the screen leaves the count as it was.
-        wanted = changes & counts & (proposed.count > weights.count)
+        gentle = (proposed.factors >= _GENTLE * weights.factors).all(0)
+        wanted = changes & counts & weights.creeping
         tests = (current.weighted(residuals), deviation(), wanted)
         ran = sprint.run(current, robust, work, state.params, tests, weights.count)
         after = weights._replace(
             factors=weights.factors * ran.factors, count=weights.count + ran.steps
         )
-        proposed = choose(ran.steps > 0, after, proposed)
+        proposed = choose(ran.steps > 0, after, proposed)._replace(creeping=gentle & ran.unsettled)
         state = state._replace(
             params=choose(ran.steps > 0, state.params + ran.change, state.params)
         )
@@ -181,7 +185,7 @@ def _least_absolute(robust: Robust, now: _Adjusted, old: Any) -> tuple[Reweighti
     descent, factors, unsettled = least_absolute.advance(
         old.descent, r, old.factors, old.count, now.noise, robust.tolerance
     )
-    return Reweighting(factors, old.count + 1, None, descent), unsettled
+    return old._replace(factors=factors, count=old.count + 1, descent=descent), unsettled
 
 
 def _uncorrelated(system: Any) -> Any:

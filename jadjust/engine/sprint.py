@@ -24,6 +24,7 @@ class Sprint(NamedTuple):
     steps: Array  # the reweightings done; 0 where a sprint could not start
     factors: Array  # (n, B): their product
     change: Array  # (u, B): what they do to the parameters
+    unsettled: Array  # false where the sprint has reached the end of the scheme
 
 
 def applies(system: Any, robust: Robust, observations: int) -> bool:
@@ -47,7 +48,7 @@ def run(
     return lax.cond(
         ready.any(),
         lambda: _run(system, robust, work, params, (residuals, reciprocal, ready), count, size),
-        lambda: Sprint(0 * count, jnp.ones_like(residuals), jnp.zeros_like(params)),
+        lambda: Sprint(0 * count, jnp.ones_like(residuals), jnp.zeros_like(params), count >= 0),
     )
 
 
@@ -79,7 +80,7 @@ def _run(
     bending = jnp.sqrt(system.cost(ahead + behind - 2 * here)) / size
 
     def step(state: Any) -> Any:
-        table, factors, steps, running = state
+        table, factors, steps, _, running = state
         t, variance = table[:, -1], jnp.diagonal(table[:, :-1]).T
         a = jnp.where(checked, abs(t) * (jnp.sqrt(variance) / variance), 0.0)
         inflation = 1 / factors - 1
@@ -87,16 +88,23 @@ def _run(
         # A bound on the share of its room that any other observation has used up.
         used = (shifts * pull + k0 * shrinks * inflation).sum(0)
         running &= (used < 1) & (bending * pull.max(0) < _MOST_BENDING) & (factors.min(0) > 0.1)
-        running &= (robust.damp(jnp.maximum(a - robust.margin, 0.0), count + steps) < 1).any(0)
-        running &= (steps < _MOST_STEPS) & (count + steps < robust.max_reweightings)
+        unsettled = (robust.damp(jnp.maximum(a - robust.margin, 0.0), count + steps) < 1).any(0)
+        running &= unsettled & (steps < _MOST_STEPS) & (count + steps < robust.max_reweightings)
         new = choose(running, factors * robust.damp(a, count + steps), factors)
-        return _inflated(table, 1 / new - 1 / factors), new, steps + running, running
+        return _inflated(table, 1 / new - 1 / factors), new, steps + running, unsettled, running
 
     table = jnp.concatenate([cofactors, pick(residuals)[:, None]], axis=1)
-    first = (table, jnp.ones_like(shifts), jnp.zeros_like(count), wanted & (room.min(0) > 0))
-    table, factors, steps, _ = lax.while_loop(lambda state: state[-1].any(), step, first)
+    first = (
+        table,
+        jnp.ones_like(shifts),
+        jnp.zeros_like(count),
+        wanted,
+        wanted & (room.min(0) > 0),
+    )
+    table, factors, steps, unsettled, _ = lax.while_loop(lambda state: state[-1].any(), step, first)
     spread = jnp.where(rows[None] == chosen[:, None], factors[:, None], 1.0).min(0)
-    return Sprint(steps, spread, (moves * ((1 / factors - 1) * table[:, -1])[:, None]).sum(0))
+    change = (moves * ((1 / factors - 1) * table[:, -1])[:, None]).sum(0)
+    return Sprint(steps, spread, change, unsettled | (steps == 0))
 
 
 def _inflated(table: Array, more: Array) -> Array:

@@ -9,8 +9,11 @@ import jadjust as ja
 from jadjust.engine import paths
 from jadjust.engine.datum import minimum_norm
 from jadjust.engine.defect import null_space
-from jadjust.engine.routes import PATHS
+from jadjust.engine.layout import Layout
+from jadjust.engine.plan import analyse
+from jadjust.engine.routes import PATHS, sizes
 from tests.engine.cases import SIGMA, block_covariance, distance, net
+from tests.engine.lowering import assert_lowers_for_cuda
 
 NET = net()
 MEMBERS = 32
@@ -188,3 +191,20 @@ def test_many_slabs_keep_their_order():
 def test_bad_batches_name_their_cause(options, message):
     with pytest.raises(ja.InputError, match=message):
         ja.solve_batch(NET.problem(), NET.start, **options)
+
+
+@pytest.mark.parametrize("robust", [None, ja.Robust(ja.QDF()), ja.Robust(ja.Huber())])
+def test_lowers_for_cuda_without_a_host_callback(robust, monkeypatch):
+    def solve(observed):
+        fits = ja.solve_batch(NET.problem(), NET.start, observed=observed, robust=robust)
+        return fits.params, fits.status, fits.standardized
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert_lowers_for_cuda(solve, NET.noisy(1000))
+
+
+def test_chunks_follow_the_device(monkeypatch):
+    analysis = analyse(NET.problem(), Layout.of(NET.start))
+    on_cpu = sizes(analysis, analysis.lanes)[0]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert sizes(analysis, analysis.lanes)[0] >= 100 * on_cpu

@@ -85,3 +85,16 @@ def test_an_observation_without_redundancy_keeps_its_weight():
     assert fit.weight_factors.tolist() == [1, 1, 1, 1e-4, 1]
     assert np.isnan(fit.standardized[4])
     assert fit.blunder_sigma[4] == np.inf
+
+
+def test_creeping_reweightings_need_few_factors_and_match_a_plain_loop():
+    larger = net(side=4)
+    for observed in larger.noisy(2, seed=2, outlier=8):
+        problem = larger.problem().replace(observed=observed)
+        fit = ja.solve(problem, larger.start, robust=ja.Robust(ja.QDF()))
+        params, factors, count = reweighted_reference(
+            larger, observed, lambda a: 1 - np.clip((a - 2) / 4, 0, 1) ** 2, cumulative=True
+        )
+        assert fit.reweightings == count > 5 * fit.iterations
+        assert_allclose(fit.weight_factors, factors, atol=1e-5)
+        assert_allclose(fit.params, params, atol=2e-8, rtol=0)
