@@ -245,3 +245,15 @@ def test_paired_intervals_cover_as_often_as_they_claim():
 def test_bad_settings_are_named(options, message):
     with pytest.raises(ja.InputError, match=message):
         study(**options)
+
+
+def two_loops(heights):
+    return jnp.array([heights[:3].sum(), heights[2:].sum()])
+
+
+def test_conditions_without_parameters_can_be_studied():
+    with pytest.warns(UserWarning, match="tests of 4 observations"):
+        result = ja.study(ja.Conditions(two_loops, np.zeros(5), 0.01), **PLAIN, trials=10)
+    assert [group["observations"] for group in result.inseparable] == [[0, 1], [3, 4]]
+    assert holds(result.rows[0], "chi_square", 2)
+    assert result.rows[0]["rmse"] is None

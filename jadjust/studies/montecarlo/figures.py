@@ -44,7 +44,7 @@ def differences(experiment: Experiment, tally: Tally) -> list[Record]:
                     "good_weight_loss": losses.difference(confidence),
                 }
             record = {"estimator": names[first], "versus": names[second], **scenario.to_dict()}
-            found.append(record | {"both_solved": int(errors.count)} | _entries(figures))
+            found.append(record | {"both_solved": int(errors.trials)} | _entries(figures))
     return found
 
 
@@ -75,18 +75,18 @@ def _row(experiment: Experiment, tally: Tally, scenario: int, index: int) -> Rec
     confidence, at = settings.confidence, (scenario, index)
     statuses = tally["statuses"][at].tolist()
     trials, solved = sum(statuses), statuses[0]
-    sums = dict(zip(MEASURES, tally["sums"][at].tolist(), strict=True))
+    sums: dict[str, tuple[float, float]] = dict(zip(MEASURES, tally["sums"][at], strict=True))
     errors, squares, fourths = tally["errors"][at]
     biases = intervals.mean(solved, errors, squares, confidence)
     against_baseline = Paired.of(tally["pairs"][scenario, PAIRED.index("square_error")], -1, index)
 
     figures = {f"{name}_rate": intervals.rate(sums[name][0], trials, confidence) for name in RATES}
     figures["failed_rate"] = intervals.rate(trials - solved, trials, confidence)
-    figures["rmse"] = intervals.mean(solved, *sums["square_error"], confidence=confidence).root()
+    figures["rmse"] = intervals.mean(solved, *sums["square_error"], confidence).root()
     figures["bias"] = _size_of(biases)
     figures["efficiency"] = against_baseline.ratio(confidence)
     for names, estimate in ((SHARES, intervals.share), (MEANS, intervals.mean)):
-        figures |= {name: estimate(solved, *sums[name], confidence=confidence) for name in names}
+        figures |= {name: estimate(solved, *sums[name], confidence) for name in names}
     if not len(subject.pairs):
         figures["coverage"] = Figure()
     if not len(errors):

@@ -15,8 +15,10 @@ class Figure(NamedTuple):
     high: Any = math.nan
 
     def entries(self, name: str) -> dict[str, Any]:
-        value, low, high = (np.where(np.isfinite(part), part, None) for part in self)  # type: ignore[call-overload]
-        return {name: value.tolist(), f"{name}_interval": np.stack([low, high], -1).tolist()}
+        parts = np.array(self, float)
+        value, low, high = np.ma.masked_invalid(parts).tolist()
+        ends = [low, high] if parts.ndim == 1 else list(map(list, zip(low, high, strict=True)))
+        return {name: value, f"{name}_interval": ends}
 
     def within(self, least: float, most: float = math.inf) -> "Figure":
         return Figure(*(np.clip(part, least, most) for part in self))
@@ -28,7 +30,7 @@ class Figure(NamedTuple):
 class Paired(NamedTuple):
     """Two quantities over the same trials: their means, and the covariance of those."""
 
-    count: float
+    trials: float
     means: np.ndarray
     covariance: np.ndarray
 
@@ -43,7 +45,7 @@ class Paired(NamedTuple):
 
     def around(self, value: float, slopes: Any, confidence: float) -> Figure:
         """The delta method, for a function of the two means with these slopes."""
-        return _around(value, slopes @ self.covariance @ slopes, self.count, confidence)
+        return _around(value, slopes @ self.covariance @ slopes, self.trials, confidence)
 
     def difference(self, confidence: float) -> Figure:
         return self.around(self.means[0] - self.means[1], np.array([1.0, -1.0]), confidence)

@@ -8,7 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from jadjust.engine.dispatch import power_of_two
+from jadjust.engine.dispatch import power_of_two, to_jax
 from jadjust.engine.linearizers import Autodiff
 from jadjust.errors import InputError, NotConvergedWarning
 from jadjust.studies.montecarlo import cluster, testability
@@ -173,13 +173,13 @@ def _stream(
 def _identity(experiment: Experiment) -> dict[str, Any]:
     """Functions cannot be compared, so `probes` holds numbers that would change with them."""
     subject, told = experiment.subject, heading(experiment, "")
-    sizes = np.linspace(0, 12, len(subject.exact))[:, None]
+    sizes, first = to_jax((np.linspace(0, 12, len(subject.exact))[:, None], np.zeros(1, int)))
     robusts = [one.robust for one in experiment.settings.estimators if one.robust is not None]
-    damped = [np.ravel(robust.damp(sizes, np.zeros(1, int))) for robust in robusts]
+    damped = [np.ravel(robust.damp(sizes, first)) for robust in robusts]
     probes = {
         "random draws": experiment.draws(range(1)).noise[0, :8],
         "model": np.log(subject.deviations[subject.deviations > 0]),
-        "damping functions": np.array([factors @ (1 + sizes[:, 0]) for factors in damped]),
+        "damping functions": np.array([factors @ (1 + np.ravel(sizes)) for factors in damped]),
     }
     return {
         "settings": told["settings"],

@@ -97,8 +97,8 @@ class Settings:
                     f"they count from 0 to {present[-1]}"
                 )
         return _distinct(
-            Scenario(count, *sizes, row) if count else Scenario(0, 0.0, 0.0, None)
-            for count, sizes, row in itertools.product(counts, self.magnitudes, rows)
+            Scenario(count, low, high, row) if count else Scenario(0, 0.0, 0.0, None)
+            for count, (low, high), row in itertools.product(counts, self.magnitudes, rows)
         )
 
     def to_dict(self) -> dict[str, Any]:
