@@ -1,6 +1,6 @@
 """Batches against Ceres, Optimistix, SciPy, NumPy and plain vmap, each on one core.
 
-python benchmarks/batch.py [--only g=3,g=5] [--parts plain,robust,cores]
+python benchmarks/batch.py [--only g=3,g=5] [--parts plain,robust,cores,growth]
 """
 
 import argparse
@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ PUBLIC = {
     "talapkova": "ctu-2021-talapkova",
     "tunnel": "ctu-2020-barta-phase_1-1TK",
 }
-PARTS = ("plain", "robust", "cores")
+PARTS = ("plain", "robust", "cores", "growth")
+NETWORKS = ["g=3", "g=5", "g=10", *PUBLIC]
 # The most by which a peer's adjusted observations may differ from jadjust's, in sigmas.
 AGREEMENT = 2e-3
 
@@ -79,30 +81,65 @@ def jadjust_run(case: Any, observed: Any, sigma: Any, **options: Any) -> tuple[f
     return 1e6 * best / len(observed), compiling, fits
 
 
-def plain(case: Any, own_weights: bool) -> dict[str, Any]:
-    from peers import ceres, loops, vmapped
+def algebra_flops(case: Any, own_weights: bool, iterations: float) -> float | None:
+    """Of the factor and the solves alone, without padding and without the model."""
+    import numpy as np
+
+    from jadjust.engine.layout import Layout
+    from jadjust.engine.plan import analyse
+
+    if not own_weights:
+        return 2 * len(case.start) ** 2 * iterations if len(case.start) <= 1000 else None
+    if (lanes := analyse(case.problem, Layout.of(case.start)).lanes) is None:
+        return None
+    factor, solve = (np.count_nonzero(t[:, 2::2]) for t in (lanes.factor_tape, lanes.solve_tape))
+    return 2 * (int(factor) + iterations * int(solve))
+
+
+def peak_flops() -> float:
+    """The better of XLA's and BLAS's float64 matrix product."""
+    import jax
+    import numpy as np
+
+    matrix = np.random.default_rng(0).normal(size=(768, 768))
+    on_device, product = jax.device_put(matrix), jax.jit(jax.numpy.matmul)
+    runs = (lambda: matrix @ matrix, lambda: product(on_device, on_device))
+    return 2 * len(matrix) ** 3 / min(timed(run)[0] for run in runs)
+
+
+def other_peers(case: Any) -> dict[str, Callable[..., Any]]:
+    from peers import loops, vmapped
+
+    peers = {"NumPy": partial(loops.numpy_loop, case), "SciPy": partial(loops.scipy_loop, case)}
+    if importlib.util.find_spec("optimistix"):
+        return peers | {"Optimistix": vmapped.optimistix_solver(case)}
+    return dict(peers)
+
+
+def plain(case: Any, own_weights: bool, ceres_only: bool = False) -> dict[str, Any]:
+    from peers import ceres
 
     import jadjust as ja
 
-    observed, sigma = case.members(batch_size(case, 8e6), own_weights)
+    observed, sigma = case.members(batch_size(case, 2e6 if ceres_only else 8e6), own_weights)
     row: dict[str, Any] = {"members": len(observed)}
     row["jadjust"], row["compile"], fits = jadjust_run(case, observed, sigma)
+    row["flops"] = algebra_flops(case, own_weights, float(fits.iterations.mean()))
     row["secant"], _, secant = jadjust_run(case, observed, sigma, linearizer=ja.Secant())
     check(case, "Secant", secant.params[:200], fits, observed)
     peers = {f"Ceres, {name}": solver for name, solver in ceres.solvers(case).items()}
-    peers["NumPy"] = lambda *member: loops.numpy_loop(case, *member)
-    peers["SciPy"] = lambda *member: loops.scipy_loop(case, *member)
-    if importlib.util.find_spec("optimistix"):
-        peers["Optimistix"] = vmapped.optimistix_solver(case)
-    count = batch_size(case, 1.2e4)
+    if ceres_only:
+        peers = {name: solver for name, solver in peers.items() if "dense" not in name}
+    else:
+        peers |= other_peers(case)
+    count = max(8, batch_size(case, 1.2e4))
     few = observed[:count], sigma[:count] if own_weights else sigma
     for name, solver in peers.items():
-        best, compiling, params = timed(lambda solver=solver: solver(*few), 0.4)
+        best, _, params = timed(lambda solver=solver: solver(*few), 0.4)
         check(case, name, params, fits, observed)
         short = name.split(",")[0]
         if 1e6 * best / count < row.get(short, float("inf")):
-            row[short], row[f"{short} detail"] = 1e6 * best / count, name
-            row[f"{short} compile"] = compiling
+            row[short] = 1e6 * best / count
     return row
 
 
@@ -167,17 +204,20 @@ def cores(case: Any) -> dict[str, float]:
 def measure(part: str, only: list[str]) -> dict[str, Any]:
     import jax
 
+    only = ["g=32"] if part == "growth" else only
     figures: dict[str, Any] = {}
     for case in cases(only):
         print(f"{part}: {case.name}", file=sys.stderr)
         label = f"{case.name} ({len(case.problem.observed)} × {len(case.start)})"
-        if part == "plain":
-            figures[label] = {"shared": plain(case, False), "own": plain(case, True)}
+        if part in ("plain", "growth"):
+            figures[label] = {
+                w: plain(case, w == "own", part == "growth") for w in ("shared", "own")
+            }
         elif part == "robust":
             figures[label] = {name: robust(case, name) for name in ESTIMATORS}
         else:
             figures[label] = cores(case)
-    return {"device": jax.devices()[0].device_kind, "figures": figures}
+    return {"device": jax.devices()[0].device_kind, "peak": peak_flops(), "figures": figures}
 
 
 def in_process(part: str, only: list[str], core_count: int) -> dict[str, Any]:
@@ -205,16 +245,18 @@ def markdown(header: list[str], rows: list[list[Any]]) -> str:
     return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
 
 
-def plain_table(figures: dict[str, Any]) -> str:
-    peers = ["Ceres", "Optimistix", "SciPy", "NumPy"]
+def plain_table(figures: dict[str, Any], peak: float) -> str:
+    measured = next(iter(figures.values()))["own"]
+    peers = ["Ceres", *(name for name in ("Optimistix", "SciPy", "NumPy") if name in measured)]
     rows = [
         [label, weights, row["jadjust"], *map(row.get, peers)]
         + [row["Ceres"] / row["jadjust"] if "Ceres" in row else None]
         + [row["secant"] / row["jadjust"], round(row["compile"], 1)]
+        + [round(1e8 * row["flops"] / row["jadjust"] / peak, 1) if row["flops"] else "–"]
         for weights in ("shared", "own")
         for label, row in ((label, both[weights]) for label, both in figures.items())
     ]
-    ratios = ["Ceres / jadjust", "Secant / Autodiff", "compile, s"]
+    ratios = ["Ceres / jadjust", "Secant / Autodiff", "compile, s", "% of peak"]
     return markdown(["network", "weights", "jadjust", *peers, *ratios], rows)
 
 
@@ -234,7 +276,7 @@ def tables(only: list[str], parts: tuple[str, ...] = PARTS) -> dict[str, str]:
     found = {}
     for part in parts:
         one = in_process(part, only, 1)
-        found["device"] = one["device"]
+        found["device"] = f"{one['device']}, {one['peak'] / 1e9:.0f} GFLOP/s a core in float64"
         if part == "cores":
             two = in_process(part, only, 2)["figures"]
             rows = [
@@ -242,14 +284,16 @@ def tables(only: list[str], parts: tuple[str, ...] = PARTS) -> dict[str, str]:
                 for label, row in one["figures"].items()
             ]
             found[part] = markdown(["network", "shared weights", "own weights", "`huber`"], rows)
+        elif part == "robust":
+            found[part] = robust_table(one["figures"])
         else:
-            found[part] = (plain_table if part == "plain" else robust_table)(one["figures"])
+            found[part] = plain_table(one["figures"], one["peak"])
     return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default=",".join(["g=3", "g=5", "g=10", *PUBLIC]))
+    parser.add_argument("--only", default=",".join(NETWORKS))
     parser.add_argument("--parts", default=",".join(PARTS))
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     options = parser.parse_args()

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+import jadjust as ja
+
 KINDS = ("distance", "direction", "slope_distance", "zenith_angle")
 
 
@@ -38,6 +40,10 @@ class Case:
         width = len(self.start) + len(self.known)
         return [(rows[:, None] * width + indices).T for _, rows, indices, _ in self.groups]
 
+    @cached_property
+    def _residuals(self) -> np.ndarray:
+        return np.asarray(ja.solve(self.problem, self.start).residuals)
+
     def linearize(self, x: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.concatenate([x, self.known])
         residuals, design = np.empty(len(observed)), np.zeros((len(observed), len(values)))
@@ -52,10 +58,7 @@ class Case:
 
     def members(self, count: int, own_weights: bool, outlier: float = 0.0) -> tuple[Any, Any]:
         """Simulated observations and sigmas. Own sigmas lie between half and twice the usual."""
-        x, sigma = self.start, self.problem.sigma
-        for _ in range(5):
-            residuals, design = self.linearize(x, self.problem.observed)
-            x = x - np.linalg.lstsq(design / sigma[:, None], residuals / sigma, rcond=1e-10)[0]
+        sigma, residuals = self.problem.sigma, self._residuals
         random = np.random.default_rng(1)
         noise = random.normal(size=(count, len(sigma)))
         noise[np.arange(count), random.integers(len(sigma), size=count)] += outlier
