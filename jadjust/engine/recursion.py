@@ -95,7 +95,7 @@ def remove_observations(
     Those are correlated with the others. They go in once more on their own, and then the whole
     block goes out, so that the state is never short of them.
     """
-    rows, chi_square = _linearize(model, linearizer, inputs, params), 0.0
+    rows, chi_square = _linearize(model, linearizer, inputs, params), jnp.zeros(())
     if model.plan.correlated:
         params, packed, chi_square, *_ = _scan(
             model, method, rows, staying, params, packed, np.inf, 1.0

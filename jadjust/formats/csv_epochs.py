@@ -115,15 +115,15 @@ def _values(
             table.rows.append(sample)
             units[number] = one.value
             if one.unit == "dms" and not own[number]:
-                packed.append((number, table))
+                packed.append(number)
     mistakes |= {
         n: f"{tables[0].source}, line {line}: the row is incomplete"
         for line, n in number_of.items()
     }
     values = np.where(own[samples], 1.0, numbers) * units[samples]
     if packed:
-        rows = np.flatnonzero(np.isin(samples, [number for number, _ in packed]))  # type: ignore[assignment]
-        values[rows] = _unpacked(numbers[rows])
+        sexagesimal = np.isin(samples, packed)
+        values[sexagesimal] = _unpacked(numbers[sexagesimal])
     return values, dict(sorted(mistakes.items()))
 
 

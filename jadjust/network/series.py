@@ -176,7 +176,11 @@ class Epochs:
             setups = _setup_ordinals(known, rows)
             for k in [k for k, column in enumerate(columns) if column is None]:
                 columns[k] = self._columns[listed[k]] = len(self._observations)
-                own = {"value": float(values[k]), "setup": int(setups[k]), "line": None}
+                own = {
+                    "value": float(values[k]) if np.isfinite(values[k]) else 0.0,
+                    "setup": int(setups[k]),
+                    "line": None,
+                }
                 self._observations.append(replace(known.observations[rows[k]], **own))  # type: ignore[arg-type]
         return np.array(columns, np.int32)
 

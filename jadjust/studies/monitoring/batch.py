@@ -66,6 +66,7 @@ class Adjuster:
         observations = self.series.network.observations
         self._labels = np.array([one.label for one in observations], object)
         self._lengths = np.array([one.kind in ("distance", "s-distance") for one in observations])
+        self._zeniths = np.array([one.kind == "z-angle" for one in observations])
         room = _BATCH_VALUES / max(self.table.coordinates * len(tracked), 4 * design.count)
         self.size = int(np.clip(2 ** math.floor(math.log2(max(room, 1))), 1, 512))
 
@@ -114,7 +115,8 @@ class Adjuster:
             ),
             (design.broken[None], "it names one point twice, or has no derivative"),
             ((values <= 0) & self._lengths, "the distance is not positive"),
-            (np.isinf(values), "the value is infinite"),
+            (((values == 0) | (values == math.pi)) & self._zeniths, "the sight is vertical"),
+            (np.isinf(values), "the value is out of range"),
         ):
             self._leave_out(present, unusable, record, f"left out, because {reason}")
         self._leave_out(present, ~design.determining(present), record, _UNDETERMINED)

@@ -86,7 +86,7 @@ def slope_campaign(
         observed[:, station] = sights
     network = Network(description="A generated slope; not a real survey.", sigma_apriori=1.0)
     for name, place in zip(names, nominal.tolist(), strict=True):
-        network.add_point(name, *place, **{"fix" if name[0] == "R" else "adj": "xyz"})
+        network.add_point(name, *place, fix="xyz" * name.startswith("R"), adj="xyz")
     kinds = (
         ("direction", _ANGLE_SIGMA),
         ("z-angle", _ANGLE_SIGMA),

@@ -85,7 +85,7 @@ def fresh(epochs: Sequence[Epoch], old: Record, notes: list[str]) -> tuple[list[
     if repeated:
         notes.append(f"already counted, and so skipped: {listing(repeated, 3)}")
     if replaced:
-        notes.append(f"replaced by a changed version: {listing(old.names[replaced], 3)}")
+        notes.append(f"replaced by a changed version: {listing(list(old.names[replaced]), 3)}")
     undated = [name for name, time in zip(names, times, strict=True) if math.isnan(time)]
     if not any(math.isnan(epoch.time) for epoch in new):
         new.sort(key=lambda epoch: epoch.time)

@@ -56,40 +56,18 @@ class JointAdjustment:
                 "adjustment; give fewer epochs, or use the velocities of the time series"
             )
         self._epochs: list[tuple[Design, Epoch, np.ndarray, np.ndarray]] = []
+        self._rates: dict[tuple[str, str], str] = {}
 
     def add(self, design: Design, epochs: Sequence[Epoch], solved: Solved, record: Record) -> None:
         """The observations come in with the weights that their own epoch gave them."""
-        for member in np.flatnonzero(record.status == CONVERGED):
+        for member in np.flatnonzero(record.status == CONVERGED).tolist():
             self._epochs.append(
                 (design, epochs[member], solved.weights[member], solved.values[member])
             )
 
     def solve(self, result: Monitoring, linearizer: Any) -> Velocities:
-        settings, record = result.settings, result.record
-        # A reference point stands still if it did so in most epochs, and in its last one.
-        judged = record.in_datum | record.released
-        last = len(record) - 1 - judged[::-1].argmax(0)
-        still = record.in_datum[last, np.arange(len(last))] & (
-            2 * record.in_datum.sum(0) > judged.sum(0)
-        )
-        often = np.isfinite(record.coordinates).sum(0) > 1
-        network = Network(frame=Frame(settings.axes, settings.clockwise), aposteriori=False)
-        self._rates: dict[tuple[str, str], str] = {}
-        for number, name in enumerate(result.points):
-            fixed, place = settings.fixed.get(name, {}), result.baseline.coordinates[number]
-            own: dict[str, Any] = {
-                a: v for a, v in zip("xyz", place.tolist(), strict=True) if v == v
-            }
-            adjusted = "".join(axis for axis in own if axis not in fixed)
-            axes = settings.reference_axes(name) or "xyz"
-            datum = "".join(axis for axis in adjusted if still[number] and axis in axes)
-            if own or fixed:
-                network.points[name] = Point(
-                    name, **own | fixed, fixed="".join(fixed), adjusted=adjusted, datum=datum
-                )
-            for axis in adjusted:
-                if often[number, "xyz".index(axis)] and axis not in datum:
-                    self._rates[name, axis] = f"velocity {axis} of {name}"
+        often = np.isfinite(result.coordinates).sum(0) > 1
+        network = self._points(result, often)
         for number, parts in enumerate(self._epochs):
             self._observe(network, result, number, *parts)
         with warnings.catch_warnings():
@@ -97,9 +75,8 @@ class JointAdjustment:
             joint = adjust(network, linearizer=linearizer)
         if not joint.converged:
             raise NotSolvedError(f"the joint adjustment did not converge: {joint.advice}")
-        result.notes += [
-            f"left out of the joint adjustment: {line}" for line in by_reason(joint.excluded)
-        ]
+        left_out = by_reason(joint.excluded)
+        result.notes += [f"left out of the joint adjustment: {line}" for line in left_out]
         values, covariance = np.full(often.shape, np.nan), np.zeros((*often.shape, 3))
         for number, name in enumerate(result.points):
             rates = [self._rates.get((name, axis), "") for axis in "xyz"]
@@ -108,9 +85,31 @@ class JointAdjustment:
             if axes:
                 values[number, axes] = [joint.unknowns[rates[k]].value for k in axes]
                 covariance[number][np.ix_(axes, axes)] = joint.covariance(*(rates[k] for k in axes))
-        return Velocities.tested(
-            values, covariance, joint.chi_square, joint.dof, settings.aposteriori
-        )
+        figures = (joint.chi_square, joint.dof, result.settings.aposteriori)
+        return Velocities.tested(values, covariance, *figures)
+
+    def _points(self, result: Monitoring, often: np.ndarray) -> Network:
+        """The points at the baseline. A coordinate that is `often` determined may move."""
+        settings, record = result.settings, result.record
+        # A reference point stands still if it did so in most epochs, and in its last one.
+        judged = record.in_datum | record.released
+        last = len(record) - 1 - judged[::-1].argmax(0)
+        still = record.in_datum[last, np.arange(len(last))]
+        still &= 2 * record.in_datum.sum(0) > judged.sum(0)
+        network = Network(frame=Frame(settings.axes, settings.clockwise), aposteriori=False)
+        for number, name in enumerate(result.points):
+            fixed, place = settings.fixed.get(name, {}), result.baseline.coordinates[number]
+            own = {a: v for a, v in zip("xyz", place.tolist(), strict=True) if not math.isnan(v)}
+            adjusted = "".join(axis for axis in own if axis not in fixed)
+            axes = settings.reference_axes(name) or "xyz"
+            datum = "".join(axis for axis in adjusted if still[number] and axis in axes)
+            if own or fixed:
+                x, y, z = map((own | fixed).get, "xyz")
+                network.points[name] = Point(name, x, y, z, "".join(fixed), adjusted, datum)
+            for axis in adjusted:
+                if often[number, "xyz".index(axis)] and axis not in datum:
+                    self._rates[name, axis] = f"velocity {axis} of {name}"
+        return network
 
     def _observe(
         self,

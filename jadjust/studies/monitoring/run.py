@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ from jadjust.studies.monitoring.similarity import Space
 
 # The most epochs times points that a result may hold. Each takes about 180 bytes.
 MOST_POSITIONS = 30_000_000
+# Metres; it stands in for the size of a network that lacks coordinates.
+_USUAL_REACH = 100.0
 
 
 def epochs(
@@ -149,11 +152,10 @@ class _Job:
             )
         if self.baseline.is_empty:
             places = design.given[: table.coordinates].reshape(-1, 3)
-            space = Space.around(places)
-            space = space._replace(
-                reach=max(space.reach, 100.0 * np.isnan(design.given[design.slots]).any())
-            )
-            self.baseline = Baseline(**vars(self.baseline) | {"space": space})
+            centre, reach = Space.around(places)
+            if np.isnan(design.given[design.slots]).any():
+                reach = max(reach, _USUAL_REACH)
+            self.baseline = replace(self.baseline, space=Space(centre, reach))
         design.analyse(self.baseline.space)
         # The slot of each of the baseline's coordinates; the last slot stands for none.
         numbers = np.array([table.numbers.get(name, -1) for name in self.baseline.names])[:, None]

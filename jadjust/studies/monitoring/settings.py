@@ -92,7 +92,8 @@ class Settings:
         """With the fixed coordinates of further epochs. A coordinate keeps its first value."""
         if not self.hold_fixed:
             return self
-        fixed, differing = {name: dict(own) for name, own in self.fixed.items()}, {}
+        fixed = {name: dict(own) for name, own in self.fixed.items()}
+        differing: dict[str, None] = {}
         for point in (point for header in headers for point in header.points.values()):
             for axis in point.fixed:
                 value = getattr(point, axis)
