@@ -50,6 +50,13 @@ def damaged_text(data, random):
     return data
 
 
+def absurd_number(data, random):
+    """The file stays well formed, so the damage reaches the solver and the plots."""
+    number = random.choice(list(re.finditer(rb'(?<=")[0-9.]+(?=")', data)))
+    new = random.choice(_SPOKEN.split()[:12] + ["1e6", "1e100", "1e-100", "1e200"])
+    return data[: number.start()] + new.encode() + data[number.end() :]
+
+
 def damaged_archive(data, random):
     """Half of these keep valid checksums, as a file does that another program has rewritten."""
     if random.random() < 0.5:

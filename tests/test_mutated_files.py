@@ -16,7 +16,7 @@ import jadjust as ja
 from jadjust.cli.main import main
 from jadjust.formats.epoch_reader import read_epochs
 from jadjust.formats.starters import FILES
-from tests.mutation import damaged_archive, damaged_text
+from tests.mutation import absurd_number, damaged_archive, damaged_text
 
 SAMPLES = Path(__file__).parent / "samples"
 TIMES = int(os.environ.get("JADJUST_MUTATIONS", 1))
@@ -71,18 +71,25 @@ def test_reading_a_damaged_network(survives, name):
     survives(name, (SAMPLES / name).read_bytes(), damaged_text, 300, ja.read)
 
 
-@pytest.mark.parametrize("name", ["polar-point.gkf", "network-v1.csv"])
-def test_adjusting_and_reporting_a_damaged_network(survives, name, capsys):
+@pytest.mark.parametrize(
+    ("name", "damage"),
+    [
+        ("polar-point.gkf", damaged_text),
+        ("polar-point.gkf", absurd_number),
+        ("network-v1.csv", damaged_text),
+    ],
+)
+def test_adjusting_and_reporting_a_damaged_network(survives, name, damage, capsys):
     def adjust(path):
         output = path.with_suffix(".json")
         status = main(["adjust", str(path), "--json", str(output), "--html", f"{path}.html"])
-        last = (capsys.readouterr().err.splitlines() or [""])[-1]
+        last = capsys.readouterr().err.rpartition("jadjust: ")[2]
         assert status == 0 or (status in (2, 3) and path.name in last), last
         if output.exists():
             json.loads(output.read_bytes(), parse_constant=not_a_number)
         return status == 0
 
-    survives(name, (SAMPLES / name).read_bytes(), damaged_text, 10, adjust)
+    survives(name, (SAMPLES / name).read_bytes(), damage, 8, adjust)
 
 
 def test_reading_damaged_epochs(survives):

@@ -1,11 +1,13 @@
 """The file that lets later epochs be added to a monitoring result."""
 
+import math
 from dataclasses import asdict
 
 import numpy as np
 
 from jadjust.formats.archive import Archive, write_archive
 from jadjust.formats.output import FilePath
+from jadjust.network.frame import Frame
 from jadjust.studies.monitoring.baseline import Baseline
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.result import Monitoring
@@ -62,7 +64,25 @@ def read(archive: Archive) -> Monitoring:
         else archive.array(name, kind, shape)
         for name, (kind, shape) in Record.layout(len(header["names"]), count).items()
     }
-    return Monitoring(Settings(**header["settings"]), baseline, Record(**arrays), [], [], [])
+    record = Record(**arrays)
+    if not (baseline.space.reach > 0 and (record.factor > 0).all() and (record.test_dof > 0).all()):
+        raise ValueError("a scale or a variance is not positive")
+    return Monitoring(_settings(header["settings"]), baseline, record, [], [], [])
+
+
+def _settings(stored: dict) -> Settings:
+    settings = Settings(**stored)
+    Frame(settings.axes)
+    for name, default in asdict(Settings()).items():
+        kind = int if isinstance(default, bool) else type(default)
+        if default is not None and not isinstance(getattr(settings, name), kind):
+            raise ValueError(f"its setting {name} has the wrong type")
+    candidates = {} if settings.candidates is None else settings.candidates
+    for texts in (settings.reference, settings.ignore, list(candidates.values())):
+        _texts(texts)
+    if not all(math.isfinite(v) for point in settings.fixed.values() for v in point.values()):
+        raise ValueError("a fixed coordinate is not a number")
+    return settings
 
 
 def _texts(items: list[str]) -> list[str]:

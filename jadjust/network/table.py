@@ -121,9 +121,10 @@ class Table:
         good = np.isfinite(self.values) & np.isfinite(self.sigmas) & (self.sigmas >= 1e-20)
         if not good.all():
             bad = self.network.observations[int(np.argmin(good))]
+            place = filter(None, [self.network.source, bad.line and f"line {bad.line}", bad.label])
             raise InputError(
-                f"{bad.label}: it needs a finite value and a sigma of at least 1e-20, "
-                f"not {bad.value} and {bad.sigma}"
+                f"{', '.join(map(str, place))}: it needs a finite value and a sigma of at least "
+                f"1e-20, not {bad.value:.10g} and {bad.sigma:.3g}"
             )
 
     def _read_points(self) -> None:
