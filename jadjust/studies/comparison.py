@@ -123,7 +123,8 @@ def observed_order(steps: np.ndarray, floor: float) -> float | None:
     """p in sₖ₊₁ = C·sₖᵖ, from the last three steps above `floor`, if they shrink."""
     below = np.flatnonzero(~(steps > floor))
     last = steps[: below[0] if below.size else None][-3:]
-    if len(last) < 3 or not last[0] > last[1] > last[2]:
+    # Two steps of nearly one length would give any order at all.
+    if len(last) < 3 or not 0.95 * last[0] > last[1] > last[2]:
         return None
     return math.log(last[2] / last[1]) / math.log(last[1] / last[0])
 

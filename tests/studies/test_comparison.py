@@ -20,6 +20,7 @@ def test_the_order_of_a_known_sequence(order):
     assert observed_order(np.array([*steps, 1e-13, 1e-12, 1.0]), 1e-11) == pytest.approx(order)
     assert observed_order(np.array(steps[:2]), 1e-11) is None
     assert observed_order(np.array(steps[::-1]), 1e-11) is None
+    assert observed_order(np.array([1.0, 0.99999, 0.1]), 1e-11) is None
 
 
 def test_the_table_shows_the_bias_and_the_divergence_of_the_published_step():
