@@ -80,6 +80,14 @@ def test_a_study_names_a_winner_only_where_the_trials_show_one(outputs, page_of)
     assert Markup(page_of(unclear)).findings["Lowest error with outliers"] == "No clear winner"
 
 
+def test_a_lone_estimator_is_no_winner(outputs, page_of):
+    study = outputs.document("study")
+    del study["settings"]["estimators"]["huber"]
+    study |= {"rows": [r for r in study["rows"] if r["estimator"] == "ls"], "differences": []}
+    findings = Markup(page_of(study)).findings
+    assert findings["Success"] == "0.0 to 100.0" and "ls" not in findings.values()
+
+
 def test_a_result_prints_and_shows_itself_in_a_notebook():
     result = ja.adjust(ja.read(POLAR))
     assert "Global test at 95%: passed" in str(result)

@@ -132,12 +132,12 @@ def _suspects(document: Document, units: Units) -> Table:
     return Table("Suspects", records, columns, note)
 
 
-def ellipse(units: Units, unit: str = "mm") -> list[Column]:
+def _ellipse(units: Units) -> list[Column]:
     def azimuth(record: Record) -> float | None:
         return units.azimuth(record["major_angle"])
 
     heading, hint = f"azimuth [{units.circle}]", "of the major axis, from north"
-    return [*c.millimetres("major", "minor", unit=unit), c.number(heading, azimuth, ".1f", 1, hint)]
+    return [*c.millimetres("major", "minor"), c.number(heading, azimuth, ".1f", 1, hint)]
 
 
 def points(records: list[Record], units: Units, note: str, *more: Column) -> Table:
@@ -147,7 +147,7 @@ def points(records: list[Record], units: Units, note: str, *more: Column) -> Tab
         c.text("datum"),
         *(c.number(f"{axis} [m]", axis, ".5f") for axis in "xyz"),
         *c.millimetres("sx", "sy", "sz"),
-        *ellipse(units),
+        *_ellipse(units),
         *more,
     ]
     return Table("Points", records, columns, note, urgent=point_error)
@@ -219,7 +219,7 @@ def _lesser_tables(document: Document, units: Units) -> list[Table]:
         c.small("sigma", "sigma", units.small),
     ]
     setups = [one | {"kind": "direction"} for one in document["orientations"]]
-    pairs = [c.text("from"), c.text("to"), *ellipse(units)]
+    pairs = [c.text("from"), c.text("to"), *_ellipse(units)]
     return [
         Table("Variance components", document["variance_components"], groups),
         Table("Unknowns", document["unknowns"], unknowns),

@@ -4,17 +4,16 @@ from collections import defaultdict
 
 from jadjust.report.catalog import Document
 from jadjust.report.pages import content as c
-from jadjust.report.pages.adjustment import ellipse
 from jadjust.report.pages.content import Column, Finding, Page, Table
 from jadjust.report.plots.epochs import length, ranked
-from jadjust.report.wording import MM, Record, Units, count, some
+from jadjust.report.wording import MM, Record, count, some
 
 # An epoch whose residuals are less likely than this is called a poor fit.
 _POOR_FIT = 1e-4
 
 
 def page(document: Document) -> Page:
-    units, epochs = Units(document), document["epochs"]
+    epochs = document["epochs"]
     good = [epoch for epoch in epochs if epoch["status"] == "converged"]
     failures = document["unusable"] + [
         {"name": epoch["name"], "reason": (epoch["notes"] or [epoch["status"]])[-1]}
@@ -29,7 +28,7 @@ def page(document: Document) -> Page:
         *_adjusted(good, failures),
     ]
     leading = [
-        _displacements("Points that moved", [one for one in shifts if one["moved"]], units, False),
+        _displacements("Points that moved", [one for one in shifts if one["moved"]], False),
         Table("Epochs not adjusted", failures, [c.text("epoch", "name"), c.text("reason")]),
     ]
     places = [
@@ -40,7 +39,7 @@ def page(document: Document) -> Page:
         c.number("epochs", "epochs"),
     ]
     tables = [
-        _displacements("Displacements", shifts, units, True),
+        _displacements("Displacements", shifts, True),
         _velocities(document),
         _epochs(epochs),
         Table("Points", document["points"], places, "As each was first determined."),
@@ -104,14 +103,14 @@ def _adjusted(good: list[Record], failures: list[Record]) -> list[Finding]:
     return found
 
 
-def _displacements(title: str, rows: list[Record], units: Units, whole: bool) -> Table:
+def _displacements(title: str, rows: list[Record], whole: bool) -> Table:
     spans = {(one["since"], one["epoch"]) for one in rows}
     columns = [
         c.text("point", "id"),
         *([c.text("from", "since"), c.text("to", "epoch")] if len(spans) > 1 else []),
         c.number("length [mm]", length, ".2f", MM),
         *c.millimetres("dx", "dy", "dz", "sx", "sy", "sz"),
-        *(ellipse(units) if whole else []),
+        *(c.millimetres("major", "minor") if whole else []),
         c.number("F", "statistic", ".2f"),
         c.number("critical", "critical", ".2f"),
     ]

@@ -69,6 +69,10 @@ def page(document: Document) -> Page:
         *_price(rows),
         _failures(rows),
     ]
+    if len(settings["estimators"]) == 1:
+        findings[:2], leading = [_range(rows, "Error", error), _range(rows, "Success", success)], []
+    elif spoiled and not any(row["success_rate"] for row in rows if row["outliers"]):
+        findings[1] = Finding("Finds the outliers best", "None", "No trial succeeded.", "warn")
     description = (
         f"{count(problem['observations'], 'observation')}, {count(problem['dof'], 'degree')} of "
         f"freedom. {count(settings['trials'], 'trial')} a scenario, with {settings['noise']} noise "
@@ -122,13 +126,21 @@ def _winner(topic: str, outcomes: list[Record], key: str) -> Finding:
     return Finding(topic, names[0], f"Clearly best in {alone} of {total}{level}.", "good")
 
 
+def _range(rows: list[Record], topic: str, column: Column) -> Finding:
+    """A lone estimator wins nothing, so its figures are given."""
+    cells = sorted((cell.order, cell.text) for cell in map(column.cell, rows) if cell.text)
+    ends = dict.fromkeys(text.partition(" ±")[0] for _, text in cells[:1] + cells[-1:])
+    detail = f"The {column.heading} of {rows[0]['estimator']}, over all scenarios."
+    return Finding(topic, " to ".join(ends) or "Unknown", detail)
+
+
 def _price(rows: list[Record]) -> list[Finding]:
     clean = [row for row in rows if not row["outliers"] and row["efficiency"] is not None]
     if not clean:
         return []
     clean.sort(key=lambda row: row["efficiency"])
     low, high = (f"{row['efficiency']:.0%}" for row in (clean[0], clean[-1]))
-    detail = f"Against least squares. The lowest is {clean[0]['estimator']}."
+    detail = "Against least squares." + f" The lowest is {clean[0]['estimator']}." * (low != high)
     return [
         Finding("Efficiency without outliers", low if low == high else f"{low} to {high}", detail)
     ]

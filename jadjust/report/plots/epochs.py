@@ -78,7 +78,7 @@ def _vectors(
         plan.arrows({r["id"]: vectors[r["id"]] for r in rows if r[flag] == wanted}, label, colour)
     moved = [row["id"] for row in rows if row[flag]]
     plan.points(moved, flag, "o", RED, 4.5)
-    return plan.finish([*moved, *reference])
+    return plan.finish([*moved, *(reference if len(reference) <= 20 else [])])
 
 
 def heights(document: Document) -> Picture:
@@ -114,7 +114,7 @@ def series(document: Document, points: Sequence[str] | None = None) -> Picture:
     if points is None:
         points = [one["id"] for one in ranked(document["displacements"])][:_MOST_SERIES]
         if len(points) < len(document["displacements"]):
-            caption += f" These are the {len(points)} points that moved most."
+            caption += f" These {len(points)} points moved most, or came nearest to it."
     points = [points] if isinstance(points, str) else list(points)
     if not points:
         raise NothingToDraw("no point has been determined twice")
