@@ -113,7 +113,8 @@ class ConditionModel:
         """Of the conditions, over u + d columns; then of the constraints, if any, over u."""
 
         def visitor(function: Any, x: Array, step: Array, memory: Any, _: int, norms: Any) -> Any:
-            result = linearizer.linearize(function, x, Hint(step, *norms, hint.exact, memory))
+            own = Hint(step, norms[0], norms[1], hint.exact, memory)
+            result = linearizer.linearize(function, x, own)
             return jax.tree.map(jnp.asarray, Linearization(*result))
 
         return self._visit(visitor, unknowns, args, hint)

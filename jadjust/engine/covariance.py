@@ -22,7 +22,7 @@ def as_floats(value: Any, name: str) -> Any:
         if is_traced(value):
             return jnp.asarray(value, float)
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(float).filled(np.nan)
+            return np.ma.filled(value.astype(float), np.nan)
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
         return np.asarray(value, float)
@@ -47,6 +47,12 @@ def check_sigma(sigma: Any, observed: Any) -> None:
 
 def split(covariance: Any, count: int) -> Split:
     """Take a matrix, an (m, b, b) array of blocks, or a list of blocks and runs of variances."""
+    shape: Any = getattr(covariance, "shape", ()) if is_traced(covariance) else ()
+    if len(shape) == 3 and shape[1] == shape[2] > 1 and shape[0] * shape[1] == count:
+        # One operation for each block would take for ever to compile.
+        sigma = jnp.diagonal(covariance, axis1=1, axis2=2) ** 0.5
+        rows = np.arange(count).reshape(shape[:2])
+        return Split(sigma.ravel(), (rows,), (covariance / (sigma[:, :, None] * sigma[:, None]),))
     blocks = _blocks(covariance)
     size = sum(len(block) for block in blocks)
     if size != count:

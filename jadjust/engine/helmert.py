@@ -45,8 +45,7 @@ class Local(NamedTuple):
     design: Array  # B, (m, c, u, B)
     misclosure: Array  # g, (m, c, B)
     dependent: Array  # some condition follows from the others, or involves no observation
-    reduced: Any  # the system of the reduced problem, and
-    inner: Any  # its linearization; both None without parameters
+    inner: Any  # the linearization of the reduced problem; None without parameters
     cost: Array
     gradient: Array
     violation: Array  # the conditions, then the constraints
@@ -57,7 +56,6 @@ class Local(NamedTuple):
 
 class Factor(NamedTuple):
     inner: Any
-    reduced: Any
     ratio: Array
     singular: Array
 
@@ -167,7 +165,8 @@ class GaussHelmert:
         rows = jacobian[:, :, size:] * model.by_block(self.weights.sigma)[:, None]
         if self.weights.lower is not None:
             rows = product(self.weights.lower.swapaxes(1, 2), rows.swapaxes(1, 2)).swapaxes(1, 2)
-        rows = jnp.where(in_use[:, None], rows, jnp.eye(*rows.shape[1:3])[None, ..., None])
+        spare = jnp.eye(model.form.height, model.form.width)
+        rows = jnp.where(in_use[:, None], rows, spare[None, ..., None])
         least = jnp.maximum(1e-13, max(1e-11, 10 * self.linearizer.accuracy) * self.weights.slack)
         basis, gain, dependent = _orthonormal(rows, least)
         basis = jnp.where(in_use[:, None], basis, 0.0)
@@ -177,14 +176,12 @@ class GaussHelmert:
         along = _apply(basis, white)
         across = white - _apply(basis.swapaxes(1, 2), along)
 
-        reduced = inner = None
+        inner = None
         gradient, violation = self._pull(across) * self.weights.root, values.reshape(-1, members)
         if size:
             args = [design.reshape(-1, size, members), (misclosure - along).reshape(-1, members)]
             args += [leaf for part in parts[1:] for leaf in (part.jacobian, part.values)]
-            zeros, origin = jnp.zeros((len(args[1]), 1)), jnp.zeros((size, members))
-            inputs = Inputs(origin, zeros, zeros + 1, tuple(args))
-            reduced = model.reduced.system(inputs, self.algebra, Autodiff())
+            reduced, origin = self._reduced(*args), jnp.zeros((size, members))
             inner = reduced.linearize(origin, None, reduced.first_memory(origin))
             gradient = jnp.concatenate([inner.gradient, gradient])
             violation = jnp.concatenate([violation, *(part.values for part in parts[1:])])
@@ -199,7 +196,6 @@ class GaussHelmert:
             design,
             misclosure,
             dependent,
-            reduced,
             inner,
             cost,
             gradient,
@@ -217,20 +213,20 @@ class GaussHelmert:
         return EPSILON**2 * (self._magnitude() + (diagonal * params**2).sum(0))
 
     def factor(self, local: Local, diagonal: Array, damping: Array | None = None) -> Factor:
-        if local.reduced is None:
-            return Factor(None, None, jnp.ones_like(local.cost), local.dependent)
+        if local.inner is None:
+            return Factor(None, jnp.ones_like(local.cost), local.dependent)
         shift = None if damping is None else damping[: self._size]
-        inner = local.reduced.factor(local.inner, diagonal[: self._size], shift)
+        inner = self._reduced().factor(local.inner, diagonal[: self._size], shift)
         blurred = ~(inner.ratio > (10 * self.linearizer.accuracy) ** 2)
-        return Factor(inner, local.reduced, inner.ratio, inner.singular | blurred | local.dependent)
+        return Factor(inner, inner.ratio, inner.singular | blurred | local.dependent)
 
     def step(self, factor: Factor, local: Local, reach: Any = 1.0) -> Step:
         """The share `reach` of the Gauss-Helmert step."""
         members, reach = len(local.cost), jnp.reshape(reach, (-1,))
         change = penalty = jnp.zeros((0, members))
         moved, size = jnp.zeros_like(local.misclosure), jnp.zeros(members)
-        if local.reduced is not None:
-            inner = local.reduced.step(factor.inner, local.inner)
+        if local.inner is not None:
+            inner = self._reduced().step(factor.inner, local.inner)
             change, size, penalty = inner.change, inner.size, inner.penalty
             moved = total(local.design * change[None, None], 2)
         correlates = local.misclosure - _apply(local.basis, local.white) + moved
@@ -259,7 +255,7 @@ class GaussHelmert:
     def spread(self, factor: Factor, local: Local) -> Spread:
         """The covariance of e is U(I − BQBᵀ)Uᵀ."""
         free = local.basis
-        if local.reduced is not None:
+        if local.inner is not None:
             count, height, size, members = local.design.shape
             right = local.design.reshape(-1, size, members).swapaxes(0, 1)
             solved = self.covariance_times(factor, right).reshape(size, count, height, members)
@@ -283,18 +279,24 @@ class GaussHelmert:
         return self._pull(self._whiten(jnp.where(self.present, residuals, 0.0)))
 
     def covariance_blocks(self, factor: Factor) -> tuple[tuple[Array, ...], Array]:
-        if factor.reduced is None:
+        if factor.inner is None:
             return (), jnp.zeros((0, len(factor.ratio)))
-        return factor.reduced.covariance_blocks(factor.inner)  # type: ignore[no-any-return]
+        return self._reduced().covariance_blocks(factor.inner)  # type: ignore[no-any-return]
 
     def covariance_times(self, factor: Factor, right: Array) -> Array:
-        if factor.reduced is None:
+        if factor.inner is None:
             return right
-        return factor.reduced.covariance_times(factor.inner, right)  # type: ignore[no-any-return]
+        return self._reduced().covariance_times(factor.inner, right)  # type: ignore[no-any-return]
 
     @property
     def _size(self) -> int:
         return self.model.form.layout.size
+
+    def _reduced(self, *coefficients: Array) -> Any:
+        """The system of the reduced problem. Only its `linearize` needs the coefficients."""
+        zeros = jnp.zeros((self.model.form.blocks * self.model.form.height, 1))
+        inputs = Inputs(jnp.zeros((self._size, 1)), zeros, zeros + 1, coefficients)
+        return self.model.reduced.system(inputs, self.algebra, Autodiff())
 
     def _magnitude(self) -> Array:
         return ((self.observed * self.weights.root) ** 2).sum(0)

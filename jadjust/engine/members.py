@@ -108,7 +108,7 @@ def _refuse_sigmas(sigma: Any, observed: Any) -> None:
 
 def _arguments(shared: tuple[Any, ...], given: Any, counts: dict[str, int]) -> tuple[Any, ...]:
     given = shared if given is None else checked_args(given)
-    if jax.tree.structure(given) != jax.tree.structure(shared):
+    if jax.tree.structure(given) != jax.tree.structure(shared):  # type: ignore[operator]
         raise InputError("args must be built like the problem's args, with the same entries")
 
     def with_members(path: Any, old: Any, new: Any) -> Any:

@@ -124,7 +124,7 @@ def precision(
 
 
 def _of_one(algebra: Any, shared: Any, own: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    return _compute.__wrapped__(shared[0], algebra, *shared[1:], *own, names, 1, False).values
+    return _compute.__wrapped__(shared[0], algebra, *shared[1:], *own, names, 1, False).values  # type: ignore[attr-defined]
 
 
 @partial(jax.jit, static_argnames=("names", "chunk", "hands_on"))

@@ -77,10 +77,11 @@ class Damping(NamedTuple):
 
     def restarted(self, members: Array) -> "Damping":
         """Forget what was computed with other weights."""
+        zero = jnp.zeros(())
         return self._replace(
             merit=jnp.where(members, jnp.inf, self.merit),
-            scale=choose(members, 0.0, self.scale),
-            diagonal=choose(members, 0.0, self.diagonal),
+            scale=choose(members, zero, self.scale),
+            diagonal=choose(members, zero, self.diagonal),
         )
 
     def review(self, now: Reading) -> tuple["Damping", Array, Array, Array]:

@@ -154,6 +154,15 @@ def test_the_mixed_model_equals_one_with_an_angle_for_each_point(case):
     assert_allclose(fit.variances(), np.diag(fit.covariance()))
 
 
+def test_a_traced_covariance_is_split_like_a_concrete_one_in_few_operations():
+    points = np.zeros((500, 2))
+    traced, concrete = jax.jit(circle)(points, SKEW), circle(points)
+    assert traced.structure == concrete.structure
+    assert_allclose(traced.sigma, concrete.sigma)
+    assert_allclose(traced.correlations, concrete.correlations)
+    assert len(jax.make_jaxpr(circle)(points, SKEW).eqns) < 50
+
+
 def test_a_batch_with_a_gap_and_a_failure_equals_single_solutions():
     many = circle_points(20, seed=1)
     many[3, 5, 0] = many[4, 2:] = np.nan
