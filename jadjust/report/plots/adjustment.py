@@ -80,7 +80,7 @@ def residuals(document: Document) -> Picture:
     rows = [row for row in document["observations"] if row["standardized"] is not None]
     if not rows:
         raise NothingToDraw("no observation is checked by another, so all residuals are zero")
-    limit = document.get("suspect_critical", document["w_critical"])
+    limit = document.get("suspect_critical") or document["w_critical"]
     caption = "Without blunders, and with the right sigmas, they follow the curve on the right."
     if document["suspects"]:
         caption += " A blunder also raises its neighbours, so not every large one is a suspect."

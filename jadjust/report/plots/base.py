@@ -18,6 +18,8 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from jadjust.report.catalog import PLOTS, Document, NothingToDraw, topic_of
 
+Style = dict[str, Any]
+
 WIDTH = 9.0
 INK, GREY, PALE = "#1c2530", "#66717e", "#c3cbd4"
 BLUE, RED, AMBER = "#0b6aa8", "#c8301c", "#d98a00"
@@ -108,7 +110,7 @@ class Picture(Figure):
         return self.encoded("png"), {"width": round(96 * self.get_figwidth())}
 
 
-def picture(title: str, caption: str, height: float, layout: str = "constrained") -> Picture:
+def picture(title: str, caption: str, height: float, layout: Any = "constrained") -> Picture:
     figure = Picture(figsize=(WIDTH, height), layout=layout)
     FigureCanvasAgg(figure)
     figure.title, figure.caption = title, caption
@@ -158,7 +160,7 @@ def legend(figure: Figure, entries: dict[str, Any]) -> None:
     labels = [short(text, 56) for text in entries]
     widths = sorted((len(text) + 8 for text in labels), reverse=True)
     columns = max(1, int((np.cumsum(widths) <= 125).sum()))
-    place = "outside lower center" if figure.get_layout_engine() else "lower center"
+    place: Any = "outside lower center" if figure.get_layout_engine() else "lower center"
     figure.legend(list(entries.values()), labels, loc=place, ncols=columns, columnspacing=1.6)
 
 

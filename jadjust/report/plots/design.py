@@ -41,7 +41,7 @@ def network(document: Document) -> Picture:
     plan.ellipses(points, scale, name + " after" * bool(after), BLUE)
     for move in document["moves"]:
         ends = np.transpose([plan.frame.east_north(*move[end]) for end in ("from", "to")])
-        style = {"color": GREY, "linestyle": ":", "marker": "x", "markevery": [0]}
+        style: base.Style = {"color": GREY, "linestyle": ":", "marker": "x", "markevery": [0]}
         (plan.key["earlier place"],) = plan.axes.plot(*ends, **style)
     return plan.finish(move["id"] for move in document["moves"])
 

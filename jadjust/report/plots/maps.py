@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from jadjust.network.frame import Frame
 from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
-from jadjust.report.plots.base import GREY, INK, MANY, PALE
+from jadjust.report.plots.base import GREY, INK, MANY, PALE, Style
 from jadjust.report.wording import MM, Record, ends
 
 # The margins around the map, in inches.
@@ -91,10 +91,10 @@ class Map:
         **style: Any,
     ) -> None:
         if places := [self.at[name] for name in names if name in self.at]:
-            style = {"marker": marker, "color": color, "linestyle": "", "markersize": size} | style
+            style.update(marker=marker, color=color, linestyle="", markersize=size)
             self.key[label] = Line2D([], [], **style)
             if self._crowded and len(places) > 20:
-                style |= {"markersize": size * 0.45, "markeredgewidth": 0.4}
+                style.update(markersize=size * 0.45, markeredgewidth=0.4)
             self.axes.plot(*np.transpose(places), zorder=4, rasterized=len(places) > MANY, **style)
 
     def roles(self, points: Sequence[Record], other: str = "adjusted point") -> None:
@@ -117,7 +117,7 @@ class Map:
         self.magnified = self._per_inch / per_inch
         bar = base.round_down(0.9 * self._per_inch / self.magnified)
         east, north = self._corner + 0.18 * self._per_inch
-        line = {"color": INK, "linewidth": 1.2, "marker": "|", "markersize": 6, "zorder": 6}
+        line: Style = {"color": INK, "linewidth": 1.2, "marker": "|", "markersize": 6, "zorder": 6}
         self.axes.plot([east, east + bar * self.magnified], [north, north], gid="scale", **line)
         text = f"{bar / MM:g} {unit}"
         self.axes.annotate(text, (east, north), (0, 6), textcoords="offset points", zorder=6)
@@ -140,7 +140,7 @@ class Map:
         factors = 2 * self.magnified * np.array([scale or one["ellipse_scale"] for one in drawn])
         turns = base.numbers(drawn, "major_angle")
         east, north = self.frame.east_north(np.cos(turns), np.sin(turns))
-        style = {"facecolor": to_rgba(color, 0.13 * filled), "edgecolor": color}
+        style: Style = {"facecolor": to_rgba(color, 0.13 * filled), "edgecolor": color}
         layer = EllipseCollection(
             factors * base.numbers(drawn, "major"),
             factors * base.numbers(drawn, "minor"),
@@ -160,8 +160,8 @@ class Map:
         if names := [name for name in vectors if name in self.at]:
             starts = np.transpose([self.at[name] for name in names])
             along = np.transpose([self.frame.east_north(*vectors[name]) for name in names])
-            scale = {"angles": "xy", "scale_units": "xy", "scale": 1 / self.magnified}
-            shape = {"units": "inches", "width": 0.02, "headwidth": 4, "minlength": 0}
+            scale: Style = {"angles": "xy", "scale_units": "xy", "scale": 1 / self.magnified}
+            shape: Style = {"units": "inches", "width": 0.02, "headwidth": 4, "minlength": 0}
             self.axes.quiver(
                 *starts, *along, color=color, zorder=5, clip_on=False, **scale, **shape
             )
@@ -173,8 +173,14 @@ class Map:
         if places and self._inside(middle := np.mean(places, axis=0)):
             disc = {"boxstyle": "circle,pad=0.25", "facecolor": base.RED, "linewidth": 0}
             stem = {"arrowstyle": "-", "color": base.RED, "shrinkA": 0, "shrinkB": 0}
-            style = {"color": "white", "weight": "bold", "size": 8, "ha": "center", "va": "center"}
-            placing = {"textcoords": "offset points", "arrowprops": stem, "zorder": 8}
+            style: Style = {
+                "color": "white",
+                "weight": "bold",
+                "size": 8,
+                "ha": "center",
+                "va": "center",
+            }
+            placing: Style = {"textcoords": "offset points", "arrowprops": stem, "zorder": 8}
             self.axes.annotate(text, tuple(middle), (-26, -8), bbox=disc, **placing, **style)
             centre = self._in_points(middle) + (-26, -8)
             self._badges.append([*(centre - 7), *(centre + 7)])
@@ -244,5 +250,5 @@ class Map:
             axis.set_major_formatter(FuncFormatter(lambda v, _, s=sign: f"{round(s * v, 6):z.10g}"))
         arrow = {"arrowstyle": "<|-", "color": INK, "linewidth": 1.2}
         foot = (east - 0.25 * self._per_inch, north - 0.68 * self._per_inch)
-        text = {"textcoords": "offset points", "ha": "center", "weight": "bold"}
+        text: Style = {"textcoords": "offset points", "ha": "center", "weight": "bold"}
         axes.annotate("N", foot, (0, 32), arrowprops=arrow, **text)

@@ -57,7 +57,7 @@ def biases(document: Document) -> Picture:
     names = {"mdb": "detectable (Baarda)", "mdb_simulated": "detectable", "mib": "identifiable"}
     for index, (name, label) in enumerate(names.items()):
         sizes = numbers(rows, name) / numbers(rows, "sigma")
-        style = base.look(index) | {"linestyle": "", "markersize": 6 - 1.5 * index}
+        style: base.Style = base.look(index) | {"linestyle": "", "markersize": 6 - 1.5 * index}
         (key[label],) = axes.plot(numbers(rows, "observation"), sizes, **style)
     axes.set(xlabel="observation", ylabel="bias [σ]")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
