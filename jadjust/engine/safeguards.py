@@ -151,11 +151,13 @@ class Watch(NamedTuple):
     landmark: Array  # the point at the last power of two of iterations (Brent's method)
     last_length: Array
     rises: Array
+    first_cost: Array
 
     @classmethod
     def at(cls, params: Array, constraints: int) -> "Watch":
         members = params.shape[-1]
-        return cls(params + jnp.inf, jnp.full(members, jnp.inf), jnp.zeros(members, jnp.int32))
+        endless = jnp.full(members, jnp.inf)
+        return cls(params + jnp.inf, endless, jnp.zeros(members, jnp.int32), endless)
 
     def restarted(self, members: Array) -> "Watch":
         return choose(members, Watch.at(self.landmark, 0), self)
@@ -169,13 +171,16 @@ class Watch(NamedTuple):
         stride = jnp.minimum(length, self.last_length)
         returned = abs(now.params - self.landmark).max(0) <= 1e-9 * stride
         first = now.iterations == 0
+        # Far away all sights are parallel, which is no fault of the observations.
+        astray = (self.rises > 1) | (now.local.cost > self.first_cost)
         status = jnp.select(
-            [~kept & first, ~kept | (rises >= 8), then.singular & (self.rises > 1), then.singular],
+            [~kept & first, ~kept | (rises >= 8), then.singular & astray, then.singular],
             [Status.NOT_FINITE, Status.DIVERGED, Status.DIVERGED, Status.SINGULAR],
             jnp.where(returned & ~then.negligible, Status.CYCLING, RUNNING),
         )
         marks = (now.iterations & (now.iterations - 1)) == 0
-        state = Watch(choose(marks, now.params, self.landmark), length, rises)
+        first_cost = jnp.where(first, now.local.cost, self.first_cost)
+        state = Watch(choose(marks, now.params, self.landmark), length, rises, first_cost)
         return state, choose(status == RUNNING, now.params + then.step.change, now.params), status
 
     def fallback(self, params: Array) -> Array:
