@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -37,7 +38,9 @@ def cases(only: list[str]) -> Iterator[Any]:
         if name.startswith("g="):
             yield Case(name, *grid_network(int(name[2:])).problem())
         elif (path := SHARED / "networks" / f"{PUBLIC[name]}.gkf").exists():
-            yield Case(name, *ja.read(path).problem())
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                case = Case(name, *ja.read(path).problem())
+            yield case
         else:
             print(f"skipping {name}: {path} is absent", file=sys.stderr)
 

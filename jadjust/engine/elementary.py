@@ -13,8 +13,7 @@ _LOW, _MIDDLE, _HIGH = np.tan(np.pi / 16 * np.array([1, 2, 3])).tolist()
 @jax.custom_jvp
 def arctan2(y: Array, x: Array) -> Array:
     """`jnp.arctan2` for finite arguments, to rounding, in vector code. −0 counts as 0."""
-    steep = abs(y) > abs(x)
-    short, long = jnp.where(steep, abs(x), abs(y)), jnp.where(steep, abs(y), abs(x))
+    short, long = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
     above_low, above_high = short > _LOW * long, short > _HIGH * long
     tangent = jnp.where(above_high, 1.0, jnp.where(above_low, _MIDDLE, 0.0))
     centre = jnp.where(above_high, np.pi / 4, jnp.where(above_low, np.pi / 8, 0.0))
@@ -23,7 +22,7 @@ def arctan2(y: Array, x: Array) -> Array:
     for coefficient in _SERIES[1:]:
         series = series * square + coefficient
     angle = centre + (rest + rest * square * series)
-    angle = jnp.where(steep, np.pi / 2 - angle, angle)
+    angle = jnp.where(abs(y) > abs(x), np.pi / 2 - angle, angle)
     angle = jnp.where(x < 0, np.pi - angle, angle)
     return jnp.where(y < 0, -angle, angle)
 

@@ -96,7 +96,14 @@ def advance(
 
     @cache
     def deviation() -> Array:
-        return current.spread(work.factor, work.local).deviation
+        if len(counts) == 1:
+            return current.spread(work.factor, work.local).deviation
+        # The members of a chunk start together, so in early passes none needs this.
+        return lax.cond(
+            counts.any(),
+            lambda: current.spread(work.factor, work.local).deviation,
+            lambda: jnp.zeros_like(residuals),
+        )
 
     adjusted = _Adjusted(
         system,

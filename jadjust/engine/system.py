@@ -287,7 +287,7 @@ class LeastSquares:
         return statistics.covariance_times(self.algebra, factor, right)
 
     def _magnitude(self) -> Array:
-        return ((self.observed * self.weights.root) ** 2).sum(0)
+        return (self.weights.scale(self.observed) ** 2).sum(0)
 
     def _column_sums(self, stacks: Stacks, whitened: Stacks | None) -> Array:
         """Aᵀr for whitened residuals, and without them the diagonal of AᵀA."""
