@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -105,10 +104,8 @@ def _values(
             try:
                 with table.at(row.line):
                     one = observation(table, sample, angle_unit)
-                    if not own[number] and set(row.cells["value"]) & set(".,"):
-                        observation(
-                            table, replace(sample, cells=cells | {"value": _shape(row)}), angle_unit
-                        )
+                    if not own[number]:
+                        _check_mark(table, Row(row.line, cells), angle_unit)
             except InputError as error:
                 mistakes[number] = str(error)
                 continue
@@ -127,9 +124,14 @@ def _values(
     return values, dict(sorted(mistakes.items()))
 
 
-def _shape(row: Row) -> str:
-    """The value without its sign, which the adjustment judges."""
-    return row.cells["value"].lstrip("-")
+def _check_mark(table: Table, row: Row, angle_unit: str | None) -> None:
+    """Refuse the decimal mark of a sample's value, but not its size, which is this row's alone."""
+    for mark in set(row.cells["value"]) & set(".,"):
+        try:
+            observation(table, Row(row.line, row.cells | {"value": f"1{mark}5"}), angle_unit)
+        except InputError:
+            observation(table, row, angle_unit)
+            raise
 
 
 def _unpacked(numbers: np.ndarray) -> np.ndarray:

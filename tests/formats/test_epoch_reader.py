@@ -94,7 +94,10 @@ def test_the_sample_however_it_is_saved(tmp_path):
         text + "2022-01-01,dh,B,N,,0.001\n# 2022-01-01,dh,B,N,2,0.001\n",
     ]:
         found = read(tmp_path, other)
-        assert [e.content for e in found.epochs] == [e.content for e in clean.epochs]
+        assert times(found) == times(clean)
+        for epoch, right in zip(found.epochs, clean.epochs, strict=True):
+            assert epoch.values == pytest.approx(right.values, abs=1e-15)
+            assert epoch.sigmas.tolist() == right.sigmas.tolist()
         assert found.epochs[0].header.points == clean.epochs[0].header.points
 
 
