@@ -23,6 +23,8 @@ Twin = Callable[[Any, Any, Any, Any], tuple[Any, Array]]
 
 # In float64 values: about what the members that are differentiated together may hold.
 _CHUNK = 2**19
+# `vmap` hides a stack from linalg/lapack.py, so a chunk must be too small for jaxlib to split.
+_MOST_WORK = 199_999
 
 
 def held(tree: T) -> T:
@@ -73,7 +75,8 @@ def _attach_jvp(twin: Twin, analysis: Analysis, primals: Any, tangents: Any) -> 
     values, sound, shared, own = primals
     pattern = analysis.pattern
     entries = sum(c.size * d for c, d in zip(pattern.columns, analysis.heights, strict=True))
-    chunk = max(1, _CHUNK // (pattern.size**2 + 8 * entries))
+    work = 3 * pattern.size * max(pattern.size**2, entries)
+    chunk = max(1, min(_CHUNK // (pattern.size**2 + 8 * entries), _MOST_WORK // work))
     changes = perturbed(tangents[2]), perturbed(tangents[3])
     found = _tangents(twin, chunk, analysis.single, held(values), sound, shared, own, *changes)
     found = jax.tree.map(

@@ -226,7 +226,7 @@ def _verdict(
         labels = [result.network.observations[index].label for index in rows[weak]]
         return "limits-not-met", (
             f"the redundancy of {listing(labels, 3)} stays below {floor:g}, down to "
-            f"{redundancy[weak].min():.3f} (the mean of all is {redundancy.mean():.3f}); "
+            f"{redundancy[weak].min():.5f} (the mean of all is {redundancy.mean():.3f}); "
             "lower the floor, raise the budget or add observations"
         )
     if found is None:

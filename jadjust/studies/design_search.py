@@ -21,6 +21,7 @@ _ROUNDS = 14
 _STEPS = 300
 _RANDOM_STARTS = 4
 _MOST_SHARPNESS = 2000.0
+_MARGINS = (0.01, 0.03, 0.08)
 # A constraint counts as met within this, in redundancy or as a share of its limit.
 SLACK = 1e-6
 
@@ -104,7 +105,7 @@ class Search:
             raise NotSolvedError("the network is singular wherever its points were tried")
         relaxed, settled = math.exp(best.reading.figure), best.settled
         if self.spare > 0:
-            best = self._exchange(self._rounded(best))
+            best = self._in_whole_repetitions(best)
             if len(self.regions.slots):
                 moved = self._optimise(best.choice)
                 best = min(best, self._exchange(moved), key=lambda trial: trial.rank)
@@ -192,6 +193,19 @@ class Search:
             held = space.held_by_datum(datum, np.asarray(self.scene.chosen))
             self.scene = jax.device_put(self.scene._replace(model=model, held=held))
 
+    def _in_whole_repetitions(self, relaxed: _Trial) -> _Trial:
+        """Where rounding breaks a floor that fractions met, aim a little higher and round again."""
+        best = self._exchange(self._rounded(relaxed))
+        for margin in _MARGINS if len(self.scene.guarded) and not _loose_rank(relaxed)[0] else ():
+            if not best.rank[0]:
+                break
+            floor = self.scene.floor
+            self.scene = self.scene._replace(floor=floor + margin)
+            higher = self._optimise(relaxed.choice)
+            self.scene = self.scene._replace(floor=floor)
+            best = min(best, self._exchange(self._rounded(higher)), key=lambda trial: trial.rank)
+        return best
+
     def _rounded(self, relaxed: _Trial) -> _Trial:
         """Round down, then spend what is left on the largest remainders."""
         costs, wanted = self.units.costs, np.minimum(relaxed.reading.repetitions, self._most)
@@ -218,6 +232,10 @@ class Search:
 
     def _moves(self, trial: _Trial) -> Iterator[np.ndarray]:
         """Plans with one repetition taken, given or both, the most promising first."""
+        if trial.rank[0]:
+            # However little a limit is broken, mending it comes first.
+            limits = trial.pressure.limits + 10.0 * (trial.reading.excess > SLACK)
+            trial = self._try(trial.choice, trial.pressure._replace(limits=limits))[1]
         whole, slope = trial.choice.whole, np.nan_to_num(trial.gradient.whole)
         tries = int(np.clip(30_000 / len(self.layout.rows), 30, 600))
         # A variance falls as 1/n, so a whole step gains less than its slope says, and costs more.

@@ -57,8 +57,8 @@ class Tuning:
 
     @property
     def gained(self) -> bool:
-        """Whether the fresh draws show a gain beyond their noise."""
-        return self.interval[0] > 0
+        """Whether the fresh draws show a gain of at least 0.1 %, beyond their noise."""
+        return self.interval[0] > 0.001
 
     def __repr__(self) -> str:
         def told(settings: dict[str, float]) -> str:

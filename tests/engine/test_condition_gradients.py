@@ -23,16 +23,9 @@ def through_origin(p):
     return p[0] ** 2 + (p[1] - 3) ** 2 - p[2] ** 2
 
 
-@pytest.mark.parametrize("case", ["gap", "constrained", "robust"])
-def test_a_circle_with_errors_in_both_coordinates(case):
+def test_a_robust_constrained_circle_with_errors_in_both_coordinates_and_a_gap():
     given = {"points": POINTS.copy(), "sigma": SIGMAS, "stretch": np.ones(10)}
-    options = {}
-    if case == "gap":
-        given["points"][3, 0] = given["stretch"][3] = np.nan
-    elif case == "constrained":
-        options["constraints"] = through_origin
-    else:
-        options["robust"] = ja.Robust(ja.Cauchy(2.0), residuals="standardized", tolerance=1e-11)
+    given["points"][3, 0] = given["stretch"][3] = np.nan
 
     def adjusted(given):
         fit = ja.solve_conditions(
@@ -43,7 +36,8 @@ def test_a_circle_with_errors_in_both_coordinates(case):
             pointwise=True,
             constants=(given["stretch"],),
             stop=TIGHT,
-            **options,
+            constraints=through_origin,
+            robust=ja.Robust(ja.Cauchy(3.0), tolerance=1e-11),
         )
         return fit.params, fit.residuals, fit.chi_square, fit.variances(), fit.redundancy
 

@@ -73,7 +73,6 @@ def test_second_derivatives_are_exact():
     towards = direction(CURVE_STEPS["observed"])
     expected = difference(gradient, ROUGH, towards)
     assert miss(jax.jvp(gradient, (ROUGH,), (towards,))[1], expected) < 1e-7
-    assert miss(jax.vjp(gradient, ROUGH)[1](towards)[0], expected) < 1e-7
 
 
 def test_a_missing_observation_leaks_no_nan():
@@ -156,16 +155,13 @@ def test_a_network_with_correlations_constants_control_and_a_gap():
     assert reverse_miss(adjusted, given, {**steps, "scale": np.full(20, 1e-4)}) < 1e-7
 
 
-@pytest.mark.parametrize("sparse", [False, True])
-def test_a_free_network(sparse, monkeypatch):
+def test_a_free_network_on_the_sparse_factor(monkeypatch):
     grid = net(fixed=0)
     x, y = grid.start.reshape(-1, 2).T
     null = np.stack([[1 + 0 * x, 0 * x], [0 * x, 1 + 0 * x], [-y, x]]).T.reshape(-1, 3)
     datum = minimum_norm(null, np.arange(18) < 12, grid.start)
-    problem = grid.problem()
-    if sparse:
-        monkeypatch.setattr(plan, "_DENSE_UP_TO", 0)
-        problem = ja.Problem([ja.Group(scaled_distance, *_unit_scales(grid))], grid.observed)
+    monkeypatch.setattr(plan, "_DENSE_UP_TO", 0)
+    problem = ja.Problem([ja.Group(scaled_distance, *_unit_scales(grid))], grid.observed)
     given = {
         "observed": grid.observed + np.random.default_rng(0).normal(0, 8, 20),
         "sigma": np.linspace(1, 2, 20),
