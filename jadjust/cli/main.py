@@ -10,6 +10,7 @@ from importlib import import_module
 
 from jadjust import __version__
 from jadjust.cli.compilation import keep_compiled_programs
+from jadjust.cli.interruption import insistent
 from jadjust.cli.options import warn
 from jadjust.errors import InputError, NotSolvedError
 
@@ -70,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0) if argv else BAD_INPUT
     try:
         keep_compiled_programs()
-        with warnings.catch_warnings():
+        with insistent(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: warn(str(message))  # type: ignore[assignment]
             status: int = arguments.run(arguments)
         sys.stdout.flush()

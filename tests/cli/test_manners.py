@@ -1,9 +1,12 @@
 """What every command does alike: help, checks before the work, and Ctrl-C."""
 
+import contextlib
 import re
 import shlex
+import signal
 import subprocess
 import sys
+import time
 from importlib import import_module
 from pathlib import Path
 
@@ -107,3 +110,30 @@ def test_ctrl_c_ends_cleanly_and_leaves_the_old_file(tmp_path, capsys, monkeypat
     assert main(["adjust", str(NETWORK), "--json", str(path)]) == 130
     assert capsys.readouterr().err.endswith("jadjust: interrupted\n")
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
+
+
+@pytest.mark.parametrize("loss", ["swallowed", "disguised"])
+def test_a_ctrl_c_that_a_library_loses_still_ends_the_command(loss, capsys, monkeypatch):
+    steps = []
+
+    def work(_):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        try:
+            if loss == "disguised":
+                raise ImportError
+            for _ in range(3000):
+                time.sleep(0.01)
+            steps.append("went on")
+        finally:
+            time.sleep(0.5 * (loss == "swallowed"))
+            steps.append("cleaned up")
+
+    monkeypatch.setattr(example, "run", work)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert main(["example", "all"]) == 130
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert (steps, capsys.readouterr().err) == (["cleaned up"], "jadjust: interrupted\n")
