@@ -90,7 +90,7 @@ def test_the_sample_however_it_is_saved(tmp_path):
         "\ufeffLog\n\n" + text.replace(",", "\t").replace("time", " Time (UTC)") + "\n# end\n",
         "time," + rows + head,
         text + "time," + rows,
-        text.replace("0.99,", "990 mm,"),
+        text.replace("0.99,", "0.99 m,"),
         text + "2022-01-01,dh,B,N,,0.001\n# 2022-01-01,dh,B,N,2,0.001\n",
     ]:
         found = read(tmp_path, other)
