@@ -34,7 +34,7 @@ def insistent() -> Iterator[None]:
             pressed = True
             repeater.start()
         # What cleans up after the interrupt, such as saving a checkpoint, may finish.
-        if not (over.is_set() or _is_interrupt(sys.exception()) or _is_importing(frame)):
+        if not (over.is_set() or _is_interrupt(sys.exception()) or _loads_extension(frame)):
             raise KeyboardInterrupt
 
     repeater = threading.Thread(target=repeat, daemon=True)
@@ -52,8 +52,8 @@ def insistent() -> Iterator[None]:
             raise KeyboardInterrupt
 
 
-def _is_importing(frame: FrameType | None) -> bool:
-    while frame is not None and not frame.f_code.co_filename.startswith("<frozen importlib"):
+def _loads_extension(frame: FrameType | None) -> bool:
+    while frame is not None and not frame.f_code.co_qualname.startswith("ExtensionFileLoader."):
         frame = frame.f_back
     return frame is not None
 
