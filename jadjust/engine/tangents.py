@@ -55,7 +55,9 @@ def partial_jvp(function: Callable[[Any], Any], tree: Any, tangents: list[Any]) 
 
     def of_moving(*values: Array) -> Any:
         new = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([new.get(k, leaf) for k, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [new.get(k, leaf) for k, leaf in enumerate(leaves)])
+        )
 
     primals = [jnp.asarray(leaves[k], tangents[k].dtype) for k in moving]
     return jax.jvp(of_moving, primals, [tangents[k] for k in moving], has_aux=True)[1:]
@@ -113,7 +115,8 @@ def _tangents(
                 leaf if change is None else held_unless(sound[0], leaf)
                 for leaf, change in zip(leaves, changes, strict=True)
             ]
-            return twin(algebra, *structure.unflatten(gated), values)
+            of_all, of_member = jax.tree.unflatten(structure, gated)
+            return twin(algebra, of_all, of_member, values)
 
         found, valid = partial_jvp(function, (shared, own), changes)
         reach = sum(change.sum() for change in changes if change is not None)
@@ -148,7 +151,7 @@ def _each_member(function: Callable[..., T], count: int, chunk: int, trees: Any)
 
     def one(batched: list[Any]) -> T:
         mine = [leaf if b is None else b[None] for leaf, b in zip(leaves, batched, strict=True)]
-        return jax.tree.map(lambda leaf: leaf[0], function(*structure.unflatten(mine)))
+        return jax.tree.map(lambda leaf: leaf[0], function(*jax.tree.unflatten(structure, mine)))
 
     def cut(leaf: Array) -> Array:
         filler = jnp.broadcast_to(leaf[:1], (chunks * chunk - count, *leaf.shape[1:]))

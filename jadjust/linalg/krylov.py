@@ -16,7 +16,7 @@ _KEPT_DIRECTIONS = 16
 class _State(NamedTuple):
     vectors: Array  # (3, size): minus the solution, the residual, the preconditioned residual
     kept: Array  # (k, 3, size): directions, their images, and the preconditioned images
-    count: Array
+    turns: Array
 
 
 def solve(multiply: Operator, precondition: Operator, right: Array) -> Array:
@@ -34,17 +34,17 @@ def solve(multiply: Operator, precondition: Operator, right: Array) -> Array:
         return abs(state.vectors[1] @ state.vectors[2])
 
     def step(state: _State) -> _State:
-        slot, direction = state.count % slots, state.vectors[2]
+        slot, direction = state.turns % slots, state.vectors[2]
         image = multiply(direction)
         overlaps = jnp.where(jnp.arange(slots) == slot, 0.0, state.kept[:, 2] @ image)
         new = jnp.stack([direction, image, precondition(image)])
         new -= jnp.tensordot(overlaps, state.kept, 1)
         new /= jnp.sqrt(abs(new[1] @ new[2]))
         vectors = state.vectors - (new[2] @ state.vectors[1]) * new
-        return _State(vectors, state.kept.at[slot].set(new), state.count + 1)
+        return _State(vectors, state.kept.at[slot].set(new), state.turns + 1)
 
     last = lax.while_loop(
-        lambda state: (misfit(state) > target) & (state.count < _MOST_ITERATIONS),
+        lambda state: (misfit(state) > target) & (state.turns < _MOST_ITERATIONS),
         step,
         _State(first, jnp.zeros((slots, *first.shape)), jnp.zeros((), jnp.int32)),
     )

@@ -247,7 +247,8 @@ def _plan(network: Network, repetitions: np.ndarray, places: dict[str, np.ndarra
         for one, count in zip(network.observations, repetitions.tolist(), strict=True)
         if count
     ]
-    kept_before, correlated = np.cumsum(repetitions > 0) - (repetitions > 0), []
+    kept_before: np.ndarray = np.cumsum(repetitions > 0) - (repetitions > 0)
+    correlated = []
     for block in network.correlated:
         counts = repetitions[block.first : block.rows.stop]
         if (kept := counts > 0).sum() > 1:

@@ -15,23 +15,26 @@ from jadjust.studies.design_space import Regions, Units
 # An observation that is left out keeps this share of its weight, so that the factor stays regular.
 _TRACE_OF_WEIGHT = 1e-8
 
+# JAX arrays inside the compiled function, and NumPy arrays in the search.
+Numbers = Any
+
 
 class Scene(NamedTuple):
     """All that stays the same while one optimisation runs."""
 
     model: Model
     algebra: Any
-    values: Array  # of every slot
-    unknown: Array  # the slots of the parameters
-    known: Array  # the slots of the problem's argument
-    sigma: Array
+    values: Numbers  # of every slot
+    unknown: Numbers  # the slots of the parameters
+    known: Numbers  # the slots of the problem's argument
+    sigma: Numbers
     units: Units
     regions: Regions
-    sights: Array
-    targets: Array  # (t, 3) parameters, or -1
-    chosen: Array  # the same as a list, without the -1
-    held: Array  # what the datum leaves without variance among them
-    guarded: Array  # the rows to which the floor on redundancy applies
+    sights: Numbers
+    targets: Numbers  # (t, 3) parameters, or -1
+    chosen: Numbers  # the same as a list, without the -1
+    held: Numbers  # what the datum leaves without variance among them
+    guarded: Numbers  # the rows to which the floor on redundancy applies
     floor: float
     least: float  # repetitions
     most: float
@@ -42,27 +45,27 @@ class Scene(NamedTuple):
 class Choice(NamedTuple):
     """Unbounded variables: any values give a plan within the budget and the regions."""
 
-    shares: Array  # the spare budget is split as their squares
-    turns: Array  # (s, 2): a point lies at their sine across its region
-    whole: Array  # repetitions that are added, or that stand alone while `relaxed` is false
+    shares: Numbers  # the spare budget is split as their squares
+    turns: Numbers  # (s, 2): a point lies at their sine across its region
+    whole: Numbers  # repetitions that are added, or that stand alone while `relaxed` is false
 
 
 class Pressure(NamedTuple):
     """The multipliers of the augmented Lagrangian."""
 
-    limits: Array
+    limits: Numbers
     stiffness: float
-    points: Array  # logarithms of the targets' multipliers, for the worst point
+    points: Numbers  # logarithms of the targets' multipliers, for the worst point
     sharpness: float
     relaxed: bool
 
 
 class Reading(NamedTuple):
-    figure: Array  # the logarithm of the criterion
-    excess: Array  # of every constraint; positive where it is broken
-    points: Array  # the logarithm of each target's point error
-    repetitions: Array
-    values: Array
+    figure: Numbers  # the logarithm of the criterion
+    excess: Numbers  # of every constraint; positive where it is broken
+    points: Numbers  # the logarithm of each target's point error
+    repetitions: Numbers
+    values: Numbers
 
 
 def _repetitions(scene: Scene, choice: Choice, relaxed: Any) -> Array:

@@ -122,7 +122,7 @@ def tune(
             for fresh in map(batch, range(1, 1 + _FRESH_BATCHES))
         ]
     squares, converged = np.array(found).transpose(2, 1, 0, 3).reshape(2, 3, -1)
-    scores = (
+    new, old, plain = (
         Score(math.sqrt(e.mean()), int((c == 0).sum()))
         for e, c in zip(squares, converged, strict=True)
     )
@@ -133,8 +133,18 @@ def tune(
     settings = dict(zip(initial, jax.tree.leaves(tuned.function), strict=True))
     text = estimators.spelled_out(tuned)
     return Tuning(
-        tuned, text, settings, initial, *scores, gain, (low, high), squares.shape[1], history
-    )  # type: ignore[call-arg,arg-type]
+        tuned,
+        text,
+        settings,
+        initial,
+        new,
+        old,
+        plain,
+        gain,
+        (low, high),
+        squares.shape[1],
+        history,
+    )
 
 
 def _ordinary(given: Any) -> Robust:
@@ -186,7 +196,7 @@ def _variables(robust: Robust) -> tuple[dict[str, float], np.ndarray, Callable[[
     gaps = np.linalg.solve(sums, list(initial.values()))
 
     def robust_at(variables: Any) -> Robust:
-        return replace(robust, function=tree.unflatten(list(sums @ jnp.exp(variables))))
+        return replace(robust, function=jax.tree.unflatten(tree, list(sums @ jnp.exp(variables))))
 
     return initial, np.log(np.where(gaps > 0, gaps, 1e-3)), robust_at
 
