@@ -164,7 +164,7 @@ class _Group:
 
     def _stable(self, candidates: np.ndarray) -> np.ndarray:
         """Make the congruence tests, and leave the epochs fitted on the coordinates returned."""
-        record, members, used = self.record, self.members, candidates.any(0).any(1)
+        record, members, used = self.record, self.members, np.asarray(candidates.any((0, 2)))
         own, datum = candidates[:, used], candidates.copy()
         # The search is linear, so it is repeated if its outcome turns an epoch noticeably.
         for _ in range(4):
