@@ -112,7 +112,7 @@ def _run_stage(stage: Stage, inputs: Any, pending: Any, total: int, result: Any)
         return part, wanted
 
     if result is None:
-        shapes = jax.eval_shape(lambda *given: stage.run(*given, chunk), *slab(0))
+        shapes = jax.eval_shape(lambda part, wanted: stage.run(part, wanted, chunk), *slab(0))
         result = jax.tree.map(lambda s: _aligned((total, *s.shape[1:]), s.dtype), shapes)
 
     def work(first: int) -> None:

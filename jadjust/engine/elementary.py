@@ -28,5 +28,7 @@ def arctan2(y: Array, x: Array) -> Array:
 
 
 @arctan2.defjvp
-def _arctan2_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, ...]:
+def _arctan2_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     return arctan2(*primals), jax.jvp(jnp.arctan2, primals, tangents)[1]

@@ -87,7 +87,9 @@ class Model:
         """One linearization a group, then one of the constraints. Leaves are (m, ..., B)."""
 
         def visitor(function: Any, x: Array, step: Array, memory: Any, _: int, norms: Any) -> Any:
-            result = linearizer.linearize(function, x, Hint(step, *norms, hint.exact, memory))
+            result = linearizer.linearize(
+                function, x, Hint(step, norms[0], norms[1], hint.exact, memory)
+            )
             return jax.tree.map(jnp.asarray, Linearization(*result))
 
         return self._visit(visitor, params, observed, args, hint, constraints=True)

@@ -96,7 +96,9 @@ def own_factors(
             if job.robust is None or now.weights is None:
                 weights, (state, work) = None, iteration.advance(system, job.stop, now.state)
             else:
-                state, weights, work = reweighting.advance(system, job.stop, job.robust, *now)
+                state, weights, work = reweighting.advance(
+                    system, job.stop, job.robust, now.state, now.weights
+                )
             if hands_on:
                 weak = ~(work.factor.ratio > WEAK_RATIO) & jnp.isfinite(work.rounding)
                 state = state._replace(status=jnp.where(weak, HANDED_ON, state.status))

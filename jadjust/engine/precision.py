@@ -184,7 +184,8 @@ def _statistics(
 
 @jax.jit
 def _with_factor(model: Any, algebra: Any, linearizer: Any, own: Any) -> tuple[dict[str, Any], Any]:
-    values, factor = _statistics(model, algebra, linearizer, None, *members_last(own), _TOGETHER)
+    part, factors = members_last(own)
+    values, factor = _statistics(model, algebra, linearizer, None, part, factors, _TOGETHER)
     return members_first(values), factor
 
 

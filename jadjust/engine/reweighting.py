@@ -28,7 +28,7 @@ _SMALLEST_SCALE = 1e-9
 
 class Reweighting(NamedTuple):
     factors: Array  # (n, B)
-    count: Array  # removals by the screen do not count
+    count: Array  # type: ignore[assignment]  # removals by the screen do not count
     deviation: Array | None  # of the first adjustment, which the ordinary scheme keeps
     descent: least_absolute.Descent | None = None
     trail: Trail | None = None

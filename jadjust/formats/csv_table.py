@@ -138,7 +138,9 @@ def header_of(
 ) -> tuple[Layout, list[str | None]] | None:
     """If these cells are a header: its layout, and the column that each cell names."""
     layout = _layout_of(cells, layouts)
-    return layout and (layout, [layout.spellings.get(_heading(cell)[0]) for cell in cells])
+    if layout is None:
+        return None
+    return layout, [layout.spellings.get(_heading(cell)[0]) for cell in cells]
 
 
 def _records(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
