@@ -5,11 +5,12 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# The suite is mostly compilation, which these options make three times faster on JAX 0.10.
+# The suite is mostly compilation, which these options make several times faster on JAX 0.10.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
     )
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -71,6 +71,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0) if argv else BAD_INPUT
     try:
         keep_compiled_programs()
+        # The matrices are small, and on a busy machine waiting BLAS threads cost far more.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         with insistent(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: warn(str(message))  # type: ignore[assignment]
             status: int = arguments.run(arguments)
