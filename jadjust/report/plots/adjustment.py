@@ -10,7 +10,7 @@ from jadjust.errors import InputError
 from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
 from jadjust.report.plots.base import AMBER, BLUE, GREY, INK, MANY, PALE, RED, Picture, numbers
-from jadjust.report.plots.maps import Map, placed, sights
+from jadjust.report.plots.maps import Map, placed, sights, spacing
 from jadjust.report.wording import MM, Record, ends, percent
 
 WEAK = 0.1
@@ -26,16 +26,17 @@ def network(document: Document) -> Picture:
 def detail(document: Document, around: str | None = None) -> Picture:
     """The surroundings of a point; by default those of the worst suspect or weakest point."""
     points = {point["id"]: point for point in placed(document["points"])}
-    why = ""
+    places, why = {name: (point["x"], point["y"]) for name, point in points.items()}, ""
     if around is None:
-        if len(points) <= _LARGE:
+        plan = np.array(list(places.values()))
+        is_dense = len(plan) > 1.5 * _IN_DETAIL and 40 * spacing(plan) < np.ptp(plan, axis=0).max()
+        if len(points) <= _LARGE and not is_dense:
             raise NothingToDraw("the network is small enough to see whole")
         suspected = [name for one in document["suspects"] for name in ends(one) if name in points]
         why = ", at the worst suspect" if suspected else ", the weakest point"
         around = suspected[0] if suspected else max(points, key=lambda n: points[n]["major"] or 0)
     if around not in points:
         raise InputError(f"the result has no point {around!r} with x and y")
-    places = {name: (point["x"], point["y"]) for name, point in points.items()}
     nearest = sorted(places, key=lambda name: math.dist(places[name], places[around]))
     return _map(document, f"Around {base.short(around)}{why}", nearest[:_IN_DETAIL])
 

@@ -1,6 +1,5 @@
 """A plan view with north up and east to the right, whichever way the input's axes point."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -22,6 +21,7 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 1.0, 0.15, 0.38, 0.95
 _COMPASS = {"n": "north", "e": "east", "s": "south", "w": "west"}
 _LABEL_SIZE, _MOST_LABELS = 8, 150
 _CROWDED = 150
+_BADGE_OFFSETS = ((-26, -8), (26, -12), (-8, -32), (-24, 22), (10, 34), (-46, -26), (30, -40))
 
 
 def placed(points: Iterable[Record]) -> list[Record]:
@@ -35,6 +35,15 @@ def sights(observations: Iterable[Record]) -> set[tuple[str, str]]:
     """The pairs of points that the observations join."""
     named = map(ends, observations)
     return {(min(own[0], end), max(own[0], end)) for own in named for end in own[1:]}
+
+
+def spacing(places: Any) -> float:
+    """The median distance to the nearest neighbour, from a sample of the places."""
+    places = np.array(places)
+    if len(places) < 2:
+        return np.inf
+    gaps = (np.hypot(*(places - one).T) for one in places[:: len(places) // 50 + 1])
+    return float(np.median([np.partition(own, 1)[1] for own in gaps]))
 
 
 class Map:
@@ -107,7 +116,8 @@ class Map:
     def fit_ellipses(self, semi_axes: Iterable[float]) -> None:
         """Magnify so that most ellipses are seen, and none covers the map."""
         if sizes := [size for size in semi_axes if size]:
-            inches = 0.42 * np.clip(math.sqrt(25 / len(self._shown)), 0.3, 1.0)
+            apart = spacing([self.at[name] for name in self._shown]) / self._per_inch
+            inches = np.clip(0.7 * apart, 0.13, 0.42)
             self.magnify(max(np.quantile(sizes, 0.9) / inches, max(sizes) / 1.2))
 
     def magnify(self, per_inch: float, unit: str = "mm") -> None:
@@ -181,8 +191,12 @@ class Map:
                 "va": "center",
             }
             placing: Style = {"textcoords": "offset points", "arrowprops": stem, "zorder": 8}
-            self.axes.annotate(text, tuple(middle), (-26, -8), bbox=disc, **placing, **style)
-            centre = self._in_points(middle) + (-26, -8)
+            others = np.reshape(self._badges, (-1, 4))[:, :2] + 7
+            for offset in _BADGE_OFFSETS:
+                centre = self._in_points(middle) + offset
+                if (np.hypot(*(others - centre).T) > 16).all():
+                    break
+            self.axes.annotate(text, tuple(middle), offset, bbox=disc, **placing, **style)
             self._badges.append([*(centre - 7), *(centre + 7)])
 
     def finish(self, first: Iterable[str] = ()) -> base.Picture:
