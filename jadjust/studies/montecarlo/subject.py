@@ -184,7 +184,7 @@ def _residual_response(subject: Subject, fit: Fit) -> Callable[[np.ndarray], np.
         steps = 0.1 * abs(errors) @ subject.sigma
         moves = errors * steps[:, None]
         both = subject.adjust(subject.exact + np.concatenate([moves, -moves])).residuals
-        ahead, behind = np.reshape(both, (2, *errors.shape))
+        ahead, behind = np.asarray(both).reshape(2, *errors.shape)
         return (ahead - behind) / np.where(steps > 0, 2 * steps, 1.0)[:, None]
 
     if isinstance(subject.problem, Conditions):
