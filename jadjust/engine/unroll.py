@@ -90,8 +90,9 @@ def _costs(traced: Any) -> Iterator[float]:
         yield math.inf
     for equation in traced.jaxpr.eqns:
         name = equation.primitive.name
-        size = max(v.aval.size for v in (*equation.invars, *equation.outvars))
-        if size > _LARGEST_ARRAY:
+        sizes = [v.aval.size for v in (*equation.invars, *equation.outvars)]
+        size = max(sizes, default=0)
+        if size > _LARGEST_ARRAY or (name in _REDUCTIONS and 0 in sizes):
             yield math.inf
         elif name in _CALLS:
             yield from _costs(equation.params[_CALLS[name]])

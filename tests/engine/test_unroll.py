@@ -13,6 +13,7 @@ FUNCTIONS = {
     "reshaped": lambda p, c: (p.reshape(3, 2).T * c[:, None]).max(1) - p[::3],
     "selected": lambda p, c: jnp.where(jnp.eye(6, dtype=bool)[1], p, 0.0 * c[0] + (p > 0) / 2),
     "constant": lambda p, c: (jnp.arange(3) * 2, jnp.asarray(1.5), p[1] ** 3 - 0.0, 0.0 - c),
+    "empty sum": lambda p, c: p[0] + p[6:].sum(),
     "left to vmap": lambda p, c: jnp.sort(p) @ jnp.cumsum(p) + c,
 }
 
