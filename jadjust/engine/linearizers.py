@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jadjust.engine.pytrees import STATIC, is_traced, register
@@ -55,7 +56,12 @@ class Linearizer:
         return ()
 
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and vars(self) == vars(other)
+        if type(self) is not type(other):
+            return False
+        # Attributes may be arrays, for which == gives no single answer.
+        (ours, tree), (theirs, their_tree) = (jax.tree.flatten(vars(x)) for x in (self, other))
+        pairs = zip(ours, theirs, strict=True)
+        return tree == their_tree and all(a is b or np.array_equal(a, b) for a, b in pairs)
 
     def __hash__(self) -> int:
         return hash(type(self))

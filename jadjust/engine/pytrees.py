@@ -1,5 +1,6 @@
 """Helpers for settings that cross `jit`, and for pytrees with the batch on the last axis."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -42,7 +43,11 @@ def register(cls: type[T]) -> type[T]:
 def as_pytree(value: Any) -> Any:
     """Let a user's plain function or object cross `jit`, as a constant of the program."""
     leaves = jax.tree.leaves(value)
-    return _Constant(value) if len(leaves) == 1 and leaves[0] is value else value
+    if len(leaves) != 1 or leaves[0] is not value:
+        return value
+    # Without a copy, an object whose attribute was set anew would still equal the compiled one.
+    by_identity = type(value).__eq__ is object.__eq__
+    return _Constant(value if by_identity else copy.copy(value))
 
 
 @jax.tree_util.register_static
