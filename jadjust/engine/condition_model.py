@@ -19,9 +19,10 @@ from jadjust.engine.conditions import Conditions, takes_params
 from jadjust.engine.layout import Layout
 from jadjust.engine.linearizers import Hint, Linearization, Linearizer
 from jadjust.engine.model import Inputs, Model
-from jadjust.engine.plan import Analysis, analyse, trace
+from jadjust.engine.plan import Analysis, analyse
 from jadjust.engine.problem import Problem
 from jadjust.engine.pytrees import STATIC, is_traced, over_members, register
+from jadjust.engine.tracing import trace
 from jadjust.errors import InputError
 from jadjust.linalg import lapack
 

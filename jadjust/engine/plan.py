@@ -7,12 +7,12 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jadjust.engine.layout import Layout
 from jadjust.engine.problem import Problem, Structure
 from jadjust.engine.pytrees import STATIC, register
+from jadjust.engine.tracing import trace
 from jadjust.errors import InputError
 from jadjust.linalg.algebra import Algebra, Pattern
 from jadjust.linalg.dense import Dense
@@ -149,21 +149,6 @@ def _analyse(structure: Structure, layout: Layout, tree: Any, shapes: Any) -> An
         columns.append(np.arange(size)[None])
         heights.append(constraint_count)
     return Analysis(plan, Pattern(size, tuple(columns)), tuple(heights))
-
-
-def trace(function: Callable[..., Any], name: str, *inputs: Any) -> tuple[tuple[int, ...], bool]:
-    """The shape of a user's function's result, and whether it calls back to the host."""
-    try:
-        jaxpr = jax.make_jaxpr(lambda *values: jnp.asarray(function(*values)))(*inputs)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise InputError(
-            f"{name} is not a pure JAX function: write it with jax.numpy and jnp.where, or wrap "
-            "it in jax.pure_callback and pass linearizer=ja.Secant()"
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        shapes = jax.tree.map(lambda leaf: leaf.shape, inputs)
-        raise InputError(f"{name} fails for inputs with shapes {shapes}: {error}") from error
-    return jaxpr.out_avals[0].shape, "_callback[" in str(jaxpr)
 
 
 def _check_groups(structure: Structure, size: int, args: Any, constants: Any) -> bool:

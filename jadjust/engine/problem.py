@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from jadjust.engine.covariance import as_floats, check_sigma, split
 from jadjust.engine.datum import Datum
 from jadjust.engine.pytrees import STATIC, is_traced, register
+from jadjust.engine.tracing import trace
 from jadjust.errors import InputError
 
 
@@ -184,7 +186,10 @@ def checked_args(args: Any) -> tuple[Any, ...]:
     def own(value: Any) -> Any:
         if isinstance(value, jax.Array):
             return value
-        array = np.array(value)
+        try:
+            array = np.array(value)
+        except ValueError:
+            raise InputError("the rows of a nested list in args must be equally long") from None
         if array.dtype.kind not in "biuf":
             raise InputError(
                 f"args may hold only numbers and arrays, not {value!r}; "
@@ -239,7 +244,7 @@ def _checked_groups(groups: Any, count: int) -> list[Group]:
             raise InputError(f"each constant of {name} needs {len(indices)} rows, like its indices")
         if group.rows is None:
             one = jax.tree.map(lambda c: jax.ShapeDtypeStruct(c.shape[1:], c.dtype), constants)
-            height = jax.eval_shape(group.function, np.zeros(indices.shape[1]), *one).size
+            height = math.prod(trace(group.function, name, np.zeros(indices.shape[1]), *one)[0])
             rows = first + np.arange(len(indices) * height).reshape(-1, height)
         else:
             rows = np.asarray(group.rows, int)

@@ -10,11 +10,11 @@ import numpy as np
 from jadjust.engine.fit import Fit
 from jadjust.engine.layout import Layout, as_params
 from jadjust.engine.linearizers import Linearizer
-from jadjust.engine.plan import trace
 from jadjust.engine.problem import Problem, checked_args
 from jadjust.engine.pytrees import is_traced
 from jadjust.engine.solve import solve
 from jadjust.engine.stop import Stop
+from jadjust.engine.tracing import trace
 from jadjust.errors import InputError
 
 
