@@ -61,7 +61,8 @@ class Linearizer:
         # Attributes may be arrays, for which == gives no single answer.
         (ours, tree), (theirs, their_tree) = (jax.tree.flatten(vars(x)) for x in (self, other))
         pairs = zip(ours, theirs, strict=True)
-        return tree == their_tree and all(a is b or np.array_equal(a, b) for a, b in pairs)
+        same_keys = tree == their_tree  # type: ignore[operator]
+        return same_keys and all(a is b or np.array_equal(a, b) for a, b in pairs)
 
     def __hash__(self) -> int:
         return hash(type(self))
