@@ -15,7 +15,7 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 # These scripts take long at the size that they are meant for.
 ARGUMENTS = {
     "choose_default.py": "--trials 8 --networks example:grid --candidates huber",
-    "qdf_against_hampel.py": "example:grid --trials 8",
+    "qdf_against_hampel.py": "--trials 8",
 }
 
 

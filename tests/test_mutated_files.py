@@ -89,7 +89,9 @@ def test_adjusting_and_reporting_a_damaged_network(survives, name, damage, capsy
             json.loads(output.read_bytes(), parse_constant=not_a_number)
         return status == 0
 
-    survives(name, (SAMPLES / name).read_bytes(), damage, 8, adjust)
+    survives(
+        name, (SAMPLES / name).read_bytes(), damage, 6 if damage is absurd_number else 14, adjust
+    )
 
 
 def test_reading_damaged_epochs(survives):
