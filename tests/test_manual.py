@@ -16,6 +16,7 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 ARGUMENTS = {
     "choose_default.py": "--trials 8 --networks example:grid --candidates huber",
     "qdf_against_hampel.py": "--trials 8",
+    "tune_estimator.py": "--trials 32 --steps 3",
 }
 
 
