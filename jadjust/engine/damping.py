@@ -25,8 +25,8 @@ class DampingFunction:
     usual: ClassVar[dict[str, Any]] = {}
     # Whether it is 1 up to `k0` and leaves 1 so gently that the cumulative scheme creeps.
     creeps: ClassVar[bool] = False
-    # Whether it belongs to a convex loss, whose minimum does not depend on the way there.
-    convex: ClassVar[bool] = False
+    # Once no factor changes by more than this, the ordinary scheme may extrapolate.
+    extrapolates_below: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -112,6 +112,8 @@ class Cutoff(DampingFunction):
 class _MEstimator(DampingFunction):
     # The floor is low enough for a blunder of a million sigmas to lose its pull.
     usual = {"scheme": "ordinary", "residuals": "sigma", "floor": 1e-8}
+    # By then it is decided which of several minima the reweighting ends in.
+    extrapolates_below = 1e-3
 
 
 @register
@@ -119,7 +121,8 @@ class _MEstimator(DampingFunction):
 class Huber(_MEstimator):
     """k0/a beyond k0."""
 
-    convex = True
+    # The loss is convex, so the minimum does not depend on the way there.
+    extrapolates_below = 1.0
     k0: Any = 1.345
 
     def __call__(self, a: Array, reweighting: Any = 0) -> Array:

@@ -96,7 +96,7 @@ def _run_stage(stage: Stage, inputs: Any, pending: Any, total: int, result: Any)
     # Sizes are powers of two, so that batches of other lengths find their program compiled.
     size = power_of_two(2 * count - 1, 1, stage.slab)
     if size > 4 * stage.chunk:
-        size = power_of_two(count / (2 * workers), 4 * stage.chunk, stage.slab)
+        size = power_of_two(count / workers, 4 * stage.chunk, stage.slab)
     if pending is not None:
         size = max(size, min(stage.chunk, power_of_two(total, 1, stage.chunk)))
     chunk = min(stage.chunk, size)

@@ -1,4 +1,4 @@
-"""Anderson's extrapolation of reweighting, for estimators that have only one solution."""
+"""Anderson's extrapolation of ordinary reweighting, which alone converges only linearly."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jax import Array
 # A jump changes no factor by more than this share.
 _LONGEST_JUMP = 0.3
 # Plain reweighting always converges, so it finishes whatever the jumps have not.
-_GIVE_UP_AFTER = 80
+_GIVE_UP_AFTER = 200
 
 
 class Trail(NamedTuple):
@@ -16,14 +16,14 @@ class Trail(NamedTuple):
     change: Array  # and how that differed from the factors before it
 
 
-def extrapolated(old: Array, asked: Array, trail: Trail, count: Array) -> tuple[Array, Trail]:
-    """The factors to try instead of `asked`."""
+def extrapolated(old: Array, asked: Array, trail: Trail, count: Array, below: float) -> tuple[Array, Trail]:
+    """The factors to try instead of `asked`, if none would change by more than `below`."""
     change = asked - old
     turn = change - trail.change
     length, last_length = (change**2).sum(0), (trail.change**2).sum(0)
     share = -(change * turn).sum(0) / (turn**2).sum(0)
     way = asked - trail.factors
     limit = _LONGEST_JUMP / jnp.where(asked > 0, abs(way) / asked, 0.0).max(0)
-    helps = (length < last_length) & (count < _GIVE_UP_AFTER)
+    helps = (length < last_length) & (count < _GIVE_UP_AFTER) & (abs(change).max(0) <= below)
     share = jnp.where(helps, jnp.clip(share, -limit, limit), 0.0)
     return jnp.minimum(asked + share[None] * way, 1.0), Trail(asked, change)

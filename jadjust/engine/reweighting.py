@@ -50,8 +50,8 @@ def begin(robust: Robust, observations: int, members: int) -> Reweighting:
     ones = jnp.ones((observations, members))
     keeps = robust.scheme == "ordinary" and robust.residuals == "standardized"
     descent = least_absolute.Descent(ones, ones[0]) if robust.scheme == "l1" else None
-    convex = getattr(robust.function, "convex", False) and robust.scale == "known"
-    trail = Trail(ones, 0 * ones) if convex and robust.scheme == "ordinary" else None
+    jumps = getattr(robust.function, "extrapolates_below", 0) and robust.scale == "known"
+    trail = Trail(ones, 0 * ones) if jumps and robust.scheme == "ordinary" else None
     return Reweighting(
         ones, jnp.zeros(members, jnp.int32), ones if keeps else None, descent, trail, ones[0] < 0
     )
@@ -165,7 +165,8 @@ def _ordinary(robust: Robust, now: _Adjusted, old: Reweighting) -> tuple[Reweigh
     unsettled = abs(factors - old.factors).max(0) > robust.tolerance + now.noise
     new = old._replace(factors=factors, count=old.count + 1)
     if old.trail is not None and not system.model.correlations:
-        factors, trail = extrapolated(old.factors, factors, old.trail, old.count)
+        below = robust.function.extrapolates_below
+        factors, trail = extrapolated(old.factors, factors, old.trail, old.count, below)
         new = new._replace(factors=factors, trail=trail)
     return _screened(robust, now, deviation, old, new, unsettled)
 

@@ -145,7 +145,7 @@ def _chunk_size(experiment: Experiment, given: int | None) -> int:
         values += judged * min(judged, 128) // 4
     rows = len(experiment.scenarios) * len(experiment.settings.estimators)
     # A chunk is also what a killed study loses.
-    most = power_of_two(min(_VALUES_IN_A_CHUNK / values, max(2**17 / rows, 2048)), 1, 2**13)
+    most = power_of_two(min(_VALUES_IN_A_CHUNK / values, max(2**17 / rows, 2048)), 1, 2**14)
     # The last chunk is filled up, so a short study is cut into equal parts.
     return most if trials > 8 * most else math.ceil(trials / math.ceil(trials / most))
 
