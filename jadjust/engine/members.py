@@ -78,8 +78,6 @@ def _row(values: Any) -> Any:
 def _sigmas(sigma: Any, shape: tuple[int, ...], counts: dict[str, int]) -> Any:
     sigma = as_floats(sigma, "sigma")
     xp: Any = jnp if is_traced(sigma) else np
-    if sigma.ndim == 1 and len(sigma) not in (1, shape[-1]):
-        sigma = sigma.reshape(-1, *(1,) * len(shape))
     members = len(sigma) if sigma.ndim > len(shape) else 1
     if sigma.ndim > len(shape) and (members > 1 or not counts):
         counts["sigma"] = members
@@ -89,7 +87,7 @@ def _sigmas(sigma: Any, shape: tuple[int, ...], counts: dict[str, int]) -> Any:
     except ValueError:
         raise InputError(
             f"sigma has shape {sigma.shape}, which fits neither observations of shape {shape} "
-            "nor a batch of them"
+            "nor a batch of them; one number for each member needs the shape (members, 1)"
         ) from None
 
 

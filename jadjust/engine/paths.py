@@ -133,10 +133,12 @@ def shared_reference(job: Job, algebra: Any, inputs: Inputs) -> Reference:
 
     def improve(best: Any, first: Array) -> tuple[Any, None]:
         new = attempt(jnp.where(first, part.start, best[1]))
-        better = (
-            first | ((new[0].local.cost < best[0].local.cost) & ~new[0].frozen.factor.singular)[0]
-        )
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best), None
+        now, before = new[0], best[0]
+        # Only a nearly linear step is sure to stay by the minimum that the start would lead to.
+        drift = abs(now.frozen.diagonal / before.frozen.diagonal - 1).max()
+        better = (now.local.cost < before.local.cost) & ~now.frozen.factor.singular
+        taken = first | (better[0] & (drift < _MOST_DRIFT))
+        return jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, best), None
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, part.start))
     return lax.scan(improve, blank, jnp.arange(3) == 0)[0][0]

@@ -94,6 +94,7 @@ def route(
         and job.damping
         and not job.history
         and job.stop.rule == "sigma"
+        and job.stop.max_iterations > 1
         and job.model.may_freeze
         and not job.linearizer.estimates
     )

@@ -131,6 +131,12 @@ def test_a_member_that_is_singular_only_at_its_solution():
     assert_allclose(fits.params[1:, 0], observed[1:, 0], atol=1e-12)
 
 
+def test_placeholder_observations_do_not_lead_members_to_another_minimum():
+    problem = ja.Problem(lambda p: jnp.sin(p[0]) * jnp.ones(2), [0.0, 0.0], 0.01)
+    fits = ja.solve_batch(problem, [1.3], observed=np.full((MEMBERS, 2), 0.3))
+    assert_allclose(fits.params, np.arcsin(0.3), atol=1e-10)
+
+
 def test_new_numbers_do_not_retrace():
     chex.clear_trace_counter()
     calls = []
@@ -185,6 +191,7 @@ def test_many_slabs_keep_their_order():
         ({"observed": np.ones((4, 20)), "sigma": np.ones((5, 20))}, "observed has 4, sigma has 5"),
         ({"sigma": 1 - np.eye(20)[3:]}, "observation 3 of member 0"),
         ({"args": (np.ones((4, 5)),)}, r"args\[0\] has shape"),
+        ({"sigma": np.ones(4)}, r"needs the shape \(members, 1\)"),
         ({"observed": np.ones((0, 20))}, "no members"),
     ],
 )
