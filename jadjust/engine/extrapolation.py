@@ -16,7 +16,9 @@ class Trail(NamedTuple):
     change: Array  # and how that differed from the factors before it
 
 
-def extrapolated(old: Array, asked: Array, trail: Trail, count: Array, below: float) -> tuple[Array, Trail]:
+def extrapolated(
+    old: Array, asked: Array, trail: Trail, count: Array, below: float
+) -> tuple[Array, Trail]:
     """The factors to try instead of `asked`, if none would change by more than `below`."""
     change = asked - old
     turn = change - trail.change
