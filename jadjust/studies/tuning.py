@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,17 +13,18 @@ import numpy as np
 from jadjust.engine import estimators
 from jadjust.engine.damping import Cutoff
 from jadjust.engine.layout import Layout
+from jadjust.engine.linearizers import Autodiff
 from jadjust.engine.robust import Robust
 from jadjust.engine.solve import solve_batch
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
-from jadjust.studies.montecarlo.draws import draw
+from jadjust.studies.montecarlo.draws import Source, simulate
+from jadjust.studies.montecarlo.intervals import normal_factor
 from jadjust.studies.montecarlo.noise import Noise
-from jadjust.studies.montecarlo.settings import Scenario, whole
+from jadjust.studies.montecarlo.settings import Scenario, magnitude_range, whole
 from jadjust.studies.montecarlo.subject import Subject, subject_of
 
 _FRESH_BATCHES = 8
 _RATE = 0.15  # in the logarithms of the settings
-_NORMAL_95 = 1.959964
 
 
 class Score(NamedTuple):
@@ -104,14 +104,16 @@ def tune(
     robust = _ordinary(estimator)
     initial, first, robust_at = _variables(robust)
     trials, steps = whole("trials", trials, 2), whole("steps", steps, 1)
-    scenario = Scenario(whole("outliers", outliers, 0), *_range(magnitude), None)
-    source = SimpleNamespace(seed=whole("seed", seed, 0), noise=Noise.parse(noise), signs="random")
-    studied = subject_of(subject, start, free, None)[0]
+    scenario = Scenario(whole("outliers", outliers, 0), *magnitude_range(magnitude), None)
+    source = Source(whole("seed", seed, 0), Noise.parse(noise), "random")
+    studied = subject_of(subject, start, free, Autodiff())[0]
     if outliers > len(studied.present):
         raise InputError(f"{outliers} outliers do not fit into {len(studied.present)} observations")
 
     def batch(number: int) -> np.ndarray:
-        return _simulated(studied, scenario, source, range(number * trials, (number + 1) * trials))
+        members = range(number * trials, (number + 1) * trials)
+        (spoiled,) = simulate(source, studied, [scenario], members)[1]
+        return spoiled.observed.reshape(-1, *studied.problem.structure.shape)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotConvergedWarning)  # failures are counted
@@ -128,7 +130,7 @@ def tune(
     )
     ratio = squares[0].mean() / squares[1].mean()
     spread = (squares[0] - ratio * squares[1]).std(ddof=1) / squares[1].mean()
-    half = _NORMAL_95 * spread / math.sqrt(squares.shape[1])
+    half = normal_factor(0.95) * spread / math.sqrt(squares.shape[1])
     low, gain, high = (1 - math.sqrt(max(ratio + by, 0)) for by in (half, 0, -half))
     settings = dict(zip(initial, jax.tree.leaves(tuned.function), strict=True))
     text = estimators.spelled_out(tuned)
@@ -172,17 +174,6 @@ def _ordinary(given: Any) -> Robust:
     return robust
 
 
-def _range(magnitude: Any) -> tuple[float, float]:
-    ends = np.ravel(magnitude)
-    if (
-        ends.dtype.kind not in "iuf"
-        or len(ends) not in (1, 2)
-        or not 0 <= ends[0] <= ends[-1] < np.inf
-    ):
-        raise InputError(f"magnitude must be sigmas from 0 up, or a rising pair, not {magnitude!r}")
-    return float(ends[0]), float(ends[-1])
-
-
 def _variables(robust: Robust) -> tuple[dict[str, float], np.ndarray, Callable[[Any], Robust]]:
     """The settings, their variables, and the way back. Any variables keep 0 < k0 < k1 < k."""
     leaves, tree = jax.tree.flatten_with_path(robust.function)
@@ -199,14 +190,6 @@ def _variables(robust: Robust) -> tuple[dict[str, float], np.ndarray, Callable[[
         return replace(robust, function=jax.tree.unflatten(tree, list(sums @ jnp.exp(variables))))
 
     return initial, np.log(np.where(gaps > 0, gaps, 1e-3)), robust_at
-
-
-def _simulated(subject: Subject, scenario: Scenario, source: Any, trials: range) -> np.ndarray:
-    draws = draw(source, trials, len(subject.exact), subject.present, scenario.outliers)
-    observed = subject.exact + subject.coloured(draws.noise)
-    places, sizes = draws.outliers(scenario)
-    observed[np.arange(len(trials))[:, None], places] += sizes * subject.sigma[places]
-    return observed.reshape(-1, *subject.problem.structure.shape)
 
 
 def _squared_errors(subject: Subject, observed: np.ndarray, robust: Any) -> tuple[Any, Any]:

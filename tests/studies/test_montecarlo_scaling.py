@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -85,12 +86,37 @@ def test_a_dask_cluster_that_loses_a_worker(monkeypatch, tmp_path):
                 os.kill(workers.pop(), signal.SIGKILL)
 
         found = study(**options, client=cluster.scheduler_address, progress=kill_one)
-    assert len(workers) == 1
+        assert len(workers) == 1
+
+        def cancel(done):
+            if done:
+                client.cancel([distributed.Future(key, client) for key in list(client.futures)])
+
+        # This is what Dask does to a client's futures when the scheduler is lost.
+        with pytest.raises(ja.NotSolvedError, match="scheduler was lost"):
+            study(**options, client=client, progress=cancel)
     assert_same(found.to_dict(), study(**options).to_dict())
 
 
 def test_the_first_checkpoint_format_still_resumes(expected, tmp_path):
     told, path = [], shutil.copy(SAMPLE, tmp_path)
+    assert_same(study(checkpoint=ja.Checkpoint(path), progress=told.append).to_dict(), expected)
+    assert told[0] == 500
+
+
+def test_settings_that_a_checkpoint_lacks_count_as_their_defaults(expected, tmp_path):
+    """As if these settings and a probe had been added since the file was written."""
+    path = tmp_path / "older.npz"
+    with zipfile.ZipFile(SAMPLE) as sample, zipfile.ZipFile(path, "w") as older:
+        header = json.loads(sample.read("header.json"))
+        identity = header["identity"]
+        identity["estimators"][1] = "snooping"
+        del identity["settings"]["power"], identity["probes"]["damping functions"]
+        for name in sample.namelist():
+            older.writestr(name, json.dumps(header) if name == "header.json" else sample.read(name))
+    with pytest.raises(ja.InputError, match="power was 0.8, and is 0.9; in snooping, margin was 0"):
+        study(checkpoint=ja.Checkpoint(path), power=0.9, estimators=["ls", "snooping:margin=1"])
+    told = []
     assert_same(study(checkpoint=ja.Checkpoint(path), progress=told.append).to_dict(), expected)
     assert told[0] == 500
 
@@ -101,8 +127,10 @@ def test_the_first_checkpoint_format_still_resumes(expected, tmp_path):
         ({"seed": 8}, "seed was 7, and is 8"),
         ({"trials": 4000}, "trials was 3000"),
         ({"noise": "laplace"}, "noise was normal"),
-        ({"estimators": ["ls", "snooping:k0=3"]}, "estimators differ"),
-        ({"estimators": ["snooping", "ls"]}, "order of the estimators"),
+        ({"estimators": ["ls", "snooping:k0=3"]}, "in snooping, k0 was 3.29"),
+        ({"estimators": ["snooping", "ls"]}, "estimator 1 was ls, and is snooping"),
+        ({"estimators": ["ls", "snooping:screen=9"]}, "screen was None, and is 9"),
+        ({"estimators": ["ls"]}, "2 estimators, not 1"),
     ],
 )
 def test_a_checkpoint_of_other_settings_is_refused(options, message, tmp_path):
@@ -117,5 +145,5 @@ def test_a_checkpoint_of_another_problem_or_a_damaged_one_is_refused(tmp_path):
     with pytest.raises(ja.InputError, match="network or problem changed"):
         ja.study(ring().replace(sigma=0.002), np.zeros(4), **USUAL, checkpoint=ja.Checkpoint(path))
     path.write_bytes(SAMPLE.read_bytes()[:-100])
-    with pytest.raises(ja.InputError, match="damaged"):
+    with pytest.raises(ja.InputError, match="damaged.*delete this one"):
         study(checkpoint=ja.Checkpoint(path))

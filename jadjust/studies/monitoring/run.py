@@ -71,13 +71,14 @@ def epochs(
         "ignore": _names(ignore),
         "method": method,
         "alpha": alpha,
-        "hold_fixed": hold_fixed,
+        "hold_fixed": None if hold_fixed is None else bool(hold_fixed),
         "robust": None if robust is None else spelled_out(reweighting),
     }
     chosen = {name: value for name, value in chosen.items() if value is not None}
     settings = Settings(**chosen) if previous is None else previous.settings  # type: ignore[arg-type]
-    settings.check_same(chosen)
-    robust = estimator(settings.robust) if robust is None else reweighting
+    if previous is not None:
+        settings.check_same(chosen, reweighting)
+    robust = settings.estimator() if robust is None else reweighting
 
     given = collected(source, times, observed, sigma)
     notes, unusable = list(given.notes), list(given.unusable)

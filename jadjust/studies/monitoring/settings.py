@@ -3,12 +3,16 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from numbers import Real
 from typing import Any
 
+from jadjust.engine.estimators import estimator
+from jadjust.engine.robust import Robust
 from jadjust.errors import InputError
 from jadjust.network.exclusions import listing
 from jadjust.network.model import Network
 from jadjust.studies.monitoring.congruence import METHODS
+from jadjust.studies.stored_settings import changes, estimator_changes
 
 # All points are tested together while epochs·coordinates³ stays below this.
 _WHOLE_WORK = 2e10
@@ -39,16 +43,31 @@ class Settings:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise InputError(f"method must be {' or '.join(METHODS)}, not {self.method!r}")
-        if not 0 < self.alpha < 1:
-            raise InputError(f"alpha must lie between 0 and 1, not {self.alpha}")
+        if not (isinstance(self.alpha, Real) and 0 < self.alpha < 1):
+            raise InputError(f"alpha must lie between 0 and 1, not {self.alpha!r}")
+        object.__setattr__(self, "alpha", float(self.alpha))
 
-    def check_same(self, chosen: dict[str, Any]) -> None:
-        for name, value in chosen.items():
-            if value != getattr(self, name):
-                raise InputError(
-                    f"the earlier epochs were analysed with {name} = {getattr(self, name)!r}, not "
-                    f"{value!r}; leave the option out, or begin a new state with all epochs"
-                )
+    def check_same(self, chosen: dict[str, Any], robust: Robust | None) -> None:
+        """`chosen` holds only what this run names, and `robust` is the estimator among it."""
+        plain = {name: value for name, value in chosen.items() if name != "robust"}
+        changed = changes({}, plain, vars(self))
+        if "robust" in chosen:
+            changed += estimator_changes("robust", self.robust, robust)
+        if changed:
+            raise InputError(
+                f"the earlier epochs were analysed with other settings: {'; '.join(changed)}. "
+                "Leave the option out, or begin a new state with all epochs"
+            )
+
+    def estimator(self) -> Robust | None:
+        name, _, settings = self.robust.partition(":")
+        # A function of the library has its own settings first; a user's may share its name.
+        if settings.startswith("scheme="):
+            raise InputError(
+                f"the earlier epochs were analysed with a damping function of your own, {name}; "
+                "pass it again as robust= in Python"
+            )
+        return estimator(self.robust)
 
     def ignores(self, name: str) -> bool:
         return _matches(name, self.ignore)
@@ -63,6 +82,8 @@ class Settings:
         fixed, marked = (
             _axes((p.id, getattr(p, what)) for p in points) for what in ("fixed", "datum")
         )
+        if not names and self.ignore:
+            raise InputError(f"ignoring {listing(self.ignore)} leaves no point to compare")
         candidates: dict[str, str] | None
         if self.reference == ["all"] and "all" not in names:
             candidates = None

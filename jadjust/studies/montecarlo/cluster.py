@@ -3,6 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from itertools import islice
@@ -70,8 +71,12 @@ def tallies(client: Any, experiment: Experiment, firsts: range) -> Iterator[Tall
         raise NotSolvedError(
             "workers died again and again on one chunk; give them more memory, or a smaller chunk"
         ) from None
-    except OSError as error:
-        raise NotSolvedError(f"the connection to the Dask scheduler was lost: {error}") from None
+    except (OSError, CancelledError):
+        # Dask cancels every future when it loses its scheduler.
+        raise NotSolvedError(
+            "the connection to the Dask scheduler was lost, or the work was cancelled there; "
+            "run the study again. With a checkpoint, it goes on where it stopped"
+        ) from None
     finally:
         for future in (*running, packed):
             future.release()

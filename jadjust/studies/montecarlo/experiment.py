@@ -10,7 +10,7 @@ from jadjust.engine.fit import Fit
 from jadjust.engine.reliability import ellipse_scale, w_critical
 from jadjust.engine.status import Status
 from jadjust.studies.montecarlo import testability
-from jadjust.studies.montecarlo.draws import Draws, draw
+from jadjust.studies.montecarlo.draws import Simulated, Source, simulate
 from jadjust.studies.montecarlo.settings import Scenario, Settings
 from jadjust.studies.montecarlo.subject import Subject, region_covariances
 
@@ -25,12 +25,6 @@ NO_TRIAL = np.iinfo(np.int64).max
 _STATUSES = 16
 
 Tally = dict[str, np.ndarray]
-
-
-class Simulated(NamedTuple):
-    observed: np.ndarray
-    places: np.ndarray
-    sizes: np.ndarray
 
 
 @dataclass(eq=False)
@@ -60,21 +54,12 @@ class Experiment:
             tally["shifts"] = np.zeros(shape, np.int64)
         return tally
 
-    def draws(self, trials: range) -> Draws:
-        most = max(scenario.outliers for scenario in self.scenarios)
-        return draw(self.settings, trials, len(self.subject.exact), self.subject.present, most)
+    @property
+    def source(self) -> Source:
+        return Source(self.settings.seed, self.settings.noise, self.settings.signs)
 
     def simulate(self, trials: range) -> tuple[np.ndarray, Iterator[Simulated]]:
-        """The observations without outliers, and then those of each scenario."""
-        draws, subject = self.draws(trials), self.subject
-        clean = subject.exact + subject.coloured(draws.noise)
-
-        def spoiled(scenario: Scenario) -> Simulated:
-            observed, (places, sizes) = clean.copy(), draws.outliers(scenario)
-            observed[np.arange(len(clean))[:, None], places] += sizes * subject.sigma[places]
-            return Simulated(observed, places, sizes)
-
-        return clean, map(spoiled, self.scenarios)
+        return simulate(self.source, self.subject, self.scenarios, trials)
 
     def run(self, first: int, size: int, tick: Callable[[float], Any] | None = None) -> Tally:
         """`tick` is told the trials done so far, in fractions.

@@ -101,7 +101,7 @@ def heading(experiment: Experiment, name: str) -> Record:
             "sha256": subject.digest,
             "observations": len(subject.present),
             "dof": subject.dof,
-            "free": subject.problem.datum is not None,
+            "free": subject.is_free,
             "unit": subject.names.unit,
             "parameters": subject.names.parameters,
             "parameter_sigmas": subject.deviations.tolist(),

@@ -8,12 +8,13 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from jadjust.engine.dispatch import power_of_two, to_jax
+from jadjust.engine.dispatch import power_of_two
 from jadjust.engine.linearizers import Autodiff
 from jadjust.errors import InputError, NotConvergedWarning
 from jadjust.studies.montecarlo import cluster, testability
 from jadjust.studies.montecarlo.experiment import Experiment, Tally, merged
-from jadjust.studies.montecarlo.result import Study, heading
+from jadjust.studies.montecarlo.identity import Identity
+from jadjust.studies.montecarlo.result import Study
 from jadjust.studies.montecarlo.settings import Settings, whole
 from jadjust.studies.montecarlo.subject import correlations_of_tests, subject_of
 
@@ -25,9 +26,9 @@ _VALUES_IN_A_CHUNK = 2**21
 class Store(Protocol):
     """Where the sums of the first trials are kept."""
 
-    def resume(self, identity: dict[str, Any], empty: Tally) -> tuple[int, Tally]: ...
+    def resume(self, identity: Identity, empty: Tally) -> tuple[int, Tally]: ...
 
-    def keep(self, identity: dict[str, Any], done: int, tally: Tally) -> None: ...
+    def keep(self, identity: Identity, done: int, tally: Tally) -> None: ...
 
 
 def study(
@@ -155,7 +156,7 @@ def _stream(
 ) -> Tally:
     trials, done, tally = experiment.settings.trials, 0, experiment.empty()
     if store is not None:
-        identity = _identity(experiment)
+        identity = Identity(experiment, study.__kwdefaults__ or {})
         done, tally = store.resume(identity, tally)
     report = progress or (lambda _: None)
     report(done)
@@ -169,22 +170,3 @@ def _stream(
             saved = time.monotonic()
         report(done)
     return tally
-
-
-def _identity(experiment: Experiment) -> dict[str, Any]:
-    """Functions cannot be compared, so `probes` holds numbers that would change with them."""
-    subject, told = experiment.subject, heading(experiment, "")
-    sizes, first = to_jax((np.linspace(0, 12, len(subject.exact))[:, None], np.zeros(1, int)))
-    robusts = [one.robust for one in experiment.settings.estimators if one.robust is not None]
-    damped = [np.ravel(robust.damp(sizes, first)) for robust in robusts]
-    probes = {
-        "random draws": experiment.draws(range(1)).noise[0, :8],
-        "model": np.log(subject.deviations[subject.deviations > 0]),
-        "damping functions": np.array([factors @ (1 + np.ravel(sizes)) for factors in damped]),
-    }
-    return {
-        "settings": told["settings"],
-        "order of the estimators": list(told["settings"]["estimators"]),
-        "network or problem": [subject.digest, told["problem"]["free"]],
-        "probes": {name: values.tolist() for name, values in probes.items()},
-    }

@@ -76,7 +76,9 @@ class Settings:
             name = "positions must be 'random', 'each' or rows, and a row"
             positions = _distinct(whole(name, row, 0) for row in _listed("positions", positions))
         given["outliers"] = _distinct(map(_outliers, _listed("outliers", given["outliers"])))
-        given["magnitudes"] = _distinct(map(_sizes, _listed("magnitudes", given["magnitudes"])))
+        given["magnitudes"] = _distinct(
+            map(magnitude_range, _listed("magnitudes", given["magnitudes"]))
+        )
         given["noise"] = Noise.parse(given["noise"])
         given["minimal_biases"] = bool(given["minimal_biases"])
         return cls(estimators=_contenders(estimators, sweep or {}), positions=positions, **given)
@@ -135,7 +137,7 @@ def _outliers(value: Any) -> float:
     return whole("outliers, unless a share below 1,", value, 0)
 
 
-def _sizes(value: Any) -> tuple[float, float]:
+def magnitude_range(value: Any) -> tuple[float, float]:
     ends: list[Any] = _listed("a range of magnitudes", value)
     are_numbers = len(ends) <= 2 and all(isinstance(end, Real) for end in ends)
     if not (are_numbers and 0 <= ends[0] <= ends[-1] < math.inf):

@@ -60,6 +60,10 @@ class Subject:
     def present(self) -> np.ndarray:
         return np.flatnonzero(~np.isnan(self.exact))
 
+    @property
+    def is_free(self) -> bool:
+        return self.problem.datum is not None
+
     def adjust(self, observed: np.ndarray, robust: Any = None) -> Fit:
         # Left to itself, the engine would choose its path by the number of trials.
         with _quietly():
@@ -189,8 +193,7 @@ def _residual_response(subject: Subject, fit: Fit) -> Callable[[np.ndarray], np.
 
     if isinstance(subject.problem, Conditions):
         return by_differences
-    chosen = () if subject.linearizer is None else (subject.linearizer,)
-    rows, columns, values = design_matrix(subject.problem, subject.truth, *chosen)
+    rows, columns, values = design_matrix(subject.problem, subject.truth, subject.linearizer)
     shape = len(subject.exact), _flat(subject.truth, 1).shape[1]
     design = coo_array((values, (rows, columns)), shape=shape).tocsr()
 

@@ -2,6 +2,7 @@ import itertools
 import json
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jadjust as ja
+from jadjust.engine.estimators import spelled_out
 from jadjust.engine.marginals import marginals
 from jadjust.engine.model import Inputs
 from jadjust.studies.monitoring.design import Design
@@ -16,6 +18,8 @@ from jadjust.studies.monitoring.intake import collected
 from tests.engine.lowering import assert_lowers_for_cuda
 from tests.studies.monitoring import plain
 from tests.studies.monitoring.plain import campaign
+
+SAMPLE = Path(__file__).parents[2] / "samples" / "epochs-v1.state"
 
 
 def analysed(made, **options):
@@ -146,10 +150,27 @@ def test_adding_epochs_equals_doing_all_at_once(tmp_path):
     again = analysed(made, previous=result)
     assert again.added == [] and again.epochs == result.epochs
 
-    with pytest.raises(ja.InputError, match="method = 'iwst'"):
+    with pytest.raises(ja.InputError, match="method was iwst, and is stepwise"):
         analysed(made, previous=result, method="stepwise")
     with pytest.raises(ja.InputError, match="displacements are measured from it"):
         analysed(made._replace(observed=made.observed + 1e-6), previous=result)
+
+
+def test_a_state_knows_its_estimator_however_it_is_spelled():
+    def resumed(stored, robust):
+        earlier = ja.load_state(SAMPLE)
+        earlier.settings = replace(earlier.settings, robust=stored)
+        return ja.epochs([], previous=earlier, robust=robust)
+
+    def huber(a):
+        return a
+
+    # A release that lacked most of today's settings would have written this.
+    assert len(resumed("qdf:k0=2.0:k=5.0", ja.Robust(ja.QDF(k0=2, k=5))).epochs) == 2
+    with pytest.raises(ja.InputError, match="in qdf, screen was None, and is 5"):
+        resumed("qdf:k0=2.0:k=5.0", "qdf:k=5:screen=5")
+    with pytest.raises(ja.InputError, match="function of your own, huber"):
+        resumed(spelled_out(ja.Robust(huber)), None)
 
 
 def test_an_epoch_without_a_time_is_known_by_its_values():
@@ -188,6 +209,11 @@ def test_vectors_with_their_own_correlations_and_antenna_heights():
     assert_allclose(result.displacement_sigmas[1].ravel(), sigmas, rtol=1e-5)
 
 
+def test_version_1_of_the_state_still_knows_its_epochs():
+    again = ja.epochs(ja.read_epochs(SAMPLE.with_suffix(".csv")), previous=ja.load_state(SAMPLE))
+    assert again.added == [] and len(again.epochs) == 2
+
+
 def test_levelling_from_one_benchmark():
     network = ja.Network(aposteriori=False)
     network.add_point("B", z=100.0, fix="z")
@@ -211,6 +237,7 @@ def test_mistakes_are_named():
     made = campaign()
     for options, message in [
         ({"reference": ["R1", "Q9"]}, "no epoch has the reference point Q9"),
+        ({"ignore": "*"}, "leaves no point"),
         ({"method": "best"}, "stepwise or iwst"),
         ({"alpha": 5}, "between 0 and 1"),
         ({"robust": "nonesuch"}, "unknown estimator"),

@@ -1,0 +1,79 @@
+"""What a checkpoint must have in common with the study that resumes it."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from jadjust.engine.dispatch import to_jax
+from jadjust.studies.montecarlo.draws import draw
+from jadjust.studies.montecarlo.experiment import Experiment
+from jadjust.studies.montecarlo.noise import Noise
+from jadjust.studies.stored_settings import changes, estimator_changes, text_changes
+
+# Far above what rounding or another release's iteration does to a probe.
+_PROBE_TOLERANCE = 1e-4
+
+
+class Identity:
+    """`stored` is plain JSON. `usual` holds the default of each of the study's settings."""
+
+    def __init__(self, experiment: Experiment, usual: Mapping[str, Any]) -> None:
+        self._settings, self._usual = experiment.settings, usual
+        linearizer, self._usual_linearizer = _spelled_out(experiment.subject.linearizer)
+        plain = experiment.settings.to_dict() | {"free": experiment.subject.is_free}
+        stored = {
+            "estimators": list(plain.pop("estimators").values()),
+            "noise": plain.pop("noise"),
+            "linearizer": linearizer,
+            "settings": plain,
+            "probes": {name: values.tolist() for name, values in _probes(experiment).items()},
+        }
+        self.stored: dict[str, Any] = json.loads(json.dumps(stored))
+
+    def changes(self, old: Mapping[str, Any]) -> list[str]:
+        """A phrase for each way in which an earlier `stored` is of another study."""
+        new, estimators = self.stored, self._settings.estimators
+        found = changes(old["settings"], new["settings"], self._usual)
+        usual_noise = str(Noise.parse(self._settings.noise.kind))
+        for name, usual in (("noise", usual_noise), ("linearizer", self._usual_linearizer)):
+            found += text_changes(name, old[name], new[name], usual)
+        if len(old["estimators"]) != len(estimators):
+            return [*found, f"it has {len(old['estimators'])} estimators, not {len(estimators)}"]
+        for number, (text, one) in enumerate(zip(old["estimators"], estimators, strict=True), 1):
+            found += estimator_changes(f"estimator {number}", text, one.robust)
+        return found or [
+            f"the {name} changed"
+            for name, values in new["probes"].items()
+            if len(was := old["probes"].get(name, values)) != len(values)
+            or not np.allclose(was, values, rtol=1e-12, atol=_PROBE_TOLERANCE)
+        ]
+
+
+def _probes(experiment: Experiment) -> dict[str, np.ndarray]:
+    """Numbers that change with the functions and the problem, but not with how those are held."""
+    subject, count = experiment.subject, len(experiment.subject.exact)
+    sizes, first = to_jax((np.linspace(0, 12, count)[:, None], np.zeros(1, int)))
+    robusts = [one.robust for one in experiment.settings.estimators if one.robust is not None]
+    damped = [np.ravel(robust.damp(sizes, first)) for robust in robusts]
+    problem = (
+        subject.exact / subject.sigma,
+        np.log(subject.sigma),
+        subject.coloured(np.ones((1, count)))[0] / subject.sigma,
+        subject.redundancy,
+        np.log(subject.deviations[subject.deviations > 0]),
+    )
+    return {
+        "random draws": draw(experiment.source, subject, range(1), 0).noise[0, :8],
+        "network or problem": np.nan_to_num(np.concatenate(problem)),
+        "damping functions": np.array([factors @ (1 + np.ravel(sizes)) for factors in damped]),
+    }
+
+
+def _spelled_out(linearizer: Any) -> tuple[str, str]:
+    """Its class and settings as text, and the same with the defaults."""
+    own, name = fields(linearizer) if is_dataclass(linearizer) else (), type(linearizer).__name__
+    given = "".join(f":{field.name}={getattr(linearizer, field.name)}" for field in own)
+    return name + given, name + "".join(f":{field.name}={field.default}" for field in own)
