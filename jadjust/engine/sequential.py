@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jadjust.engine import recursion
 from jadjust.engine.covariance import as_floats
 from jadjust.engine.fit import Fit
 from jadjust.engine.layout import Layout, as_params
+from jadjust.engine.ledger import Ledger, Rejection
 from jadjust.engine.linearizers import Autodiff, Linearizer
 from jadjust.engine.members import one_member
 from jadjust.engine.model import Inputs, Model
@@ -20,24 +21,6 @@ from jadjust.engine.problem import Problem
 from jadjust.engine.pytrees import STATIC, as_pytree, is_traced, register
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
 from jadjust.linalg.updates import FORMS, packed_place
-
-
-class Rejection(NamedTuple):
-    """An observation that the gate refused. `update` counts the updates from 0."""
-
-    update: int
-    row: int
-    observed: float
-    innovation: float
-    standardized: float
-
-
-class Ledger(NamedTuple):
-    """What the host remembers. `accepted` is None where the values in the state are not known."""
-
-    updates: int = 0
-    accepted: np.ndarray | None = None
-    rejections: tuple[Rejection, ...] = ()
 
 
 @register
@@ -95,29 +78,21 @@ class SequentialState:
         if is_traced(new):
             return state
         state._warn()
-        observed, old = np.ravel(problem.observed), self.ledger
-        tests = (observed, np.ravel(state.innovations), np.ravel(state.standardized))
-        rejections = tuple(
-            Rejection(old.updates, row, *(float(test[row]) for test in tests))
-            for row in np.flatnonzero(state.rejected).tolist()
-        )
-        accepted = old.accepted
-        if accepted is not None:
-            accepted = np.concatenate([accepted, observed[np.asarray(new.used)]])
-        return state.with_ledger(Ledger(old.updates + 1, accepted, old.rejections + rejections))
+        tests = (problem.observed, state.rejected, state.innovations, state.standardized)
+        return state.with_ledger(self.ledger.updated(*map(np.ravel, tests)))
 
     def remove(self, problem: Problem, rows: Any = None) -> "SequentialState":
         """Take back the observations `rows` of a `problem` that was added; by default all."""
         model, inputs, params = self._prepared(problem)
         if is_traced(problem.observed):
             raise InputError("remove needs the observed values themselves, not traced ones")
-        observed, accepted = np.ravel(problem.observed), self.ledger.accepted
-        inside = ~np.isnan(observed) if accepted is None else np.isin(observed, accepted)
+        observed = np.ravel(problem.observed)
+        inside = self.ledger.holds(observed)
         leaving = inside.copy() if rows is None else _mask(rows, len(observed))
         if (leaving & ~inside).any() or not leaving.any():
             raise InputError(
                 f"observation {np.argmax(leaving & ~inside)} is not in the state: it was never "
-                "added, was rejected or taken back, or came before a time step"
+                "added in this row, was rejected, damped or taken back, or came before a time step"
             )
         staying = np.zeros_like(leaving)
         for block in problem.structure.correlated:
@@ -131,12 +106,9 @@ class SequentialState:
                 "without these observations a parameter is not determined, so they cannot be "
                 "taken back; add their replacement first"
             )
-        if accepted is not None:
-            for value in observed[leaving]:
-                accepted = np.delete(accepted, np.flatnonzero(accepted == value)[:1])
         state = self._after(new, problem, -leaving.sum())
         state = replace(state, rejected=np.zeros(problem.structure.shape, bool))
-        return state.with_ledger(self.ledger._replace(accepted=accepted))
+        return state.with_ledger(self.ledger.without(observed, leaving))
 
     def extend(self, start: Any, prior_variance: Any = 1e6) -> "SequentialState":
         """Add parameters: rows after those of an array, or new entries of a dict."""
@@ -308,7 +280,14 @@ def _continued(fit: Fit, start: Any, method: str, rest: tuple[Any, ...]) -> Sequ
             "and cannot be continued; fix points instead"
         )
     numbers = (fit.params, packed, fit.chi_square, _host(fit.dof).astype(int))
-    return SequentialState(*jax.tree.map(_host, numbers), *rest, method)  # type: ignore[call-arg]
+    state = SequentialState(*jax.tree.map(_host, numbers), *rest, method)  # type: ignore[call-arg]
+    if is_traced(state, problem.observed):
+        return state
+    # An observation that lost weight would be taken out with more than it brought in.
+    whole, present = np.ravel(fit.weight_factors) == 1, ~np.isnan(np.ravel(fit.residuals))
+    if (whole == present).all():
+        return state
+    return state.with_ledger(Ledger.of(np.ravel(problem.observed), whole))
 
 
 def _numbers(*values: Any) -> Any:

@@ -177,6 +177,28 @@ def test_taking_an_observation_back(method):
         state.remove(problem, [0])
 
 
+def test_an_equal_value_in_another_row_is_another_observation():
+    first = rows(LOOP, PRINTED, 0.01)
+    state = ja.sequential(first, START, gate=3.0, prior_variance=1e12)
+    before = (state.params, state.covariance(), state.chi_square)
+    # The third value was copied from the line above it.
+    later = rows(LOOP, [4.996, 5.012, 5.012, np.nan], 0.01)
+    state = state.update(later)
+    assert state.rejected.tolist() == [False, False, True, False]
+    assert_state(state.remove(later), before)
+    assert_state(state.update(later).remove(later).remove(later), before)
+    with pytest.raises(ja.InputError, match="observation 2 is not in the state"):
+        state.remove(later, [2])
+
+
+def test_a_damped_observation_is_not_taken_back_at_full_weight():
+    problem = rows(np.ones((6, 1)), [0.0, 1.0, -1.0, 0.5, 2.0, 9.0])
+    state = ja.sequential(ja.solve(problem, [0.0], robust=ja.Robust(ja.Snooping())))
+    with pytest.raises(ja.InputError, match="observation 5 is not in the state"):
+        state.remove(problem, [5])
+    assert state.remove(problem, [4]).params == pytest.approx([0.125])
+
+
 @pytest.mark.parametrize("method", ["q", "givens"])
 def test_a_finished_adjustment_takes_a_new_point(method):
     state = ja.sequential(ja.solve(rows(LOOP, PRINTED), START), method=method)
