@@ -51,9 +51,8 @@ def add_epochs(epochs: Epochs, found: Scan, source: str, reading: Reading) -> No
     names, times, numbers = _epochs_of(found, source, reading)
     members = numbers[np.asarray(found.moments)]
     sizes = np.bincount(members)
-    if reading.gap is None and np.median(sizes) <= 3 < len(
-        {o.points for o in network.observations}
-    ):
+    by_time_alone = reading.gap is None and not any(c.get("epoch") for _, c in found.stamps)
+    if by_time_alone and np.median(sizes) <= 3 < len({o.points for o in network.observations}):
         raise InputError(
             f"{source}: each sight seems to have a time of its own; add a column epoch, or give "
             "--gap MINUTES, the shortest pause between two epochs"

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import datetime, timedelta, timezone
 
 from jadjust.errors import InputError
@@ -26,11 +27,11 @@ _IN_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)"
     r"(?:[Tt_ -]?(\d\d)[-:.]?(\d\d)(?:[-:.]?(\d\d))?)?(?!\d)"
 )
-_IN_DESCRIPTION = re.compile(
-    r"^\s*(?:date|time)\s*[=:]\s*(\d{4})([-./])(\d\d?)\2(\d\d?)"
-    r"(?:[T. ](\d\d?)[.:](\d\d?)(?:[.:](\d\d?))?)?",
-    re.MULTILINE | re.IGNORECASE,
-)
+_IN_DESCRIPTION = re.compile(r"^[ \t]*(?:date|time)[ \t]*[=:](.*)", re.MULTILINE | re.IGNORECASE)
+# A looser form, which other words may follow.
+_LEADING = re.compile(r"(\d{4})([-./])(\d\d?)\2(\d\d?)(?:[T. ](\d\d?)[.:](\d\d?)(?:[.:](\d\d?))?)?")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
+_WITH_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])")
 _SPREADSHEET_DAYS_TO_1970 = 25569
 
 
@@ -41,8 +42,12 @@ class Dates:
         if order not in (None, *ORDERS):
             raise InputError(f"the order of a date is one of {', '.join(ORDERS)}, not {order!r}")
         self.order, self._asked = order, order is not None
+        texts = [_plain(text) for text in texts]
+        self._counts_seconds = any(
+            len(text) == 10 and text.isdigit() and not _WITH_HOUR.fullmatch(text) for text in texts
+        )
         for text in () if order else texts:
-            found = _DATE.fullmatch(_CLOCK.sub("", text.strip().lower()))
+            found = _DATE.fullmatch(_CLOCK.sub("", text))
             if found and len(found[3]) == 4 and found[1].isdigit() and found[2].isdigit():
                 first, second = int(found[1]), int(found[2])
                 if min(first, second) <= 12 < max(first, second) <= 31:
@@ -52,7 +57,7 @@ class Dates:
     def seconds(self, text: str) -> float:
         """Since 1970. A time without a zone is taken as UTC."""
         try:
-            return self._seconds(text.strip().lower())
+            return self._seconds(_plain(text))
         except InputError as error:
             raise InputError(f"the time {quote(text)} {error}") from None
         except (ValueError, OverflowError):
@@ -62,7 +67,10 @@ class Dates:
             ) from None
 
     def _seconds(self, text: str) -> float:
-        # Ten digits are Unix seconds.
+        if _WITH_HOUR.fullmatch(text) and not self._counts_seconds:
+            raise InputError(
+                "may be a date with its hour, or Unix seconds; write it like 2024-05-17 08:00"
+            )
         if (found := _COMPACT.fullmatch(text)) and text[:2] in ("19", "20") and len(text) != 10:
             return _of_numbers(found.groups())
         if _NUMBER.fullmatch(text):
@@ -79,7 +87,7 @@ class Dates:
             int(clock[2]),
             float((clock[3] or "0").replace(",", ".")),
         )
-        if hour > (12 if clock[4] else 24) or minute > 59 or second >= 61:
+        if hour > (12 if clock[4] else 23 + (minute == 0)) or minute > 59 or second >= 61:
             raise ValueError(text)
         hour = hour % 12 + 12 * (clock[4] == "p") if clock[4] else hour
         offset = timedelta(hours=int(clock[6] or 0), minutes=int(clock[7] or 0))
@@ -114,15 +122,27 @@ class Dates:
         return century + int(year), int(month), int(day)
 
 
-def time_of_file(name: str, description: str) -> float:
+def time_of_file(name: str, description: str, order: str | None = None) -> float:
     """From a line such as "date = 2024-05-17" in the description, else from the name, else NaN."""
-    for found in (_IN_DESCRIPTION.search(description), _IN_NAME.search(name)):
-        try:
-            if found:
-                return _of_numbers((found[1], *found.groups()[2:]))
-        except ValueError:
-            continue
-    return math.nan
+    for text in map(str.strip, _IN_DESCRIPTION.findall(description)):
+        # A bare number here may be a year, or a time of day such as 1930.
+        if not _NUMBER.fullmatch(text) or _COMPACT.fullmatch(text):
+            with suppress(InputError):
+                return Dates([text], order).seconds(text)
+        if not math.isnan(time := _matched(_LEADING.match(text))):
+            return time
+    return _matched(_IN_NAME.search(name))
+
+
+def _plain(text: str) -> str:
+    return _WEEKDAY.sub("", text.strip().lower())
+
+
+def _matched(found: re.Match[str] | None) -> float:
+    try:
+        return _of_numbers((found[1], *found.groups()[2:])) if found else math.nan
+    except ValueError:
+        return math.nan
 
 
 def _of_numbers(parts: Iterable[str | None]) -> float:

@@ -87,5 +87,6 @@ def _add_file(
     if not network.observations:
         raise InputError(f"{path}: there are no observations")
     epochs.notes += [f"{path}: {note}" for note in network.notes]
-    time = time_of_file(Path(path).name, network.description) if time is None else time
+    if time is None:
+        time = time_of_file(Path(path).name, network.description, reading.date_order)
     epochs.add_network(network, [path], [time])

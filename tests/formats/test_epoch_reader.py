@@ -37,7 +37,7 @@ def times(epochs):
         *("2024/5/17 3:00 PM", "2024.05.17 15:00 UTC", "17.05.2024 15:00", "17. 5. 2024 15:00:00"),
         *("5/17/2024 3:00:00 p.m.", "17 May 2024 15:00", "May 17th, 2024, 10:00 -0500"),
         *("17-May-24 15:00", "20240517T150000Z", "202405171500", "1715958000", "1715958000000"),
-        *("45429.625", "45429,625"),
+        *("45429.625", "45429,625", "Fri, 17 May 2024 15:00:00 GMT", "Friday 17.05.2024 15:00"),
     ],
 )
 def test_the_usual_spellings_of_one_time(text):
@@ -52,7 +52,7 @@ def test_any_time_is_read_back_in_a_stated_order(moment):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "soon", "2024-13-01", "31.02.2024", "2024-05-17 25:00", "7", "1 Ma 2024", "15:00"]
+    "text", ["", "soon", "2024-13-01", "31.02.2024", "2024-05-17 24:30", "7", "1 Ma 2024", "15:00"]
 )
 def test_what_is_no_time_is_refused(text):
     with pytest.raises(ja.InputError, match="the time"):
@@ -68,6 +68,23 @@ def test_an_ambiguous_day_and_month_is_refused(tmp_path):
         read(tmp_path, log("13/02/2024", "02/13/2024"))
     with pytest.raises(ja.InputError, match="day, month and year"):
         read(tmp_path, log("17/05/24"))
+
+
+def test_ten_digits_are_unix_seconds_only_where_they_cannot_be_hours():
+    with pytest.raises(ja.InputError, match="date with its hour"):
+        Dates(["2024051708", "2024051709"]).seconds("2024051708")
+    assert Dates(["2024051708", "2024055308"]).seconds("2024051708") == 2024051708
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *("date = 2024-05-17 3:00 PM", "Date: 2024-05-17T17:00+02:00", "date: 17.05.2024 15:00"),
+        *("time: 1930\ndate = 2024-05-17 15:00, in rain", "date = 17 May 2024 15:00\r"),
+    ],
+)
+def test_a_description_may_spell_its_time_in_any_usual_way(line):
+    assert iso(time_of_file("a_20200101.gkf", f"A dam\n{line}\n")) == "2024-05-17T15:00:00Z"
 
 
 def test_a_file_is_dated_by_its_description_or_its_name():
@@ -112,6 +129,8 @@ def test_epochs_by_label_by_date_and_time_and_by_pauses(tmp_path):
     text = "\n".join(["time,kind,from,to,value,stdev", *rows])
     with pytest.raises(ja.InputError, match="--gap"):
         read(tmp_path, text)
+    labelled = "\n".join(["epoch,kind,from,to,value,stdev", *(f"e{row}" for row in rows)])
+    assert len(read(tmp_path, labelled)) == 10
     assert [e.values.tolist() for e in read(tmp_path, text, gap=10).epochs] == [
         [8.5] * 5,
         [9.5] * 5,
