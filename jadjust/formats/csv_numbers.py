@@ -72,7 +72,9 @@ class Numbers:
         self._grouping = decimal is not None
         self._witness = "as you asked"
         for line, text in () if decimal else cells:
-            self._learn(line, text)
+            # Once the mark is known, only a number with several marks has more to tell.
+            if self.mark is None or text.count(".") + text.count(",") > 1:
+                self._learn(line, text)
         # Where the delimiter implies the mark, a number such as 1.234 is taken by it.
         self._customary = {",": ".", ";": ","}.get(delimiter, ".")
 

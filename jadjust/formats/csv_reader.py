@@ -107,14 +107,15 @@ class _Reader:
                 raise InputError("confidence must lie between 0 and 1, such as 0.95")
 
     def read_points(self, tables: list[Table]) -> None:
-        if any(table.units.keys() & {"east", "north"} for table in tables):
-            self.axes = self.axes or "en"
+        headings = {column for table in tables for column in table.units}
+        by_compass = bool(headings & {"east", "north"})
+        self.axes = self.axes or ("en" if by_compass else None)
         self.network.frame = replace(self.network.frame, axes=self.axes or "ne")
         for table in tables:
             columns = table.units.keys()
             with table.at(table.line):
-                if columns & {"east", "north"} and columns & {"x", "y"}:
-                    raise InputError("give either x and y, or east and north")
+                if by_compass and columns & {"x", "y"}:
+                    raise InputError("give either x and y, or east and north, for all points")
                 if not columns & {"fix", "adj"}:
                     raise InputError("add a column fix that lists each point's fixed axes, as xy")
             for row in table.rows:

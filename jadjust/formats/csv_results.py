@@ -21,8 +21,8 @@ def point_rows(result: Adjustment) -> Iterator[Sequence[Any]]:
     """Every point, also those left out. Each row has the status, so that none is seen without."""
     reasons = defaultdict(list)
     for record in result.excluded:
-        if record.observation is None and record.name in result.network.points:
-            reasons[record.name].append(f"{record.axes}: {record.reason}")
+        if record.type == "point":
+            reasons[record.name].append(": ".join(filter(None, [record.axes, record.reason])))
     fields = [name.replace("angle", "angle_deg") for name in AdjustedPoint._fields]
     yield *fields, "status", "excluded"
     for name in result.network.points:

@@ -11,7 +11,7 @@ import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from jadjust.errors import InputError
 from jadjust.formats.csv_numbers import Numbers
@@ -43,11 +43,6 @@ class Layout:
             for column, others in self.columns.items()
             for name in (column, *others.split())
         }
-
-    def with_column(self, column: str, others: str = "") -> "Layout":
-        """The same with one more required column, such as the time of an epoch."""
-        columns = {**self.columns, column: others}
-        return Layout(self.name, columns, (*self.required, column), self.numeric)
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,6 +79,7 @@ class Table:
             raise InputError(f"{self.source}, line {line}: {error}") from None
 
 
+@lru_cache(maxsize=1024)
 def squeezed(name: str) -> str:
     """A name without its case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", name.casefold())
@@ -232,7 +228,8 @@ def _add_rows(table: Table, columns: list[str | None], rows: list[tuple[int, lis
                 "semicolons, and quote text that holds the separator"
             )
         named = zip(columns, cells, strict=False)
-        table.rows.append(Row(line, {name: unguarded(c) for name, c in named if name and c}))
+        found = {name: unguarded(c) if c[0] in "'=" else c for name, c in named if name and c}
+        table.rows.append(Row(line, found))
     rows.clear()
 
 

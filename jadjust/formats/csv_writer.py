@@ -1,5 +1,6 @@
 """A network as the rows of one CSV file: settings, points, observations and correlations."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,14 +8,14 @@ import numpy as np
 
 from jadjust.formats.csv_layouts import FORMAT, OBSERVATIONS, VERSION
 from jadjust.formats.csv_numbers import ANGLE_UNITS
-from jadjust.formats.gama_writer import require_built_in_kinds, sexagesimal
-from jadjust.network.model import ANGULAR_KINDS, Network, Observation
+from jadjust.formats.writable import check_fits, sexagesimal
+from jadjust.network.model import ANGULAR_KINDS, Network, Observation, adj_notation
 
 _ALWAYS = ("kind", "from", "to", "value", "unit", "sigma")
 
 
 def network_rows(network: Network) -> Iterator[Sequence[Any]]:
-    require_built_in_kinds(network, "CSV")
+    check_fits(network, "CSV")
     yield from [("setting", "value"), ("format", FORMAT), ("version", VERSION)]
     yield from (("description", line) for line in network.description.splitlines())
     yield "axes", network.frame.axes
@@ -24,7 +25,7 @@ def network_rows(network: Network) -> Iterator[Sequence[Any]]:
     yield "sigmas", "aposteriori" if network.aposteriori else "apriori"
     yield from [(), ("id", "x", "y", "z", "fix", "adj")]
     for point in network.points.values():
-        adj = "".join(axis.upper() if axis in point.datum else axis for axis in point.adjusted)
+        adj = adj_notation(point)
         # A row of one cell would read as the title of the next table.
         yield point.id, point.x, point.y, point.z, point.fixed or (None if adj else "no"), adj
     records = [_record(one) for one in network.observations]
@@ -50,7 +51,8 @@ def _record(one: Observation) -> dict[str, Any]:
     if one.kind in ANGULAR_KINDS:
         unit = one.unit or "gon"
         sigma /= ANGLE_UNITS["arcsec" if unit == "dms" else unit]
-        value = _degrees(value) if unit == "dms" else _rounded(value / ANGLE_UNITS[unit])
+        if not math.isnan(value):
+            value = _degrees(value) if unit == "dms" else _rounded(value / ANGLE_UNITS[unit])
     return {
         "kind": one.kind,
         "from": one.points[0],

@@ -1,61 +1,28 @@
 """Reads gama-local XML into a Network."""
 
-import difflib
 import math
 import sys
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jadjust.errors import InputError
 from jadjust.formats import gama_values as values
+from jadjust.formats.gama_schema import (
+    ATTRIBUTES,
+    CHILDREN,
+    DEFAULT_STDEV,
+    GROUPS,
+    misplaced,
+    unknown_attributes,
+)
 from jadjust.formats.gama_values import STDEV_UNIT, number, positive, quote
 from jadjust.formats.xml_events import LocatedError, parse
 from jadjust.network.frame import Frame
 from jadjust.network.model import ANGULAR_KINDS, Correlated, Network, Observation, make_point
 
-_DEFAULT_STDEV = {
-    "direction": "direction-stdev",
-    "angle": "angle-stdev",
-    "z-angle": "zenith-angle-stdev",
-    "azimuth": "azimuth-stdev",
-    "distance": "distance-stdev",
-    "s-distance": "distance-stdev",
-}
-_CHILDREN = {
-    "": ("gama-local", "gama-xml"),
-    "gama-local": ("network",),
-    "gama-xml": ("network",),
-    "network": ("description", "parameters", "points-observations"),
-    "points-observations": ("point", "obs", "height-differences", "vectors", "coordinates"),
-    "obs": (*_DEFAULT_STDEV, "dh", "cov-mat"),
-    "height-differences": ("dh", "cov-mat"),
-    "vectors": ("vec", "cov-mat"),
-    "coordinates": ("point", "cov-mat"),
-}
-_GROUPS = ("obs", "height-differences", "vectors", "coordinates")
-_SIGHT = {"from", "to", "val", "stdev", "from_dh", "to_dh", "extern"}
-_WITHOUT_EFFECT = {"algorithm", "cov-band", "language", "encoding"}
-_EXPLAINED = {"tol-abs", "angles", "angular", "latitude", "ellipsoid"}
-_ATTRIBUTES = {
-    **dict.fromkeys(_DEFAULT_STDEV, _SIGHT),
-    **dict.fromkeys(_GROUPS, {"extern"}),
-    "gama-local": {"version"},
-    "gama-xml": {"version"},
-    "network": {"axes-xy", "angles", "epoch"},
-    "description": set(),
-    "parameters": {"sigma-apr", "conf-pr", "sigma-act", "update-constrained-coordinates"}
-    | _WITHOUT_EFFECT
-    | _EXPLAINED,
-    "points-observations": set(_DEFAULT_STDEV.values()),
-    "point": {"id", "x", "y", "z", "fix", "adj", "extern"},
-    "obs": {"from", "from_dh", "orientation", "extern"},
-    "angle": _SIGHT - {"to", "to_dh"} | {"bs", "fs", "bs_dh", "fs_dh"},
-    "dh": _SIGHT | {"dist"},
-    "vec": _SIGHT - {"val", "stdev"} | {"dx", "dy", "dz"},
-    "cov-mat": {"dim", "band"},
-}
+_VECTOR = [("dx", "dx"), ("dy", "dy"), ("dz", "dz")]
 _MAX_NOTES = 100
 
 
@@ -68,15 +35,32 @@ def parse_gama(text: str, name: str = "<text>", planned: bool = False) -> Networ
     return reader.network
 
 
+class _Member(NamedTuple):
+    """An observation but for its sigma, and the attributes that may give that."""
+
+    kind: str
+    points: tuple[str, ...]
+    value: float
+    unit: str | None
+    heights: tuple[float, float]
+    extern: str | None
+    line: int
+    attributes: dict[str, str]
+
+
 @dataclass
 class _Group:
     """An open group. Its sigmas are not known until it is seen whether a <cov-mat> closes it."""
 
     attributes: dict[str, str]
     setup: int
-    members: list[dict[str, Any]] = field(default_factory=list)
-    written: list[dict[str, str]] = field(default_factory=list)
+    members: list[_Member] = field(default_factory=list)
     blocks: list[np.ndarray] | None = None
+
+    def observation(self, member: _Member, sigma: float) -> Observation:
+        kind, points, value, unit, heights, extern, line, _ = member
+        setup = self.setup if kind == "direction" else None
+        return Observation(kind, points, value, sigma, setup, *heights, extern, unit, line=line)
 
 
 class _Reader:
@@ -96,14 +80,15 @@ class _Reader:
 
     def start(self, tag: str, attributes: dict[str, str], line: int) -> None:
         self.line, parent = line, self.path[-1]
-        if tag not in _CHILDREN.get(parent, ()):
-            raise InputError(_misplaced(tag, parent))
-        if not attributes.keys() <= _ATTRIBUTES[tag]:
-            self._unknown_attributes(tag, attributes)
+        if tag not in CHILDREN.get(parent, ()):
+            raise InputError(misplaced(tag, parent))
+        if not attributes.keys() <= ATTRIBUTES[tag]:
+            for name in unknown_attributes(tag, attributes):
+                self._note(f"the unknown attribute {name} of <{tag}> is ignored")
         self.path.append(tag)
-        if parent in _GROUPS:
+        if parent in GROUPS:
             self._start_member(tag, attributes)
-        elif tag in _GROUPS:
+        elif tag in GROUPS:
             self.group = _Group(attributes, self.setups)
             self.setups += tag == "obs"
         elif tag == "point":
@@ -111,7 +96,7 @@ class _Reader:
         elif tag == "points-observations":
             self.defaults = {
                 name: _default_stdev(name, attributes[name])
-                for name in _ATTRIBUTES[tag] & attributes.keys()
+                for name in ATTRIBUTES[tag] & attributes.keys()
             }
         elif tag == "parameters":
             self._parameters(attributes)
@@ -126,7 +111,7 @@ class _Reader:
 
     def end(self, tag: str) -> None:
         self.path.pop()
-        if tag in _GROUPS:
+        if tag in GROUPS:
             self._close_group(tag)
         elif tag == "cov-mat":
             text, self.pieces = "".join(self.pieces), []
@@ -149,17 +134,6 @@ class _Reader:
         self.noted.add(text)
         full = len(self.noted) > _MAX_NOTES
         self.network.notes.append(f"line {self.line}: {'more notes follow' if full else text}")
-
-    def _unknown_attributes(self, tag: str, attributes: dict[str, str]) -> None:
-        known = _ATTRIBUTES[tag]
-        for name in attributes:
-            if name in known or name == "xmlns" or ":" in name:
-                continue
-            # A misspelt attribute would let a default take the place of the user's number.
-            meant = difflib.get_close_matches(name.lower(), known - attributes.keys(), 1, 0.8)
-            if meant:
-                raise InputError(f"<{tag}> has no attribute {name}; did you mean {meant[0]}?")
-            self._note(f"the unknown attribute {name} of <{tag}> is ignored")
 
     def _frame(self, attributes: dict[str, str]) -> None:
         self.networks += 1
@@ -209,7 +183,7 @@ class _Reader:
                         f"point {name} has other coordinates than on line {earlier.line}; "
                         "the later ones are used"
                     )
-        x, y, z = (given.get(axis) for axis in "xyz")
+        x, y, z = map(given.get, "xyz")
         line = earlier.line if earlier else self.line
         self.network.points[name] = make_point(name, x, y, z, fix, adj, line)
 
@@ -229,64 +203,60 @@ class _Reader:
                 )
             self.matrix_shape = (dim, band)
             return
-        inherited = {**group.attributes, **attributes}
-        common: dict[str, Any] = {"line": self.line}
-        if extern := inherited.get("extern", "").strip():
-            common["extern"] = extern
+        # The group's attributes are `from`, `from_dh` and `extern`: defaults for its members.
+        given = group.attributes | attributes
+        extern = given.get("extern", "").strip() or None
         if tag == "point":
             if "fix" in attributes or "adj" in attributes:
                 self._declare(attributes, observed=True)
-            common["points"] = (_name(attributes, "id", tag),)
-            measured = {axis: axis for axis in "xyz" if axis in attributes}
+            points: tuple[str, ...] = (_name(attributes, "id", tag),)
+            measured = [(axis, axis) for axis in "xyz" if axis in attributes]
         else:
             ends = ("from", "bs", "fs") if tag == "angle" else ("from", "to")
-            common["points"] = tuple([_name(inherited, end, tag) for end in ends])
-            for height in ("from_dh", "to_dh"):
-                source = attributes if tag == "dh" else inherited
-                if height in source:
-                    common[height] = number(source[height], height)
-            measured = {"dx": "dx", "dy": "dy", "dz": "dz"} if tag == "vec" else {tag: "val"}
-        for kind, attribute in measured.items():
-            unmeasured = self.planned and tag != "point" and not attributes.get(attribute)
-            text = "" if unmeasured else _required(attributes, attribute, tag)
-            member = {"kind": sys.intern(kind), **common}
-            if unmeasured:
-                member["value"], member["unit"] = math.nan, "gon" if kind in ANGULAR_KINDS else None
-            elif kind in ANGULAR_KINDS:
-                member["value"], member["unit"] = values.angle(text)
-            else:
-                member["value"] = number(text, attribute)
-            if kind == "direction":
-                member["setup"] = group.setup
-            elif kind in ("distance", "s-distance") and member["value"] < 0:
-                raise InputError(f"the distance val={quote(text)} is negative")
+            points = tuple([_name(given, end, tag) for end in ends])
+            measured = _VECTOR if tag == "vec" else [(sys.intern(tag), "val")]
+        heights = _heights(attributes if tag == "dh" else given, tag)
+        for kind, name in measured:
+            value, unit = self._value(kind, attributes, name, tag)
+            member = _Member(kind, points, value, unit, heights, extern, self.line, attributes)
             group.members.append(member)
-            group.written.append(attributes)
+
+    def _value(
+        self, kind: str, attributes: dict[str, str], name: str, tag: str
+    ) -> tuple[float, str | None]:
+        if self.planned and tag != "point" and not attributes.get(name):
+            return math.nan, "gon" if kind in ANGULAR_KINDS else None
+        text = _required(attributes, name, tag)
+        if kind in ANGULAR_KINDS:
+            return values.angle(text)
+        value = number(text, name)
+        if value < 0 and kind in ("distance", "s-distance"):
+            raise InputError(f"the distance val={quote(text)} is negative")
+        return value, None
 
     def _close_group(self, tag: str) -> None:
         group, observations = self.group, self.network.observations
         if group.blocks is None:
-            for member, attributes in zip(group.members, group.written, strict=True):
+            for member in group.members:
                 try:
-                    stdev = self._stdev(member, attributes, tag)
+                    stdev = self._stdev(member, tag)
                 except InputError as error:
-                    raise LocatedError(str(error), member["line"]) from None
-                sigma = stdev * STDEV_UNIT[member.get("unit")]
-                observations.append(Observation(sigma=sigma, **member))
+                    raise LocatedError(str(error), member.line) from None
+                observations.append(group.observation(member, stdev * STDEV_UNIT[member.unit]))
             return
         first = len(observations)
         for block in group.blocks:
             done = len(observations) - first
             members = group.members[done : done + len(block)]
-            units = np.array([STDEV_UNIT[member.get("unit")] for member in members])
+            units = np.array([STDEV_UNIT[member.unit] for member in members])
             covariance = block * np.outer(units, units)
             if len(block) > 1:
                 self.network.correlated.append(Correlated(len(observations), covariance))
-            for member, variance in zip(members, covariance.diagonal(), strict=True):
-                observations.append(Observation(sigma=math.sqrt(variance), **member))
+            for member, variance in zip(members, covariance.diagonal().tolist(), strict=True):
+                observations.append(group.observation(member, math.sqrt(variance)))
 
-    def _stdev(self, member: dict[str, Any], attributes: dict[str, str], group: str) -> float:
-        kind = member["kind"]
+    def _stdev(self, member: _Member, group: str) -> float:
+        kind, attributes = member.kind, member.attributes
         if group in ("vectors", "coordinates"):
             raise InputError(f"<{group}> must end with a <cov-mat>")
         if "stdev" in attributes:
@@ -297,14 +267,14 @@ class _Reader:
             kilometres = positive(attributes["dist"], "dist")
             self.levelled.append((len(self.network.observations), kilometres))
             return math.nan
-        name = _DEFAULT_STDEV[kind]
+        name = DEFAULT_STDEV[kind]
         if name not in self.defaults:
             raise InputError(f"<{kind}> has no stdev; give it, or {name} on <points-observations>")
         constant, factor, power = self.defaults[name]
-        if factor and self.planned and not member["value"] > 0:
+        if factor and self.planned and not member.value > 0:
             self.sighted.append((len(self.network.observations), self.defaults[name]))
             return math.nan
-        stdev = constant + (factor and factor * (abs(member["value"]) / 1000) ** power)
+        stdev = constant + (factor and factor * (abs(member.value) / 1000) ** power)
         if stdev <= 0:
             raise InputError(f"<{kind}> gets a stdev of {stdev:g} from {name}; it must be positive")
         return stdev
@@ -333,6 +303,14 @@ def _default_stdev(name: str, text: str) -> list[float]:
     return terms
 
 
+def _heights(attributes: dict[str, str], tag: str) -> tuple[float, float]:
+    """Of the instrument and of the target."""
+    if tag == "point" or ("from_dh" not in attributes and "to_dh" not in attributes):
+        return 0.0, 0.0
+    instrument, target = (number(attributes.get(key, "0"), key) for key in ("from_dh", "to_dh"))
+    return instrument, target
+
+
 def _required(attributes: dict[str, str], name: str, tag: str) -> str:
     text = attributes.get(name, "").strip()
     if not text:
@@ -349,14 +327,3 @@ def _choice(attributes: dict[str, str], name: str, choices: tuple[str, ...]) -> 
     if text.strip().lower() not in choices:
         raise InputError(f"{name}={quote(text)} must be {' or '.join(choices)}")
     return text.strip().lower()
-
-
-def _misplaced(tag: str, parent: str) -> str:
-    if not parent:
-        return f"the document is <{tag}>, but a network starts with <gama-local>"
-    if _CHILDREN.get(parent) == ("network",) and tag in _CHILDREN["network"]:
-        return f"the <network> element is missing; put <network>...</network> around <{tag}>"
-    if parent not in _CHILDREN:
-        return f"<{tag}> cannot stand inside <{parent}>, which holds no elements; is it not closed?"
-    allowed = ", ".join(f"<{child}>" for child in _CHILDREN[parent])
-    return f"<{tag}> cannot stand inside <{parent}>, which holds {allowed}"

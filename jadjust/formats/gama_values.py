@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -62,33 +63,34 @@ def whole_number(text: str, name: str) -> int:
 
 def covariance_blocks(text: str, dim: int, band: int) -> Iterator[np.ndarray]:
     """The independent diagonal blocks of a matrix that is given as its upper band."""
-    widths = np.minimum(min(band, dim) + 1, dim - np.arange(dim))
+    widths = [min(band + 1, dim - row) for row in range(dim)]
     words = text.split()
-    if len(words) != widths.sum():
+    if len(words) != sum(widths):
         raise InputError(
-            f'<cov-mat dim="{dim}" band="{band}"> needs {widths.sum()} numbers, '
-            f"but has {len(words)}"
+            f'<cov-mat dim="{dim}" band="{band}"> needs {sum(widths)} numbers, but has {len(words)}'
         )
-    values = np.array([number(word, "<cov-mat> entry") for word in words])
-    starts = np.cumsum(widths) - widths
-    first = reach = 0
-    for row, (start, width) in enumerate(zip(starts.tolist(), widths.tolist(), strict=True)):
-        if values[start] <= 0:
-            raise InputError(f"the variance in row {row + 1} of <cov-mat> must be positive")
-        reach = max(reach, row + int(np.flatnonzero(values[start : start + width])[-1]))
-        if reach == row:
-            yield _dense(values, starts[first : row + 1], widths[first : row + 1], first)
-            first = row + 1
+    entries = (number(word, "<cov-mat> entry") for word in words)
+    rows: list[list[float]] = []
+    reach = 0
+    for index, width in enumerate(widths):
+        rows.append(row := list(islice(entries, width)))
+        if row[0] <= 0:
+            raise InputError(f"the variance in row {index + 1} of <cov-mat> must be positive")
+        while not row[-1]:
+            row.pop()
+        reach = max(reach, index + len(row) - 1)
+        if reach == index:
+            yield _dense(rows, index + 1 - len(rows))
+            rows = []
 
 
-def _dense(values: np.ndarray, starts: np.ndarray, widths: np.ndarray, first: int) -> np.ndarray:
-    size = len(starts)
+def _dense(rows: list[list[float]], first: int) -> np.ndarray:
+    size = len(rows)
     if size > MAX_CORRELATED:
         raise InputError(f"<cov-mat> correlates {size} observations; the limit is {MAX_CORRELATED}")
     block = np.zeros((size, size))
-    for row, (start, width) in enumerate(zip(starts, widths, strict=True)):
-        entries = values[start : start + min(width, size - row)]
-        block[row, row : row + len(entries)] = block[row : row + len(entries), row] = entries
+    for k, row in enumerate(rows):
+        block[k, k : k + len(row)] = block[k : k + len(row), k] = row
     try:
         np.linalg.cholesky(block)
     except np.linalg.LinAlgError:

@@ -1,5 +1,6 @@
 """Writes a Network as gama-local XML."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -10,8 +11,9 @@ import numpy as np
 
 from jadjust.errors import InputError
 from jadjust.formats.gama_values import STDEV_UNIT
-from jadjust.network.frame import DEGREE, GON
-from jadjust.network.model import ANGULAR_KINDS, Network, Observation
+from jadjust.formats.writable import check_fits, sexagesimal
+from jadjust.network.frame import GON
+from jadjust.network.model import ANGULAR_KINDS, Network, Observation, adj_notation
 
 _NAMESPACE = "http://www.gnu.org/software/gama/gama-local"
 _CONTAINERS = {
@@ -36,7 +38,7 @@ class _Group:
 
 def gama_text(network: Network) -> str:
     """Observations keep their order, except that the directions of a set are brought together."""
-    require_built_in_kinds(network, "gama-local XML")
+    check_fits(network, "gama-local XML")
     if any(one.group for one in network.observations):
         warnings.warn("gama-local XML cannot hold the names of groups; CSV can", stacklevel=3)
     sense = "left-handed" if network.frame.clockwise else "right-handed"
@@ -54,7 +56,7 @@ def gama_text(network: Network) -> str:
         "<points-observations>",
     ]
     for point in network.points.values():
-        adj = "".join(axis.upper() if axis in point.datum else axis for axis in point.adjusted)
+        adj = adj_notation(point)
         place = {"id": point.id, "x": point.x, "y": point.y, "z": point.z}
         lines.append(_element("point", place | {"fix": point.fixed or None, "adj": adj or None}))
     for group in _groups(network):
@@ -62,30 +64,14 @@ def gama_text(network: Network) -> str:
     return "\n".join([*lines, "</points-observations>", "</network>", "</gama-local>", ""])
 
 
-def require_built_in_kinds(network: Network, format_name: str) -> None:
-    for one in network.observations:
-        if one.kind in network.kinds or any(one.unknowns):
-            raise InputError(
-                f"{one.label}: {format_name} cannot hold a kind or an unknown of one's own; "
-                "keep the script that builds this network"
-            )
-
-
-def sexagesimal(angle: float) -> tuple[str, int, str, str]:
-    """Sign, degrees, minutes and seconds, to a billionth of a second."""
-    seconds, fraction = divmod(round(abs(angle) / DEGREE * 3600e9), 10**9)
-    text = f"{seconds % 60:02}.{fraction:09}".rstrip("0").rstrip(".")
-    return "-" if angle < 0 else "", seconds // 3600, f"{seconds // 60 % 60:02}", text
-
-
 def _runs(network: Network) -> Iterator[tuple[list[Observation], np.ndarray | None]]:
-    blocks = {block.first: block.covariance for block in network.correlated}
+    blocks = {block.first: block for block in network.correlated}
     index = 0
     while index < len(network.observations):
-        covariance = blocks.get(index)
-        size = 1 if covariance is None else len(covariance)
-        yield network.observations[index : index + size], covariance
-        index += size
+        block = blocks.get(index)
+        run = network.observations[index : block.rows.stop if block else index + 1]
+        yield run, block.with_sigmas([one.sigma for one in run]) if block else None
+        index += len(run)
 
 
 def _groups(network: Network) -> list[_Group]:
@@ -134,7 +120,8 @@ def _group_lines(group: _Group) -> Iterator[str]:
 def _unit(one: Observation) -> str | None:
     if one.kind not in ANGULAR_KINDS:
         return None
-    return "dms" if one.unit in ("deg", "dms") else "gon"
+    # A planned angle has no value to show its unit by, and is read as gon.
+    return "dms" if one.unit in ("deg", "dms") and not math.isnan(one.value) else "gon"
 
 
 def _sight(one: Observation, station: str | None) -> str:
@@ -143,7 +130,9 @@ def _sight(one: Observation, station: str | None) -> str:
     attributes: dict[str, Any] = dict(zip(ends, one.points, strict=True))
     if one.points[0] == station and one.kind != "dh":
         del attributes["from"]
-    if unit == "dms":
+    if math.isnan(one.value):
+        attributes["val"] = None
+    elif unit == "dms":
         attributes["val"] = "{}{}-{}-{}".format(*sexagesimal(one.value))
     else:
         attributes["val"] = f"{one.value / GON:.15g}" if unit else one.value
@@ -164,7 +153,7 @@ def _vectors(members: list[Observation]) -> Iterator[str]:
             )
         ends = dict(zip(("from", "to"), last.points, strict=True))
         extras = {"from_dh": last.from_dh or None, "to_dh": last.to_dh or None}
-        values = {one.kind: one.value for one in parts}
+        values = {one.kind: one.value for one in parts if not math.isnan(one.value)}
         yield _element("vec", {**ends, **values, **extras, "extern": parts[0].extern})
 
 

@@ -6,6 +6,7 @@ import os
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,6 +15,9 @@ import numpy as np
 from jadjust.errors import InputError
 
 FilePath = str | os.PathLike[str]
+
+_STRICT = json.JSONEncoder(allow_nan=False, ensure_ascii=False, check_circular=False)
+_RECORDS_AT_ONCE = 256
 
 
 def check_writable(path: FilePath, inputs: Iterable[FilePath] = ()) -> None:
@@ -81,15 +85,24 @@ def write_json(path: FilePath, document: dict[str, Any]) -> None:
                 isinstance(value, list) and value and isinstance(value[0], dict)
             ):
                 file.write("[")
-                for row, record in enumerate(value):
-                    file.write(f"{',' if row else ''}\n  {_encode(record)}")
+                records, comma = iter(value), ""
+                while some := list(islice(records, _RECORDS_AT_ONCE)):
+                    file.write(f"{comma}\n  {_lines(some)}")
+                    comma = ","
                 file.write("\n ]")
             else:
                 file.write(_encode(value))
         file.write("\n}\n")
 
 
-_STRICT = json.JSONEncoder(allow_nan=False, ensure_ascii=False)
+def _lines(records: list[Any]) -> str:
+    """One line for each. A call of the encoder costs as much as several numbers do."""
+    if all(type(record) is dict for record in records):
+        parts = _encode(records)[1:-1].split("}, {")
+        # There are more parts if a text, or a list within a record, holds the separator.
+        if len(parts) == len(records):
+            return "},\n  {".join(parts)
+    return ",\n  ".join(map(_encode, records))
 
 
 def _encode(value: Any) -> str:

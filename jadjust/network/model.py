@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,13 +49,25 @@ def make_point(
     line: int | None = None,
 ) -> Point:
     """A point from gama's notation: `fix` wins over `adj`, whose capitals mark the datum."""
+    try:
+        return Point(name, x, y, z, *_roles(fix, adj), line)
+    except InputError as error:
+        raise InputError(f"point {name}: {error}") from None
+
+
+def adj_notation(point: Point) -> str:
+    """The `adj` that `make_point` takes."""
+    return "".join(axis.upper() if axis in point.datum else axis for axis in point.adjusted)
+
+
+@lru_cache(maxsize=256)
+def _roles(fix: str, adj: str) -> tuple[str, str, str]:
     for label, text in (("fix", fix), ("adj", adj)):
         if not set(text) <= set("xyzXYZ "):
-            raise InputError(f'point {name}: {label} lists axes, such as "xy" or "z", not "{text}"')
-    fixed = "".join([axis for axis in "xyz" if axis in fix.lower()])
-    adjusted = "".join([axis for axis in "xyz" if axis in adj.lower() and axis not in fixed])
-    datum = "".join([axis for axis in adjusted if axis.upper() in adj])
-    return Point(name, x, y, z, fixed, adjusted, datum, line)
+            raise InputError(f'{label} lists axes, such as "xy" or "z", not "{text}"')
+    fixed = "".join(axis for axis in "xyz" if axis in fix.lower())
+    adjusted = "".join(axis for axis in "xyz" if axis in adj.lower() and axis not in fixed)
+    return fixed, adjusted, "".join(axis for axis in adjusted if axis.upper() in adj)
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +123,11 @@ class Correlated:
     def rows(self) -> range:
         return range(self.first, self.first + len(self.covariance))
 
+    def with_sigmas(self, sigmas: Any) -> np.ndarray:
+        """The covariance of the same correlations, should the sigmas have been changed."""
+        scales = sigmas / self.covariance.diagonal() ** 0.5
+        return self.covariance * np.outer(scales, scales)
+
 
 @dataclass(eq=False, repr=False)
 class Network:
@@ -156,7 +174,7 @@ class Network:
         if not fix and not adj:
             raise InputError(f'point {name}: say what to do with it, such as fix="xy" or adj="xy"')
         x, y, z = (None if v is None else _finite(v, f"point {name}") for v in (x, y, z))
-        point = make_point(name, x, y, z, fix, adj)
+        point = make_point(name, x, y, z, str(fix), str(adj))
         if missing := [axis for axis in point.fixed if getattr(point, axis) is None]:
             raise InputError(f"point {name}: {missing[0]} is fixed, but has no value")
         self.points[name] = point
@@ -213,6 +231,8 @@ class Network:
             if value < 0:
                 raise InputError(f"{where}: the distance {value} is negative")
             self._lengths[frozenset(names)] = value
+        if (own.angular if own else kind in ANGULAR_KINDS) and abs(value) > 2 * math.tau:
+            raise InputError(f"{where}: angles are in radians, and {value:g} is over two turns")
         if isinstance(sigma, Accuracy):
             size = self._planned(like, names) if math.isnan(value) else value
             sigma = sigma.sigma(like, size, lambda leg: self._length(names[0], names[leg]))

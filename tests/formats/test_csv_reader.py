@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 
 import jadjust as ja
-from jadjust.formats.csv_layouts import OBSERVATIONS
-from jadjust.formats.csv_table import read_tables
 
 GON, DEGREE = math.pi / 200, math.pi / 180
 POINTS = "id,x,y,fix\n007,1000.5,2000.25,xy\n7,1400.5,2000.25,xy\nVěž,,,\n"
@@ -164,6 +162,7 @@ def test_an_unclear_decimal_mark_is_asked_for(read):
         ("Věž,,,", "Věž,1,2,x", "line 4:.*tick"),
         ("Věž,,,", '"Věž,,,', "line 4:.*quote"),
         (",fix", ",code", "line 1: add a column fix"),
+        (SIGHTS, "id,east,north,fix\nQ,1,2,xy\n" + SIGHTS, "line 1: .*for all points"),
         (SIGHTS, "", "no observations"),
         (POINTS + "kind", "sort", "line 1: the header lacks the column kind"),
         (POINTS, "setting,value\nversion,2\n", "line 2:.*newer"),
@@ -188,13 +187,6 @@ def test_defaults_that_may_be_wrong_are_noted(read):
     notes = "\n".join(read(text + "direction,007,7,5,1", angle_unit="gon").notes)
     for part in ('"weather" is ignored', "x is taken as north", "very large", "come again"):
         assert part in notes
-
-
-def test_a_layout_can_take_a_time_column():
-    text = "Date;kind;from;value\n2024-05-01;z;A;1,5\n2024-06-01;z;A;1,25"
-    (table,) = read_tables(text, "epochs.csv", [OBSERVATIONS.with_column("time", "date")])
-    found = [(row.cells["time"], table.numbers.number(row.cells["value"])) for row in table.rows]
-    assert found == [("2024-05-01", 1.5), ("2024-06-01", 1.25)]
 
 
 def test_the_sample_of_version_1_opens():

@@ -115,6 +115,7 @@ def test_ignored_settings_are_noted():
         ('<obs from="A"><direction to="B" val="1-75-00" stdev="1"/></obs>', "60 minutes"),
         ('<obs><distance to="B" val="1" stdev="1"/></obs>', "needs the attribute from"),
         ('<obs from="A"><distanse to="B"/></obs>', "<distanse> cannot stand inside <obs>"),
+        ('<obs from="A" to_dh="2"><z-angle to="B" val="1"/></obs>', "on each observation"),
         ('<point id="A" adj="yes"/>', "lists axes"),
         ('<point id="A" x="1e400"/>', "not a number"),
         ('<point id="A&B"/>', "malformed XML"),

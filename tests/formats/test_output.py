@@ -18,6 +18,15 @@ def test_json_is_strict(tmp_path):
     }
 
 
+@pytest.mark.parametrize("odd", ["plain", "a}, {b", [{"c": 1}, {"c": 2}]])
+def test_each_record_has_a_line(tmp_path, odd):
+    rows = [{"k": k, "odd": odd if k == 300 else None} for k in range(600)]
+    write_json(tmp_path / "a.json", {"rows": iter(rows)})
+    lines = (tmp_path / "a.json").read_text().splitlines()
+    assert [json.loads(line.rstrip(",")) for line in lines[2:-2]] == rows
+    assert json.loads("".join(lines)) == {"rows": rows}
+
+
 def test_an_interrupted_write_leaves_the_old_file(tmp_path):
     def rows():
         yield {"a": 1}

@@ -94,9 +94,9 @@ def facts(network):
     )
 
 
-def check_round_trip(network, path):
+def check_round_trip(network, path, **options):
     ja.write(network, path)
-    again = ja.read(path)
+    again = ja.read(path, **options)
     assert facts(again) == facts(network)
     for field, floor in (("value", 1e-14), ("sigma", 0)):
         found, wanted = ([getattr(o, field) for o in one.observations] for one in (again, network))
@@ -116,6 +116,31 @@ def test_round_trip(tmp_path, suffix, network):
 def test_reference_networks_round_trip(shared, tmp_path, suffix):
     for path in sorted((shared / "networks").glob("*.gkf")):
         check_round_trip(ja.read(path), tmp_path / f"network{suffix}")
+
+
+@pytest.mark.parametrize("suffix", [".gkf", ".csv"])
+def test_a_plan_round_trips(tmp_path, suffix):
+    network = ja.Network()
+    network.add_point("A", 0, 0, 0, fix="xyz")
+    for kind in ("azimuth", "distance", "dx", "dy", "dz"):
+        network.observe(kind, "A", "B", sigma=0.001)
+    network.observations[0] = dataclasses.replace(network.observations[0], unit="dms")
+    check_round_trip(network, tmp_path / f"plan{suffix}", planned=True)
+    network.observe("z", "A", sigma=0.001)
+    with pytest.raises(ja.InputError, match="z of A: .* needs its value"):
+        ja.write(network, tmp_path / f"plan{suffix}")
+
+
+@pytest.mark.parametrize("suffix", [".gkf", ".csv"])
+def test_a_changed_sigma_of_a_correlated_observation_is_written(tmp_path, suffix):
+    network = ja.Network()
+    for _ in range(2):
+        network.observe("dh", "A", "B", value=1, sigma=1)
+    network.correlate(0, [[4e-6, 1e-6], [1e-6, 1e-6]])
+    network.observations[1] = dataclasses.replace(network.observations[1], sigma=0.003)
+    ja.write(network, tmp_path / f"out{suffix}")
+    (block,) = ja.read(tmp_path / f"out{suffix}").correlated
+    np.testing.assert_allclose(block.covariance, [[4e-6, 3e-6], [3e-6, 9e-6]])
 
 
 def test_xml_has_the_units_of_the_format_and_keeps_sets_whole(tmp_path):
@@ -187,13 +212,14 @@ def table(path):
 def test_command_reads_and_writes_csv(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "in.csv").write_text(LEVELLING)
-    (tmp_path / "control.csv").write_text("id,z,fix\n007,100,z\n")
+    (tmp_path / "control.csv").write_text("id,z,fix\n007,100,z\nidle,5,\n")
     command = ["adjust", "in.csv", "--points", "control.csv"]
     assert main([*command, "--csv", "control.csv"]) == 2
     assert "input file" in capsys.readouterr().err
     assert main([*command, "--csv", "p.csv", "--csv-observations", "o.csv"]) == 0
     points = {row["id"]: row for row in table("p.csv")}
-    assert list(points) == ["'007", "'=B", "C", "D"]
+    assert list(points) == ["'007", "idle", "'=B", "C", "D"]
+    assert points["idle"]["excluded"] == "neither fixed nor adjusted"
     assert (float(points["'=B"]["z"]), float(points["'=B"]["sz"])) == pytest.approx(
         (101.002, 0.002)
     )
