@@ -38,21 +38,12 @@ def _computed(table: Table, given: np.ndarray, free: bool) -> np.ndarray:
     from jadjust.network.starts import start_coordinates
 
     network = table.network
-    observations = []
-    for observation in network.observations:
-        own = network.kinds.get(observation.kind)
-        if own is None:
-            observations.append(observation)
-        elif own.like is not None:
-            observations.append(replace(observation, kind=own.like))
     points = dict(network.points)
     changed = np.isnan(given) != np.isnan(table.given)
     for number in np.unique(np.flatnonzero(changed) // 3).tolist():
         x, y, z = (None if math.isnan(v) else v for v in given[3 * number :][:3].tolist())
         points[table.names[number]] = replace(points[table.names[number]], x=x, y=y, z=z)
-    found = start_coordinates(
-        replace(network, points=points, observations=observations, correlated=[]), free=free
-    )
+    found = start_coordinates(replace(network, points=points), free=free)
     values = np.full(table.size, np.nan)
     for name, coordinates in found.items():
         for axis, value in coordinates.items():

@@ -56,6 +56,11 @@ def plane_difference(p: Array, along_x: Array) -> Array:
     return along_x * (xb - xa) + (1 - along_x) * (yb - ya)
 
 
+def space_difference(p: Array, along_x: Array, along_y: Array, rise: Array) -> Array:
+    xa, ya, za, xb, yb, zb = p
+    return along_x * (xb - xa) + along_y * (yb - ya) + (1 - along_x - along_y) * (zb - za + rise)
+
+
 def plane_coordinate(p: Array, along_x: Array) -> Array:
     x, y = p
     return along_x * x + (1 - along_x) * y
@@ -63,6 +68,11 @@ def plane_coordinate(p: Array, along_x: Array) -> Array:
 
 def height(p: Array) -> Array:
     return p[0]
+
+
+def space_coordinate(p: Array, along_x: Array, along_y: Array) -> Array:
+    x, y, z = p
+    return along_x * x + along_y * y + (1 - along_x - along_y) * z
 
 
 def corrected_distance(p: Array) -> Array:

@@ -30,6 +30,11 @@ def extend(
     parameters are `params["points"][name][axis]`, `["orientations"]` and `["unknowns"]`.
     """
     if isinstance(earlier, Adjustment):
+        if (axes := earlier.network.frame.axes) != network.frame.axes:
+            raise InputError(
+                f"the result has the axes {axes}, but the later network {network.frame.axes}; "
+                "give both the same frame"
+            )
         earlier = _named(earlier, options)
     elif options or not isinstance(getattr(earlier, "params", None), dict):
         raise InputError("give a result of ja.adjust with any options, or of ja.extend with none")

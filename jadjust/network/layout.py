@@ -127,8 +127,7 @@ def lay_out(
     position[np.concatenate([slots, known])] = np.arange(len(slots) + len(known))
     rows = np.flatnonzero(usable)
     row_of = np.cumsum(usable) - 1
-    stacks = [stack.select(usable[stack.observations]) for stack in table.stacks]
-    stacks = [stack for stack in stacks if len(stack.observations)]
+    stacks = table.stacks_of(usable)
     groups = [
         Group(stack.function, position[stack.slots], stack.constants, row_of[stack.observations])
         for stack in stacks
@@ -154,9 +153,8 @@ def covariance_blocks(table: Table, usable: np.ndarray) -> list[np.ndarray] | No
         keep = usable[block.first : block.rows.stop]
         if keep.sum() > 1:
             run = slice(done, block.first)
-            scales = table.sigmas[block.first : block.rows.stop] / np.diag(block.covariance) ** 0.5
-            matrix = (block.covariance * np.outer(scales, scales))[np.ix_(keep, keep)]
-            blocks += [table.sigmas[run][usable[run]] ** 2, matrix]
+            matrix = block.with_sigmas(table.sigmas[block.first : block.rows.stop])
+            blocks += [table.sigmas[run][usable[run]] ** 2, matrix[np.ix_(keep, keep)]]
             done = block.rows.stop
     if not blocks:
         return None

@@ -150,7 +150,7 @@ class _Preparation:
         """Set `layout.datum`, or else leave out what no datum holds and return False."""
         table, out = self.table, self.out
         given_marks = table.marked & np.isfinite(table.given)
-        datum = np.zeros(table.size, dtype=bool)
+        datum, moving = np.zeros((2, table.size), dtype=bool)
         loose, adrift = [], []
         motions = self._coordinate_motions(layout, null, remarks)
         for part in moving_parts(table, out.usable, layout.values, motions):
@@ -170,7 +170,7 @@ class _Preparation:
             if holder is None:
                 adrift.append(part)
             else:
-                datum[part.slots] = holder[part.slots]
+                datum[part.slots], moving[part.slots] = holder[part.slots], True
         if loose:
             self._leave_out_loose(np.concatenate(loose))
         elif adrift:
@@ -179,6 +179,10 @@ class _Preparation:
             remarks.append(
                 f"the datum rests on computed start values of {listing(self._names(made_up))}, "
                 "so the coordinates are in a local frame"
+            )
+        elif (idle := moving & table.marked & np.isnan(table.given)).any():
+            remarks.append(
+                f"the datum leaves out {listing(self._names(idle))}, for lack of given coordinates"
             )
         layout.datum = datum[layout.slots]
         return not loose and not adrift

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from jadjust.engine import reliability
 from jadjust.engine.suspects import reweighted_suspects, search_alpha, snoop
+from jadjust.network.layout import Layout
 from jadjust.network.records import AdjustedObservation, Suspect
 from jadjust.network.solution import Solution, each_row
 from jadjust.network.table import Stack
 
 # The search keeps one number for each observation and suspect.
-MOST_SUSPECTS = 200
+_MOST_SUSPECTS = 200
 _SEARCH_NUMBERS = 10_000_000
 _SHIFT_NUMBERS = 2_000_000
 
@@ -50,7 +52,7 @@ def observations(
 
 
 def most_suspects(observations: int) -> int:
-    return max(10, min(MOST_SUSPECTS, _SEARCH_NUMBERS // observations))
+    return max(10, min(_MOST_SUSPECTS, _SEARCH_NUMBERS // observations))
 
 
 def suspects(solution: Solution) -> list[Suspect]:
@@ -62,7 +64,9 @@ def suspects(solution: Solution) -> list[Suspect]:
     else:
         factors = np.asarray(solution.fit.weight_factors)
         adjusted = np.zeros(len(layout.rows))
-        for _, rows, jacobian, covariances in _blocks(solution):
+        for stack, covariances in zip(layout.stacks, solution.covariance_blocks, strict=True):
+            jacobian = _at_own_columns(layout, stack, linearized.design)
+            rows = layout.row_of[stack.observations]
             adjusted[rows] = np.einsum("mi,mij,mj->m", jacobian, covariances, jacobian)
         stated = layout.table.sigmas[layout.rows] ** 2
         findings = reweighted_suspects(linearized.residuals, stated, adjusted, factors, alpha)
@@ -85,28 +89,28 @@ def suspects(solution: Solution) -> list[Suspect]:
     return found
 
 
-def _blocks(solution: Solution) -> Iterator[tuple[Stack, np.ndarray, np.ndarray, np.ndarray]]:
-    """Each stack with its rows, its derivatives (m, k) and its covariances (m, k, k)."""
-    layout, design = solution.layout, solution.linearized.design
-    for stack, covariances in zip(layout.stacks, solution.covariance_blocks, strict=True):
-        rows, parameters = layout.row_of[stack.observations], layout.parameter_of[stack.slots]
-        entries = design[np.repeat(rows, parameters.shape[1]), parameters.ravel()]
-        jacobian = np.where(parameters >= 0, entries.reshape(parameters.shape), 0.0)
-        yield stack, rows, jacobian, covariances
+def _at_own_columns(layout: Layout, stack: Stack, matrix: Any) -> np.ndarray:
+    """The (m, k) entries of a sparse matrix like A, at the stack's rows and their parameters."""
+    rows, parameters = layout.row_of[stack.observations], layout.parameter_of[stack.slots]
+    entries = matrix[np.repeat(rows, parameters.shape[1]), parameters.ravel()]
+    return np.where(parameters >= 0, entries.reshape(parameters.shape), 0.0)
 
 
 def _own_shifts(solution: Solution) -> np.ndarray:
     """How far a unit error in each observation moves the furthest moved of its own points."""
     layout, linearized = solution.layout, solution.linearized
-    weights = linearized.weight.diagonal()
-    correlated = np.diff(linearized.weight.indptr) > 1
+    pulls = linearized.weight @ linearized.design
+    pulls.sum_duplicates()
+    pulls.eliminate_zeros()
+    pulled = np.diff(pulls.indptr)
     chunk = max(1, min(256, _SHIFT_NUMBERS // len(layout.slots)))
     largest = np.zeros(len(layout.rows))
-    for stack, rows, jacobian, covariances in _blocks(solution):
-        parameters = layout.parameter_of[stack.slots]
-        shifts = np.einsum("mij,mj,m->mi", covariances, jacobian, weights[rows])
-        # A correlated error also acts through its neighbours, whose columns the blocks lack.
-        members = np.flatnonzero(correlated[rows])
+    for stack, covariances in zip(layout.stacks, solution.covariance_blocks, strict=True):
+        rows, parameters = layout.row_of[stack.observations], layout.parameter_of[stack.slots]
+        own_pulls = _at_own_columns(layout, stack, pulls)
+        shifts = np.einsum("mij,mj->mi", covariances, own_pulls)
+        # A correlated error may also pull at its neighbours' columns, which the blocks lack.
+        members = np.flatnonzero(np.count_nonzero(own_pulls, axis=1) != pulled[rows])
         for first in range(0, len(members), chunk):
             some = members[first : first + chunk]
             everywhere = linearized.shifts(rows[some]).T

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -152,7 +153,7 @@ class Adjustment:
 
         def flat(vector: Any) -> Any:
             parts = (
-                vector[low:high] if name in self.network.points else vector[low]
+                vector[low:high] if str(name) in self.network.points else vector[low]
                 for name, low, high in zip(names, bounds, bounds[1:], strict=False)
             )
             return (jax.numpy.asarray(function(*parts)),) * 2
@@ -163,6 +164,7 @@ class Adjustment:
 
     def relative_ellipse(self, first: str, second: str) -> RelativeEllipse:
         """The same as in `relative_ellipses`, for any two points."""
+        first, second = str(first), str(second)
         slots = self._slots((first, second))
         for name, own in zip((first, second), slots, strict=True):
             if name not in self.network.points or list(own[:2] % 3) != [0, 1]:
@@ -192,7 +194,7 @@ class Adjustment:
 
         Robust weights are held at their final values.
         """
-        return influence(self._solution, names)
+        return influence(self._solution, list(map(str, names)))
 
     def to_datum(self, points: Iterable[str] | None = None) -> "Adjustment":
         """The S-transformation to the minimum-norm datum of `points` (by default all).
@@ -200,6 +202,11 @@ class Adjustment:
         The shape, the residuals and their tests stay. It is exact for any size of rotation.
         """
         network = self.network.with_datum(points)
+        for name, found in self.points.items():
+            # Without given coordinates, a point keeps to those of this result.
+            point = network.points[name]
+            lacking = {a: getattr(found, a) for a in point.adjusted if getattr(point, a) is None}
+            network.points[name] = replace(point, **lacking)
         moved = Adjustment(solve_network(network, self.settings._replace(free=False)))
         if not moved.defect:
             raise InputError("the observed coordinates give the datum; there is none to choose")
@@ -227,7 +234,7 @@ class Adjustment:
         if not names:
             raise InputError("name at least one point or unknown")
         table, found = self.layout.table, []
-        for name in names:
+        for name in map(str, names):
             if name in self.network.points:
                 slots = 3 * table.numbers[name] + np.arange(3)
             else:

@@ -24,6 +24,8 @@ _DATUM_ROUNDS = 8
 _SETTLED = 1e-7
 # A variance factor this large may be a false minimum, and is worth a second start.
 _ABSURD = 1e4
+# So is a weight factor this small, if a start was this many metres off.
+_REJECTED, _FAR = 0.01, 1.0
 _SCALING_ROUNDS = 100
 _GROUPS = dict.fromkeys(("dx", "dy", "dz"), "vector") | dict.fromkeys("xyz", "coordinates")
 
@@ -205,17 +207,24 @@ def _in_datum(layout: Layout, start: np.ndarray, settings: Settings) -> Solution
 def _or_from_computed_starts(first: Solution) -> Solution:
     """Wrong approximate coordinates, such as x and y swapped, must not decide the result."""
     layout, table, fit = first.layout, first.layout.table, first.fit
-    chi_square = float(fit.chi_square) if fit.converged else math.inf
     doubted = table.adjusted & np.isfinite(table.given)
     doubted[table.coordinates :] = doubted[layout.slots[layout.datum]] = False
-    if chi_square < _ABSURD * max(int(fit.dof), 1) or not doubted.any():
+    if not doubted.any():
+        return first
+    misfit = _misfit(fit)
+    # Reweighting hides a false minimum, by rejecting the observations that speak against it.
+    hidden = np.min(np.asarray(fit.weight_factors)) < _REJECTED and (
+        np.abs(first.values - table.given)[doubted].max() > _FAR
+        or np.abs(np.asarray(fit.residuals) / table.sigmas[layout.rows]).max() > _ABSURD**0.5
+    )
+    if misfit < _ABSURD * max(int(fit.dof), 1) and not hidden:
         return first
     usable = layout.row_of >= 0
     values = start_values(table, usable, np.where(doubted, np.nan, table.given), free=False)
     values = oriented(table, usable, np.where(np.isnan(values), layout.values, values))
     layout = replace(layout, values=values, notes=list(layout.notes))
     second = _in_datum(layout, layout.start, first.settings)
-    if not (second.fit.converged and float(second.fit.chi_square) < 0.99 * chi_square):
+    if not _misfit(second.fit) < 0.99 * misfit:
         return first
     errors = np.where(doubted, np.nan_to_num(np.abs(second.values - table.given)), 0)
     layout.notes.append(
@@ -223,6 +232,12 @@ def _or_from_computed_starts(first: Solution) -> Solution:
         f"point {table.names[int(np.argmax(errors)) // 3]}, {errors.max():.1f} m off"
     )
     return second
+
+
+def _misfit(fit: Any) -> float:
+    """Chi-square, in which an observation that lost its weight counts as three sigmas off."""
+    lost = np.maximum(1 - np.asarray(fit.weight_factors), 0).sum()
+    return float(fit.chi_square) + 9 * lost if fit.converged else math.inf
 
 
 def _with_scaled_groups(solution: Solution) -> Solution:

@@ -15,6 +15,7 @@ import numpy as np
 
 from jadjust.errors import InputError
 from jadjust.network import equations
+from jadjust.network.frame import Frame
 from jadjust.network.kinds import CORRECTIONS, SHAPES
 from jadjust.network.model import ANGULAR_KINDS, Network, Observation
 
@@ -95,6 +96,7 @@ class Table:
         self.values = np.array([observation.value for observation in observations], dtype=float)
         self.sigmas = np.array([observation.sigma for observation in observations], dtype=float)
         self.angular = np.zeros(len(observations), dtype=bool)
+        self._check_settings()
         self._check_numbers()
         self._read_points()
         self.stacks = _merged(
@@ -116,6 +118,44 @@ class Table:
         found = np.zeros(len(self.values), dtype=bool)
         found[self.touching[slots[self.touched]]] = True
         return found
+
+    def stacks_of(self, usable: np.ndarray) -> list[Stack]:
+        """The stacks of the usable observations.
+
+        The correlated parts of one vector or position get an equation of all three axes. Their
+        block of the selected inverse then holds all that their reliability depends on.
+        """
+        observations, rest, joined = self.network.observations, usable.copy(), []
+        for kinds in ("dx", "dy", "dz"), ("x", "y", "z"):
+            rows = [
+                block.rows
+                for block in self.network.correlated
+                if tuple(observations[row].kind for row in block.rows) == kinds
+                and len({observations[row].points for row in block.rows}) == 1
+                and usable[block.first : block.rows.stop].all()
+            ]
+            if rows:
+                joined.append(self._in_space(np.array(rows).ravel()))
+                rest[joined[-1].observations] = False
+        stacks = [stack.select(rest[stack.observations]) for stack in self.stacks]
+        return [stack for stack in stacks if len(stack.observations)] + joined
+
+    def _in_space(self, rows: np.ndarray) -> Stack:
+        members = [self.network.observations[row] for row in rows.tolist()]
+        ends = np.array([[self.numbers[name] for name in member.points] for member in members])
+        slots = (3 * ends[:, :, None] + np.arange(3)[None, None]).reshape(len(rows), -1)
+        along = tuple((np.arange(len(rows)) % 3 == axis).astype(float) for axis in (0, 1))
+        if ends.shape[1] == 1:
+            return Stack(equations.space_coordinate, ("xyz",), rows, slots, along)
+        rise = self._constant("rise", members, rows)
+        return Stack(equations.space_difference, ("xyz", "xyz"), rows, slots, (*along, rise))
+
+    def _check_settings(self) -> None:
+        frame, confidence = self.network.frame, self.network.confidence
+        if not isinstance(frame, Frame):
+            raise InputError(f'the frame must be a Frame, such as ja.Frame("en"), not {frame!r}')
+        if not 0 < confidence < 1:
+            raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}")
 
     def _check_numbers(self) -> None:
         good = np.isfinite(self.values) & np.isfinite(self.sigmas) & (self.sigmas >= 1e-20)
@@ -157,6 +197,11 @@ class Table:
             raise InputError(f"{first.label}: this kind is not known; add it with observe()")
         if len(first.points) != len(axes):
             raise InputError(f"{first.label}: this kind joins {len(axes)} points")
+        if own is not None or kind == "z":
+            for member in members:
+                if member.from_dh or member.to_dh:
+                    remedy = "pass them as constants=" if own else "reduce the value to the mark"
+                    raise InputError(f"{member.label}: it takes no from_dh or to_dh; {remedy}")
         self.angular[rows] = own.angular if own else kind in ANGULAR_KINDS
         columns: list[Any] = []
         for end, letters in enumerate(axes):

@@ -1,5 +1,6 @@
 import itertools
 import math
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -105,6 +106,7 @@ def test_sigma_models_match_a_simulation_of_centring():
         (("angle", "A", "B"), {}, "joins 3 points"),
         (("dh", "A", "B"), {"sigma": 0}, "dh A B: sigma must be positive"),
         (("dh", "A", "B"), {"value": math.nan}, "not a finite number"),
+        (("azimuth", "A", "B"), {"value": 57.3}, "angles are in radians"),
         (("dh", "A", "B"), {"scale": "m"}, "takes no scale="),
         (("distance", "A", "B"), {"unknowns": ["m"]}, "takes no unknowns="),
         (
@@ -119,6 +121,14 @@ def test_mistakes_in_an_observation(arguments, options, message):
         site(starts=False).observe(*arguments, **{"value": 1.0, "sigma": 1.0, **options})
 
 
+@pytest.mark.parametrize("kind", ["z", ja.Kind("level", sum_of_two, ("z",))])
+def test_a_height_that_no_equation_would_use_is_refused(kind):
+    network = site()
+    network.observe(kind, "N", value=36.5, sigma=0.01, from_dh=1.5)
+    with pytest.raises(ja.InputError, match="of N: it takes no from_dh"):
+        ja.adjust(network)
+
+
 def test_other_mistakes():
     network = site()
     for _ in range(2):
@@ -130,6 +140,8 @@ def test_other_mistakes():
         (lambda: network.correlate(1, np.eye(2)), "only 2 observations"),
         (lambda: network.with_datum(["Q"]), "Q is not in the network"),
         (lambda: ja.Kind("dh", sum_of_two, ("z", "z")), "built-in"),
+        (lambda: ja.adjust(replace(network, confidence=95)), "between 0 and 1"),
+        (lambda: ja.adjust(replace(network, frame="en")), "must be a Frame"),
     ]:
         with pytest.raises(ja.InputError, match=message):
             attempt()

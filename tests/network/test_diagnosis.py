@@ -127,6 +127,18 @@ def test_wrong_approximate_coordinates_do_not_decide_the_result():
     assert reasons(replace(network, points=wrong)) == {}
 
 
+def test_reweighting_does_not_hide_a_start_on_the_wrong_side():
+    network = ja.Network()
+    network.add_point("N", 150, -200, adj="xy")
+    control = [(100 * k, 0) for k in range(-1, 5)] + [(350, 40), (-50, 30)]
+    for name, place in zip("ABCDEFGH", control, strict=True):
+        network.add_point(name, *place, fix="xy")
+        network.observe("distance", name, "N", value=math.dist(place, (150, 200)), sigma=0.002)
+    result = ja.adjust(network, robust=True)
+    assert result.points["N"][1:3] == pytest.approx((150, 200), abs=1e-6)
+    assert result.suspects == [] and "point N, 400.0 m off" in result.notes[0]
+
+
 def test_nothing_to_adjust():
     network = ja.Network()
     with pytest.raises(ja.InputError, match="no observations"):

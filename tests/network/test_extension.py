@@ -20,6 +20,8 @@ def test_a_later_survey_with_a_new_point_gives_the_joint_answer(tmp_path):
     later = ja.Network(observations=sights[1])
     with pytest.raises(ja.InputError, match="P1, P2, P3, D7 is not known; declare it"):
         ja.extend(first, later)
+    with pytest.raises(ja.InputError, match="the same frame"):
+        ja.extend(first, replace(later, frame=ja.Frame("en")))
     later.points = {name: point for name, point in known.items() if point.fixed}
     later.add_point("D7", adj="xy")
     ja.save_state(tmp_path / "state", ja.extend(first, later, method="givens", gate=4.0))

@@ -160,6 +160,43 @@ def test_to_datum_is_the_s_transformation():
         ja.adjust(dam_network()).to_datum()
 
 
+def test_a_datum_of_points_without_given_coordinates():
+    network = dam_network().with_datum(["P1", "P2", "D1"])
+    for name in ("D1", "D7"):
+        network.points[name] = replace(network.points[name], x=None, y=None)
+    result = ja.adjust(network)
+    assert result.notes == ["the datum leaves out D1, for lack of given coordinates"]
+    moved = result.to_datum(["D1", "D7"])
+    assert [name for name, point in moved.points.items() if point.datum] == ["D1", "D7"]
+    np.testing.assert_allclose(
+        plain.coordinates(moved), plain.coordinates(result), atol=1e-7, rtol=0
+    )
+
+
+def test_the_effects_of_correlated_vectors_and_positions():
+    network, random = ja.Network(), np.random.default_rng(0)
+    for name in "ABC":
+        network.add_point(name, 0, 0, 0, adj="xyz")
+    design, weight = np.zeros((15, 9)), np.zeros((15, 15))
+    for k, ends in enumerate(["A", "AB", "BC", "CA", "B"]):
+        rows, root = slice(3 * k, 3 * k + 3), 1e-3 * random.normal(size=(3, 5))
+        for axis in "xyz":
+            kind = axis if len(ends) == 1 else f"d{axis}"
+            network.observe(kind, *ends, value=random.normal(), sigma=1, to_dh=0.2 * (ends == "BC"))
+        network.correlate(3 * k, root @ root.T)
+        weight[rows, rows] = np.linalg.inv(root @ root.T)
+        for name, sign in zip(ends[::-1], (1, -1), strict=False):
+            design[rows, 3 * "ABC".index(name) :][:, :3] = sign * np.eye(3)
+    result = ja.adjust(network)
+    gain = np.linalg.solve(design.T @ weight @ design, design.T @ weight)
+    observed = [o.value - o.to_dh * (o.kind == "dz") for o in network.observations]
+    np.testing.assert_allclose(result.fit.params, gain @ observed, atol=1e-9)
+    shifts = np.linalg.norm(gain.reshape(3, 3, 15), axis=1)
+    for row in result.observations:
+        largest = max(shifts["ABC".index(name), row.observation] for name in row.points)
+        assert row.effect == pytest.approx(row.mdb * largest)
+
+
 def test_the_effect_of_a_bias_keeps_to_the_datum():
     result = ja.adjust(dam_network().with_datum())
     spoiled = ja.adjust(plain.with_errors(result.network, {21: result.observations[21].mdb}))
