@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jadjust.network.exclusions import listing
-from jadjust.report.text import printable, table
+from jadjust.report.terminal import cut, fixed, headline, joined, table
+from jadjust.report.wording import MM, POOR_FIT
 from jadjust.studies.monitoring.document import velocity_rows
 
 if TYPE_CHECKING:
     from jadjust.studies.monitoring.result import EpochResult, Monitoring, Test
 
 _EPOCHS, _POINTS, _NOTES = 12, 40, 12
-# An epoch whose residuals are less likely than this is called a poor fit.
-_POOR_FIT = 1e-4
 
 
 def summary(result: Monitoring, full: bool = False) -> str:
     """With `full`, no list is cut short."""
-    description = textwrap.shorten(result.settings.description[:2000], 96, placeholder=" ...")
     sections = [
-        [description] if description else [],
+        headline(result.settings.description),
         _verdict(result),
         _failures(result, full),
         _epochs(result, full),
@@ -33,7 +30,7 @@ def summary(result: Monitoring, full: bool = False) -> str:
         _velocities(result, full),
         _notes(result, full),
     ]
-    return "\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines) + "\n"
+    return joined(sections)
 
 
 def _verdict(result: Monitoring) -> list[str]:
@@ -42,7 +39,7 @@ def _verdict(result: Monitoring) -> list[str]:
     span = f" from {good[0].time} to {last.time}" if good[0].time and last.time else ""
     new = f" ({len(result.added)} in this run)" if len(result.added) != len(result.epochs) else ""
     lines = [f"{len(good)} of {total} epochs adjusted{new}{span if len(good) > 1 else ''}."]
-    if poor := [e.name for e in good if (e.variance_p_value or 0) < _POOR_FIT and e.dof > 0]:
+    if poor := [e.name for e in good if (e.variance_p_value or 0) < POOR_FIT and e.dof > 0]:
         lines.append(f"POOR FIT, so look for blunders or try --robust: {listing(poor, 3)}.")
     if not result.latest:
         return [*lines, "No point has been determined twice, so there is nothing to compare yet."]
@@ -103,18 +100,8 @@ def _epochs(result: Monitoring, full: bool) -> list[str]:
 
     shown = result.epochs if full else result.epochs[-_EPOCHS:]
     title = "Epochs" if len(shown) == len(result.epochs) else f"The last {len(shown)} epochs"
-    header = [
-        "epoch",
-        "time",
-        "status",
-        "obs",
-        "dof",
-        "variance",
-        "network",
-        "reference",
-        "unstable",
-        "moved",
-    ]
+    header = ["epoch", "time", "status", "obs", "dof", "variance"]
+    header += ["network", "reference", "unstable", "moved"]
     return [
         f"{title} (a congruence test shows F/critical, and * if it fails)",
         *table(header, map(row, shown), 3),
@@ -183,9 +170,8 @@ def _notes(result: Monitoring, full: bool) -> list[str]:
 
 
 def _cut(lines: Sequence[str], most: int, full: bool) -> list[str]:
-    if full or len(lines) <= most:
-        return list(lines)
-    return [*lines[:most], f"  and {len(lines) - most} more; --full shows all"]
+    shown, rest = cut(lines, most, full)
+    return [*shown, *rest]
 
 
 def _test(test: Test | None) -> str:
@@ -200,5 +186,5 @@ def _ratio(statistic: float) -> str:
     return f"{statistic:.2f}" if statistic < 1000 else f"{statistic:.3g}"
 
 
-def _millimetres(value: Any) -> str:
-    return "" if value is None else f"{1000 * value:z.2f}"
+def _millimetres(value: float | None) -> str:
+    return fixed(value, 2, MM)

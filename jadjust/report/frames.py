@@ -45,10 +45,8 @@ def _flat(record: Record) -> Record:
     for key, value in record.items():
         if key.endswith("_interval"):
             name = key.removesuffix("_interval")
-            flat[f"{name}_low"], flat[f"{name}_high"] = np.array(value, float).T.tolist() or (
-                [],
-                [],
-            )
+            ends = np.array(value, float).T.tolist()
+            flat[f"{name}_low"], flat[f"{name}_high"] = ends or ([], [])
         elif isinstance(value, dict):
             flat |= {f"{key}_{inner}": item for inner, item in value.items()}
         elif not key.endswith("_test"):

@@ -1,12 +1,10 @@
 """A Monte Carlo study as text, from its `to_dict()`."""
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
 
-from jadjust.report.text import printable, table
+from jadjust.report.terminal import cut, fixed, joined, table
+from jadjust.report.wording import MM, OUTCOMES, Record, case, labels_of, magnitude, scenario
 
-Record = dict[str, Any]
 _MOST_SCENARIOS = 12
 _MOST_LISTED = 10
 
@@ -21,14 +19,14 @@ def summary(study: Record, full: bool = False) -> str:
         _biases(study, full),
         _inseparable(study, full),
     ]
-    return "\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines) + "\n"
+    return joined(sections)
 
 
 def replayed(replay: Record) -> str:
-    labels, lines = replay["labels"], []
-    for _, group in itertools.groupby(replay["rows"], _scenario_of):
+    labels, sections = replay["labels"], []
+    for _, group in itertools.groupby(replay["rows"], case):
         rows = list(group)
-        lines.append(f"Trial {rows[0]['trial']}, {_title(rows[0], labels)}")
+        lines = [f"Trial {rows[0]['trial']}, {scenario(rows[0], labels, ' sigma')}"]
         planted = zip(rows[0]["planted"], rows[0]["planted_sigmas"], strict=True)
         lines += [f"  planted {size:+.3g} sigma in {row}: {labels[row]}" for row, size in planted]
         cells = [
@@ -36,12 +34,12 @@ def replayed(replay: Record) -> str:
                 row["estimator"],
                 row["status"],
                 " ".join(map(str, row["excluded"])) or "none",
-                "" if row["rmse"] is None else f"{1e3 * row['rmse']:.3f}",
+                fixed(row["rmse"], 3, MM),
             ]
             for row in rows
         ]
-        lines += [*table(["estimator", "status", "excluded", "RMSE mm"], cells, 3), ""]
-    return "\n".join(map(printable, lines))
+        sections.append(lines + table(["estimator", "status", "excluded", "RMSE mm"], cells, 3))
+    return joined(sections)
 
 
 def _heading(study: Record) -> list[str]:
@@ -53,26 +51,8 @@ def _heading(study: Record) -> list[str]:
         f"± spans the {100 * settings['confidence']:g}% Monte Carlo interval.",
         "Success: just the outliers are excluded, which is a weight factor below "
         f"{settings['excluded_below']:g}.",
+        OUTCOMES,
     ]
-
-
-def _scenario_of(row: Record) -> list[Any]:
-    return [row[key] for key in ("outliers", "magnitude", "magnitude_range", "observation")]
-
-
-def _size(row: Record) -> str:
-    return " to ".join(f"{end:g}" for end in row["magnitude_range"] or [row["magnitude"]])
-
-
-def _title(row: Record, labels: Any) -> str:
-    if not row["outliers"]:
-        return "no outliers"
-    place = "" if row["observation"] is None else f", in {labels[row['observation']]}"
-    return f"{row['outliers']} outlier{'s' * (row['outliers'] > 1)} of {_size(row)} sigma{place}"
-
-
-def _labels(study: Record) -> dict[int, str]:
-    return {one["observation"]: one["label"] for one in study["observations"]}
 
 
 def _figure(record: Record, name: str, form: str, factor: float = 1, spread: bool = True) -> str:
@@ -85,16 +65,10 @@ def _figure(record: Record, name: str, form: str, factor: float = 1, spread: boo
     return f"{text} ±{factor * max(value - ends[0], ends[1] - value):{form}}"
 
 
-def _cut(items: Sequence[Any], most: int, full: bool) -> tuple[Sequence[Any], list[str]]:
-    if full or len(items) <= most:
-        return items, []
-    return items[:most], [f"  ... and {len(items) - most} more; --full prints all"]
-
-
 def _scenarios(study: Record, full: bool) -> list[list[str]]:
-    groups = [list(group) for _, group in itertools.groupby(study["rows"], _scenario_of)]
-    shown, rest = _cut(groups, _MOST_SCENARIOS, full)
-    in_metres, labels = study["problem"]["unit"] == "m", _labels(study)
+    groups = [list(group) for _, group in itertools.groupby(study["rows"], case)]
+    shown, rest = cut(groups, _MOST_SCENARIOS, full)
+    in_metres, labels = study["problem"]["unit"] == "m", labels_of(study)
     length = (".3f", 1e3) if in_metres else (".3g", 1.0)
     header = ["estimator", "success %", "missed", "wrong", "extra", "FAILED"]
     header += ["RMSE" + " mm" * in_metres, "efficiency", "coverage %", "iterations"]
@@ -113,7 +87,7 @@ def _scenarios(study: Record, full: bool) -> list[list[str]]:
             ]
             for row in rows
         ]
-        title = _title(rows[0], labels)
+        title = scenario(rows[0], labels, " sigma")
         sections.append([title[0].upper() + title[1:], *table(header, cells)])
         sections[-1] += _verdict(rows, study["differences"], length)
     return [*sections, rest]
@@ -125,7 +99,7 @@ def _verdict(rows: list[Record], differences: list[Record], length: tuple[str, f
     names = [row["estimator"] for row in ranked[:2]]
     for pair in differences:
         is_theirs = {pair["estimator"], pair["versus"]} == set(names)
-        if is_theirs and _scenario_of(pair) == _scenario_of(rows[0]):
+        if is_theirs and case(pair) == case(rows[0]):
             low, high = pair["rmse_interval"]
             if low is None or low <= 0 <= high:
                 return [f"  The lowest RMSE: {names[0]} and {names[1]} cannot be told apart."]
@@ -137,11 +111,11 @@ def _verdict(rows: list[Record], differences: list[Record], length: tuple[str, f
 def _breakdown(study: Record, full: bool) -> list[str]:
     if not study["breakdown"]:
         return []
-    curves, rest = _cut(study["breakdown"], 4 * _MOST_LISTED, full)
+    curves, rest = cut(study["breakdown"], 4 * _MOST_LISTED, full)
     cells = [
         [
             curve["estimator"],
-            _size(curve),
+            magnitude(curve),
             "" if curve["observation"] is None else str(curve["observation"]),
             *(f"{100 * rate:.1f}" for rate in curve["breakdown_rate"]),
         ]
@@ -165,7 +139,7 @@ def _biases(study: Record, full: bool) -> list[str]:
     if not study["settings"]["minimal_biases"]:
         return []
     ranked = sorted(study["observations"], key=lambda o: -(o["mib"] or float("inf")) / o["sigma"])
-    shown, rest = _cut(ranked, _MOST_LISTED, full)
+    shown, rest = cut(ranked, _MOST_LISTED, full)
     cells = [
         [
             str(one["observation"]),
@@ -181,11 +155,11 @@ def _biases(study: Record, full: bool) -> list[str]:
 
 
 def _inseparable(study: Record, full: bool) -> list[str]:
-    labels = _labels(study)
-    groups, rest = _cut(study["inseparable"], _MOST_LISTED, full)
+    labels = labels_of(study)
+    groups, rest = cut(study["inseparable"], _MOST_LISTED, full)
     lines = []
     for group in groups:
-        rows, more = _cut(group["observations"], 4, full)
+        rows, more = cut(group["observations"], 4, full)
         end = f"; {len(group['observations']) - len(rows)} more" if more else ""
         lines.append("  " + "; ".join(labels[row] for row in rows) + end)
     return ["Observations whose tests cannot be told apart", *lines, *rest] if lines else []

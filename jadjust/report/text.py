@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,34 +11,16 @@ import numpy as np
 from jadjust.engine import reliability
 from jadjust.engine.suspects import search_alpha
 from jadjust.network.exclusions import by_reason, listing
-from jadjust.network.frame import DEGREE, GON
-from jadjust.network.model import ANGULAR_KINDS, Observation
+from jadjust.network.model import Observation
 from jadjust.network.quality import most_suspects
+from jadjust.report.terminal import cut, fixed, headline, joined, small, table
+from jadjust.report.wording import BY_TAU, MM, WEAK, Units, count
 
 if TYPE_CHECKING:
     from jadjust.network.result import Adjustment
 
 _SHORT = 10
 _POINTS = 60
-_WEAK = 0.1
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> list[str]:
-    """Aligned lines. The first `left` columns are text, and a column with no entry is dropped."""
-    cells = [list(header), *([printable(cell) for cell in row] for row in rows)]
-    columns = [k for k in range(len(header)) if any(row[k] for row in cells[1:])]
-    widths = {k: max(len(row[k]) for row in cells) for k in columns}
-    return [
-        "".join(
-            f"  {row[k]:<{widths[k]}}" if k < left else f"  {row[k]:>{widths[k]}}" for k in columns
-        ).rstrip()
-        for row in cells
-    ]
-
-
-def printable(text: str) -> str:
-    """Control characters in a user's names must not steer the terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
 def summary(result: Adjustment, full: bool = False) -> str:
@@ -57,44 +36,29 @@ def summary(result: Adjustment, full: bool = False) -> str:
         report.points(),
         *((report.orientations(), report.observations(), report.relative()) if full else ()),
     ]
-    return "\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines) + "\n"
-
-
-def _number(value: float | None, decimals: int, unit: float = 1.0) -> str:
-    return "" if value is None else f"{value / unit:z.{decimals}f}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def _angle(value: float, unit: str) -> str:
-    if unit != "dms":
-        return _number(value, 5, GON) if unit == "gon" else _number(value, 6, DEGREE)
-    minutes, hundredths = divmod(round(abs(value) / DEGREE * 360_000), 6000)
-    return f"{'-' * (value < 0)}{minutes // 60}-{minutes % 60:02}-{hundredths / 100:05.2f}"
+    return joined(sections)
 
 
 class _Report:
     def __init__(self, result: Adjustment, full: bool) -> None:
         self.result, self.full, self.network = result, full, result.network
-        units = Counter(observation.unit for observation in self.network.observations)
-        self.unit = max(("gon", "dms", "deg"), key=units.__getitem__)
-        self.circle = ("gon", GON) if self.unit == "gon" else ("deg", DEGREE)
+        frame, seen = self.network.frame, Counter(one.unit for one in self.network.observations)
+        angular = [name for name, kind in self.network.kinds.items() if kind.angular]
+        self.each = {unit: Units(frame, unit, angular) for unit in ("gon", "dms", "deg")}
+        self.units = self.each[max(self.each, key=seen.__getitem__)]
 
     def heading(self) -> list[str]:
-        description = textwrap.shorten(self.network.description[:2000], 96, placeholder=" ...")
-        return [line for line in (self.network.source, description) if line]
+        return [*filter(None, [self.network.source]), *headline(self.network.description)]
 
     def verdict(self) -> list[str]:
         result, layout = self.result, self.result.layout
-        steps = _count(result.iterations, "iteration")
+        steps = count(result.iterations, "iteration")
         lines = [
             f"Converged in {steps}."
             if result.converged
             else f"NOT CONVERGED ({result.status}) after {steps}: do not use these coordinates.",
-            f"{_count(len(layout.rows), 'observation')}, {_count(len(layout.slots), 'unknown')}, "
-            f"defect {result.defect}, {_count(result.dof, 'degree')} of freedom.",
+            f"{count(len(layout.rows), 'observation')}, {count(len(layout.slots), 'unknown')}, "
+            f"defect {result.defect}, {count(result.dof, 'degree')} of freedom.",
         ]
         if result.defect:
             held = [point.id for point in result.points.values() if point.datum]
@@ -102,7 +66,7 @@ class _Report:
         if result.settings.robust_name:
             damped = int((result.columns["weight_factor"] < 0.5).sum())
             lines.append(
-                f"Robust ({result.settings.robust_name}): {_count(damped, 'observation')} at less "
+                f"Robust ({result.settings.robust_name}): {count(damped, 'observation')} at less "
                 "than half weight. All figures use the final weights."
             )
         if result.settings.scale_groups:
@@ -121,13 +85,11 @@ class _Report:
         ]
         used = result.columns["weight_factor"] > 0
         unchecked = int(np.isnan(result.columns["mdb"][used]).sum())
-        weak = int((result.columns["redundancy"][used] < _WEAK).sum()) - unchecked
+        weak = int((result.columns["redundancy"][used] < WEAK).sum()) - unchecked
         if unchecked:
-            lines.append(f"Nothing checks {_count(unchecked, 'observation')}.")
+            lines.append(f"Nothing checks {count(unchecked, 'observation')}.")
         if weak > 0:
-            lines.append(
-                f"Weakly checked (redundancy below {_WEAK}): {_count(weak, 'observation')}."
-            )
+            lines.append(f"Weakly checked (redundancy below {WEAK}): {count(weak, 'observation')}.")
         return lines
 
     def suspects(self) -> list[str]:
@@ -136,18 +98,19 @@ class _Report:
         if np.isnan(sizes).all() and not result.suspects:
             return []
         alpha = search_alpha(result.settings.alpha, len(sizes))
-        limit = f"critical |w| {reliability.w_critical(alpha):.2f} at alpha {alpha:.2g}"
+        critical = reliability.w_critical(alpha)
+        limit = f"critical |w| {critical:.2f} at alpha {alpha:.2g}"
         if not result.suspects:
             worst = given[result.layout.rows[np.nanargmax(sizes)]]
             return [f"No suspects ({limit}). Largest: {np.nanmax(sizes):.2f}, {worst.label}."]
-        shown = result.suspects if self.full else result.suspects[:_SHORT]
+        shown, rest = cut(result.suspects, _SHORT, self.full)
         rows = [
             (
                 str(rank),
                 (observation := given[suspect.observation]).label,
                 str(observation.line or ""),
-                _number(suspect.standardized, 2),
-                _number(suspect.tau, 2),
+                fixed(suspect.standardized, 2),
+                fixed(suspect.tau, 2),
                 self._small(suspect.blunder, observation),
                 self._small(suspect.blunder_sigma, observation),
             )
@@ -155,7 +118,9 @@ class _Report:
         ]
         lines = [f"Suspects, worst first ({limit}):"]
         lines += table(("", "observation", "line", "w", "tau", "blunder", "sigma"), rows, 2)
-        lines += self._more(len(result.suspects) - len(shown))
+        lines += rest
+        if any(abs(suspect.standardized) < critical for suspect in shown):
+            lines.append(f"  {BY_TAU}")
         for rank, suspect in enumerate(shown, 1):
             if suspect.rivals:
                 rivals = listing([given[index].label for index in suspect.rivals], 3)
@@ -188,11 +153,11 @@ class _Report:
         rows = [
             (
                 group,
-                str(count),
-                _number(redundancy, 2),
-                _number(None if factor is None else math.sqrt(factor), 3),
+                str(size),
+                fixed(redundancy, 2),
+                fixed(None if factor is None else math.sqrt(factor), 3),
             )
-            for group, count, redundancy, factor in components
+            for group, size, redundancy, factor in components
         ]
         header = ("group", "observations", "redundancy", "estimated over stated sigma")
         return ["Variance components:", *table(header, rows)]
@@ -208,29 +173,29 @@ class _Report:
         parameters, numbers = self.result.layout.point_parameters, self.result.layout.table.numbers
         adjusted = parameters.max(axis=1) >= 0
         points = [p for p in self.result.points.values() if self.full or adjusted[numbers[p.id]]]
+        shown, rest = cut(points, _POINTS, self.full)
         rows = [
             (
                 point.id,
                 point.fixed,
-                *(_number(value, 5) for value in point[1:4]),
-                *(_number(value, 2, 1e-3) for value in point[4:9]),
+                *(fixed(value, 5) for value in point[1:4]),
+                *(fixed(value, 2, MM) for value in point[4:9]),
                 self._azimuth(point.major_angle),
             )
-            for point in islice(points, None if self.full else _POINTS)
+            for point in shown
         ]
         if not rows:
             return []
         basis = "a posteriori" if self.result.aposteriori else "a priori"
         title = f"Points (m), with {basis} sigmas (mm)"
         if any(point.major is not None for point in points):
-            title += f" and standard ellipses (mm, {self.circle[0]})"
+            title += f" and standard ellipses (mm, {self.units.circle})"
         header = ("point", "fixed", "x", "y", "z", "sx", "sy", "sz", "major", "minor", "azimuth")
-        return [f"{title}:", *table(header, rows, 2), *self._more(len(points) - len(rows))]
+        return [f"{title}:", *table(header, rows, 2), *rest]
 
     def orientations(self) -> list[str]:
-        like = Observation("direction", (), 0.0, 1.0)
         rows = [
-            (station, _angle(value, self.unit), self._small(sigma, like))
+            (station, self.units.value("direction", value), small(sigma, "direction", self.units))
             for station, _, value, sigma in self.result.orientations
         ]
         header = ("station", "from +x", "sigma")
@@ -243,17 +208,15 @@ class _Report:
                 (given := self.network.observations[row.observation]).label,
                 given.extern or "",
                 str(given.line or ""),
-                _angle(row.value, given.unit or self.unit)
-                if self._angular(given)
-                else _number(row.value, 5),
+                self._units(given).value(given.kind, row.value),
                 self._small(row.sigma, given),
                 self._small(row.residual, given),
-                _number(row.redundancy, 3),
-                _number(row.standardized, 2),
-                _number(row.tau, 2),
+                fixed(row.redundancy, 3),
+                fixed(row.standardized, 2),
+                fixed(row.tau, 2),
                 f"{row.weight_factor:.3g}" if robust else "",
                 self._small(row.mdb, given),
-                _number(row.effect, 2, 1e-3),
+                fixed(row.effect, 2, MM),
             )
             for row in self.result.each_observation()
         ]
@@ -262,31 +225,18 @@ class _Report:
 
     def relative(self) -> list[str]:
         rows = [
-            (*points, _number(major, 2, 1e-3), _number(minor, 2, 1e-3), self._azimuth(angle))
+            (*points, fixed(major, 2, MM), fixed(minor, 2, MM), self._azimuth(angle))
             for points, major, minor, angle in self.result.each_relative_ellipse()
         ]
         lines = table(("from", "to", "major", "minor", "azimuth"), rows, 2)
-        return [f"Relative ellipses (mm, {self.circle[0]}):", *lines] if rows else []
+        return [f"Relative ellipses (mm, {self.units.circle}):", *lines] if rows else []
 
     def _azimuth(self, angle: float | None) -> str:
-        if angle is None:
-            return ""
-        frame = self.network.frame
-        return _number((frame.x_azimuth + frame.turn * angle) % math.pi, 1, self.circle[1])
+        return fixed(self.units.azimuth(angle), 1)
 
-    def _angular(self, observation: Observation) -> bool:
-        own = self.network.kinds.get(observation.kind)
-        return own.angular if own else observation.kind in ANGULAR_KINDS
+    def _units(self, observation: Observation) -> Units:
+        """An angle keeps the unit that it was given in."""
+        return self.each.get(observation.unit or "", self.units)
 
     def _small(self, value: float | None, observation: Observation) -> str:
-        """A sigma or a residual, in the unit that surveyors give it in."""
-        if value is None:
-            return ""
-        if not self._angular(observation):
-            return f"{_number(value, 2, 1e-3)} mm"
-        if (observation.unit or self.unit) == "gon":
-            return f"{_number(value, 2, 1e-4 * GON)} cc"
-        return f'{_number(value, 2, DEGREE / 3600)}"  '
-
-    def _more(self, hidden: int) -> list[str]:
-        return [f"  ... and {hidden} more; --full or --json shows all."] if hidden else []
+        return small(value, observation.kind, self._units(observation))

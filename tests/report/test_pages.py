@@ -1,10 +1,14 @@
+import html
 import math
 from pathlib import Path
 
 import pytest
 
 import jadjust as ja
-from jadjust.report.pages import content
+from jadjust.report import catalog
+from jadjust.report.design_text import summary
+from jadjust.report.pages import content, rendering
+from jadjust.report.wording import BY_TAU
 from tests.report.hostile import NAMES
 from tests.report.markup import Markup
 
@@ -12,8 +16,11 @@ POLAR = Path(__file__).parents[1] / "samples/polar-point.gkf"
 
 
 @pytest.fixture
-def page_of(tmp_path):
-    def made(document):
+def page_of(tmp_path, monkeypatch):
+    """Drawing takes nearly all the time, so a page has only the plots that are asked for."""
+
+    def made(document, *plots):
+        monkeypatch.setattr(rendering, "PLOTS", dict.fromkeys(catalog.PLOTS, plots))
         ja.page(document, tmp_path / "page.html")
         return (tmp_path / "page.html").read_text(encoding="utf-8")
 
@@ -35,8 +42,8 @@ def test_an_adjustment_opens_with_its_verdict(outputs):
     ("unit", "value", "sigma", "azimuth"),
     [
         ("gon", "59.03340 gon", "10.00 cc", {"azimuth [gon]": "142.2"}),
-        ("deg", "53.130060°", "3.24 ″", {"azimuth [°]": "128.0"}),
-        ("dms", "53°07′48.22″", "3.24 ″", {"azimuth [°]": "128.0"}),
+        ("deg", "53.130060°", '3.24 "', {"azimuth [deg]": "128.0"}),
+        ("dms", "53°07'48.22\"", '3.24 "', {"azimuth [deg]": "128.0"}),
     ],
 )
 def test_tables_use_millimetres_and_the_inputs_angles(polar, page_of, unit, value, sigma, azimuth):
@@ -49,7 +56,7 @@ def test_tables_use_millimetres_and_the_inputs_angles(polar, page_of, unit, valu
 
 
 def test_no_convergence_is_said_first_and_in_the_picture(polar, page_of):
-    text = page_of(polar | {"status": "max-iterations", "advice": "give a better start"})
+    text = page_of(polar | {"status": "max-iterations", "advice": "give a better start"}, "network")
     assert "do not use these coordinates. Give a better start." in text
     assert Markup(text).findings["Solution"] == "Not converged"
     assert "The network (NOT CONVERGED)" in Markup(text).plots
@@ -86,6 +93,36 @@ def test_a_lone_estimator_is_no_winner(outputs, page_of):
     study |= {"rows": [r for r in study["rows"] if r["estimator"] == "ls"], "differences": []}
     findings = Markup(page_of(study)).findings
     assert findings["Success"] == "0.0 to 100.0" and "ls" not in findings.values()
+
+
+@pytest.mark.parametrize(
+    ("shares", "answer"),
+    [((1.0, 0.9), "2 methods are level"), ((1.0, 0.7), "first"), ((0.0, 0.0), "None")],
+)
+def test_a_few_lucky_starts_make_no_winner(outputs, page_of, shares, answer):
+    """Of 20 starts, the sign test gives p = 0.5 for a lead of 2, and 0.03 for one of 6."""
+    comparison = outputs.document("compare")
+    rows = [
+        comparison["rows"][0] | {"method": name, "at_minimum": [share, share]}
+        for name, share in zip(("first", "second"), shares, strict=True)
+    ]
+    page = Markup(page_of(comparison | {"rows": rows, "starts": 10}))
+    assert page.findings["Most reliable from afar"] == answer
+
+
+def test_a_suspect_below_the_critical_value_is_explained(outputs, page_of):
+    assert BY_TAU not in html.unescape(outputs.text("adjust", ".html"))
+    adjustment = outputs.document("adjust")
+    adjustment["suspects"][0]["standardized"] = -2.6
+    assert BY_TAU in html.unescape(page_of(adjustment))
+
+
+@pytest.mark.parametrize(("axes", "azimuth"), [("ne", "33.3"), ("en", "66.7"), ("nw", "166.7")])
+def test_a_designs_summary_counts_azimuths_from_north(outputs, axes, azimuth):
+    design = outputs.document("design") | {"axes": axes}
+    design["before"]["points"][-1]["major_angle"] = math.radians(30)
+    (line,) = (one for one in summary(design).splitlines() if one.startswith("  007"))
+    assert line.split()[5] == azimuth
 
 
 def test_a_result_prints_and_shows_itself_in_a_notebook():

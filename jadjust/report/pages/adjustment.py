@@ -5,9 +5,10 @@ import math
 from jadjust.report.catalog import Document
 from jadjust.report.pages import content as c
 from jadjust.report.pages.content import Cell, Column, Finding, Page, Table
-from jadjust.report.plots.adjustment import WEAK
 from jadjust.report.wording import (
+    BY_TAU,
     MM,
+    WEAK,
     Record,
     Units,
     count,
@@ -18,9 +19,13 @@ from jadjust.report.wording import (
     some,
 )
 
+DETECTABILITY = (
+    "r is the redundancy, mdb the minimal detectable bias, and effect how far that moves a point."
+)
+
 
 def page(document: Document) -> Page:
-    units, notes = Units(document), list(document["notes"])
+    units, notes = Units.of(document), list(document["notes"])
     if document["robust"]:
         damped = sum(row["weight_factor"] < 0.5 for row in document["observations"])
         notes.append(
@@ -129,6 +134,10 @@ def _suspects(document: Document, units: Units) -> Table:
     note = "The blunder is what the value is too large by."
     if not document["robust"]:
         note += " The suspects still have their full weight in the coordinates."
+    limit = document.get("suspect_critical") or document["w_critical"]
+    note += f" The critical |w| is {limit:.2f}."
+    if any(abs(one["standardized"]) < limit for one in records):
+        note += f" {BY_TAU}"
     return Table("Suspects", records, columns, note)
 
 
@@ -185,14 +194,12 @@ def _observations(document: Document, units: Units) -> Table:
         *([c.number("weight", "weight_factor", ".3f")] if document["robust"] else []),
         *detectability(units),
     ]
+    note = f"Residuals are adjusted less observed; {DETECTABILITY}"
     return Table(
         "Observations",
         document["observations"],
         columns,
-        "Residuals are adjusted less observed. r is the redundancy, mdb the minimal detectable "
-        "bias, and effect how far that bias moves a point."
-        + " Suspects are red."
-        * bool(suspected),
+        note + " Suspects are red." * bool(suspected),
         marked=lambda row: row["observation"] in suspected,
         urgent=lambda row: abs(row["standardized"] or 0),
     )

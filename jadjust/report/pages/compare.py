@@ -1,7 +1,7 @@
 """The page of a comparison of linearizers."""
 
+import math
 from collections.abc import Callable
-from statistics import fmean
 
 from jadjust.report.catalog import Document
 from jadjust.report.pages import content as c
@@ -60,15 +60,27 @@ def _findings(document: Document) -> list[Finding]:
             _best("Fewest iterations", good, lambda row: row["iterations"], "{} steps".format),
         ]
     if document["starts"]:
-        found.append(
-            _best(
-                "Most reliable from afar",
-                rows,
-                lambda row: round(1 - fmean(row["at_minimum"]), 9),
-                lambda lost: f"{1 - lost:.0%} of all scattered starts reach the minimum",
-            )
-        )
+        found.append(_most_reliable(rows, document["starts"]))
     return found
+
+
+def _most_reliable(rows: list[Record], starts: int) -> Finding:
+    """A lead of a few starts may be chance, and then it makes no winner."""
+    topic, total = "Most reliable from afar", starts * len(rows[0]["at_minimum"])
+    arrived = {row["method"]: round(starts * sum(row["at_minimum"])) for row in rows}
+    if not (most := max(arrived.values())):
+        return Finding(topic, "None", "No scattered start reached the minimum.", "bad")
+    # McNemar's test at two sigmas, with as many discordant starts as the counts allow.
+    level = {
+        name: own
+        for name, own in arrived.items()
+        if most - own <= 2 * math.sqrt(min(most + own, 2 * total - most - own))
+    }
+    reached = " to ".join(map(str, sorted({min(level.values()), most})))
+    detail = f"{reached} of {total} scattered starts reach the minimum"
+    if len(level) == 1:
+        return Finding(topic, some(level), f"{detail}.")
+    return Finding(topic, f"{len(level)} methods are level", f"{detail}: {some(level)}.")
 
 
 def _best(

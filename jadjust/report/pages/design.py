@@ -12,7 +12,7 @@ _CRITERIA = {"A": "RMS point error", "D": "Mean semi-axis", "worst": "Largest po
 
 
 def page(document: Document) -> Page:
-    units, last = Units(document), document["after"] or document["before"]
+    units, last = Units.of(document), document["after"] or document["before"]
     figures, excluded = last["figures"], document["before"]["excluded"]
     told = {
         "worst": f"At {figures['worst_point']}.",
@@ -46,7 +46,7 @@ def page(document: Document) -> Page:
         if document["after"]
         else last["observations"]
     )
-    note = "r is the redundancy, mdb the minimal detectable bias, and effect its shift of a point."
+    note = adjustment.DETECTABILITY
     tables = [
         adjustment.points(last["points"], units, "Ellipses are standard ones.", *detectable),
         Table("Observations", rows, columns, note, urgent=lambda row: -row["redundancy"]),

@@ -5,11 +5,7 @@ from collections import defaultdict
 from jadjust.report.catalog import Document
 from jadjust.report.pages import content as c
 from jadjust.report.pages.content import Column, Finding, Page, Table
-from jadjust.report.plots.epochs import length, ranked
-from jadjust.report.wording import MM, Record, count, some
-
-# An epoch whose residuals are less likely than this is called a poor fit.
-_POOR_FIT = 1e-4
+from jadjust.report.wording import MM, POOR_FIT, Record, count, length, ranked, some
 
 
 def page(document: Document) -> Page:
@@ -88,7 +84,7 @@ def _reference(good: list[Record]) -> list[Finding]:
 
 
 def _is_poor(epoch: Record) -> bool:
-    return epoch["dof"] > 0 and (epoch["variance_p_value"] or 0) < _POOR_FIT
+    return epoch["dof"] > 0 and (epoch["variance_p_value"] or 0) < POOR_FIT
 
 
 def _adjusted(good: list[Record], failures: list[Record]) -> list[Finding]:

@@ -1,19 +1,28 @@
 """The page of a Monte Carlo study."""
 
 from collections import Counter, defaultdict
-from typing import Any
 
 from jadjust.report.catalog import Document
 from jadjust.report.pages import content as c
 from jadjust.report.pages.content import Column, Finding, Page, Table
-from jadjust.report.wording import MM, Record, count, percent, scenario, some
+from jadjust.report.wording import (
+    MM,
+    OUTCOMES,
+    Record,
+    case,
+    count,
+    labels_of,
+    percent,
+    scenario,
+    some,
+)
 
 _PERCENT = 0.01
 
 
 def page(document: Document) -> Page:
     problem, settings, rows = document["problem"], document["settings"], document["rows"]
-    labels = {one["observation"]: one["label"] for one in document["observations"]}
+    labels = labels_of(document)
     planted = c.text("scenario", lambda row: scenario(row, labels))
     metres = problem["unit"] == "m"
     error = c.estimate("RMSE" + " [mm]" * metres, "rmse", *((".3f", MM) if metres else (".3g", 1)))
@@ -40,7 +49,8 @@ def page(document: Document) -> Page:
     ]
     note = (
         "Success is that just the outliers are excluded, which is a weight factor below "
-        f"{settings['excluded_below']:g}. ± spans the {percent(settings['confidence'])} interval."
+        f"{settings['excluded_below']:g}. {OUTCOMES} "
+        f"± spans the {percent(settings['confidence'])} interval."
     )
     pairs = [planted, c.text("estimator"), c.text("versus"), success, error]
     critical = [c.number("alpha", "alpha", "g"), c.estimate("largest |w|", "value", ".3f")]
@@ -81,25 +91,21 @@ def page(document: Document) -> Page:
     return Page("Robustness study", problem["source"], description, findings, leading, tables)
 
 
-def _case(row: Record) -> tuple[Any, ...]:
-    return row["outliers"], row["magnitude"], str(row["magnitude_range"]), row["observation"]
-
-
 def _outcomes(document: Document) -> list[Record]:
     """For each scenario and figure: the best estimator, then those not shown to be worse."""
     pairs = {
-        (_case(pair), frozenset((pair["estimator"], pair["versus"]))): pair
+        (case(pair), frozenset((pair["estimator"], pair["versus"]))): pair
         for pair in document["differences"]
     }
     cases = defaultdict(list)
     for row in document["rows"]:
-        cases[_case(row)].append(row)
+        cases[case(row)].append(row)
 
     def leaders(rows: list[Record], key: str, sign: int) -> list[str]:
         ranked = sorted((r for r in rows if r[key] is not None), key=lambda r: sign * r[key])
         names = [row["estimator"] for row in ranked[:1]]
         for row in ranked[1:]:
-            pair = pairs[_case(row), frozenset((names[0], row["estimator"]))]
+            pair = pairs[case(row), frozenset((names[0], row["estimator"]))]
             low, high = pair[f"{key}_interval"]
             if low is None or high is None or low <= 0 <= high:
                 names.append(row["estimator"])

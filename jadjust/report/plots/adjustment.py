@@ -11,9 +11,8 @@ from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
 from jadjust.report.plots.base import AMBER, BLUE, GREY, INK, MANY, PALE, RED, Picture, numbers
 from jadjust.report.plots.maps import Map, placed, sights, spacing
-from jadjust.report.wording import MM, Record, ends, percent
+from jadjust.report.wording import MM, WEAK, Record, ends, percent
 
-WEAK = 0.1
 _IN_DETAIL, _LARGE = 16, 80
 _MOST_MARKED = 10
 _MOST_BARS = 60
@@ -86,7 +85,7 @@ def residuals(document: Document) -> Picture:
     if document["suspects"]:
         caption += " A blunder also raises its neighbours, so not every large one is a suspect."
     if any(abs(one["standardized"]) < limit for one in document["suspects"]):
-        caption += " One within the critical value stands out from the actual scatter (Pope's τ)."
+        caption += " A suspect between the lines stands out from the actual scatter (Pope's τ)."
     if document["robust"]:
         caption += " They are taken at the final weights, so a damped suspect looks small."
     figure = base.picture("Standardized residuals", caption, 3.9)

@@ -14,25 +14,10 @@ from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
 from jadjust.report.plots.base import BLUE, GREY, INK, RED, Picture, numbers
 from jadjust.report.plots.maps import Map, placed
-from jadjust.report.wording import MM, Record, percent
+from jadjust.report.wording import MM, Record, percent, ranked
 
 _MOST_SERIES, _MOST_BARS = 6, 60
 _DENSE = 30
-
-
-def ranked(records: Sequence[Record]) -> list[Record]:
-    """Those that moved first, and of them the largest movement."""
-
-    def urgency(one: Record) -> tuple[bool, float]:
-        moved = bool(one.get("moved") or one.get("moving"))
-        return moved, length(one) if moved else one["statistic"] or 0
-
-    return sorted(records, key=urgency, reverse=True)
-
-
-def length(record: Record) -> float:
-    """Of a displacement or a velocity."""
-    return math.hypot(*(record.get(f"{kind}{axis}") or 0 for kind in "dv" for axis in "xyz"))
 
 
 def displacements(document: Document) -> Picture:

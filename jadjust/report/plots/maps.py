@@ -17,7 +17,7 @@ from jadjust.report.plots.base import GREY, INK, MANY, PALE, Style
 from jadjust.report.wording import MM, Record, ends
 
 # The margins around the map, in inches.
-_LEFT, _RIGHT, _TOP, _BOTTOM = 1.0, 0.15, 0.38, 0.95
+_LEFT, _RIGHT, _TOP, _BOTTOM = 1.0, 0.15, 0.38, 1.05
 _COMPASS = {"n": "north", "e": "east", "s": "south", "w": "west"}
 _LABEL_SIZE, _MOST_LABELS = 8, 150
 _CROWDED = 150

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
 from jadjust.report.plots.base import Picture, numbers
-from jadjust.report.wording import MM, Record, count, percent, scenario
+from jadjust.report.wording import MM, Record, count, labels_of, percent, scenario
 
 _MOST_PANELS = 9
 _ALONG = {
@@ -118,7 +118,7 @@ def _curves(
 
 
 def _panels(document: Document, rows: Sequence[Record], along: str) -> dict[str, list[Record]]:
-    labels = {one["observation"]: one["label"] for one in document["observations"]}
+    labels = labels_of(document)
     groups: dict[Any, list[Record]] = defaultdict(list)
     for row in rows:
         rest = (row[name] for name in _ALONG if name != along)
