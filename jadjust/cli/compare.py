@@ -2,7 +2,7 @@
 
 import argparse
 
-from jadjust.cli import options, reports
+from jadjust.cli import options, outputs
 from jadjust.cli.compilation import compile_quickly
 
 SUMMARY = "Compare automatic differentiation with the secant methods on a network."
@@ -21,8 +21,7 @@ def _lengths(text: str) -> list[float]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", metavar="NETWORK", help="the network file")
-    options.add_json_option(parser)
-    reports.add_options(parser, "compare")
+    outputs.add_options(parser, "compare")
     parser.add_argument(
         "--methods",
         type=options.names,
@@ -55,14 +54,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    inputs = filter(None, [arguments.network, arguments.points])
-    options.check_outputs([arguments.json, *reports.outputs(arguments)], inputs)
-    network = options.read_network(arguments.network, arguments)
-    for note in network.notes:
-        options.warn(f"{arguments.network}: {note}")
+    outputs.check(arguments, [arguments.network])
+    network = options.read_network(arguments)
+    options.warn_of(arguments.network, network.notes)
     compile_quickly(small=False)
 
-    from jadjust.formats.output import write_json
     from jadjust.studies.comparison import compare
 
     result = compare(
@@ -75,8 +71,6 @@ def run(arguments: argparse.Namespace) -> int:
         free=arguments.free,
         progress=True,
     )
-    if arguments.json:
-        write_json(arguments.json, result.to_dict())
-    reports.write(arguments, result)
+    outputs.write(arguments, result)
     print(result)
     return 0

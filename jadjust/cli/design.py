@@ -5,7 +5,7 @@ import sys
 import warnings
 from pathlib import Path
 
-from jadjust.cli import options, reports
+from jadjust.cli import options, outputs
 from jadjust.cli.compilation import compile_quickly
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
 
@@ -19,23 +19,11 @@ EXAMPLES = """\
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("network", metavar="NETWORK", help="the network file; it needs no measured values")
-    options.add_json_option(parser)
-    reports.add_options(parser, "design")
+    outputs.add_options(parser, "design")
     add("--plan", metavar="OUT", help="write the plan as a network file (.gkf, .xml or .csv)")
     add("--full", action="store_true", help="print every point and observation")
     options.add_free_option(parser)
-    add(
-        "--alpha",
-        type=options.probability,
-        default=0.001,
-        help="the false-alarm rate of each test (default: 0.001)",
-    )
-    add(
-        "--power",
-        type=options.probability,
-        default=0.8,
-        help="the chance of finding a detectable bias or displacement (default: 0.8)",
-    )
+    options.add_test_options(add, "each test", "a detectable bias or displacement")
     add = parser.add_argument_group("optimisation").add_argument
     add("--budget", type=int, metavar="N", help="spread N single measurements in all")
     add(
@@ -74,18 +62,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    inputs = [arguments.network, *filter(None, [arguments.points])]
-    options.check_outputs([arguments.json, arguments.plan, *reports.outputs(arguments)], inputs)
+    outputs.check(arguments, [arguments.network], arguments.plan)
     if arguments.plan and Path(arguments.plan).suffix.lower() not in (".gkf", ".xml", ".csv"):
         raise InputError(f"{arguments.plan}: end the name with .gkf, .xml or .csv")
     move = dict(arguments.move)
     if len(move) < len(arguments.move):
         raise InputError("--move names one point twice")
-    network = options.read_network(arguments.network, arguments, planned=True)
+    network = options.read_network(arguments, planned=True)
     searches = bool(move or arguments.budget)
     compile_quickly(small=not searches and len(network.observations) < 5000)
 
-    from jadjust.formats.output import write_json
     from jadjust.formats.writing import write
     from jadjust.report.design_text import summary
     from jadjust.studies.design import design
@@ -108,14 +94,11 @@ def run(arguments: argparse.Namespace) -> int:
             power=arguments.power,
             progress=True,
         )
-    for note in result.notes:
-        options.warn(f"{arguments.network}: {note}")
+    options.warn_of(arguments.network, result.notes)
     if result.before.excluded:
         options.warn(f"{arguments.network}: parts were left out; the summary lists them")
     document = result.to_dict()
-    if arguments.json:
-        write_json(arguments.json, document)
-    reports.write(arguments, document)
+    outputs.write(arguments, document)
     sys.stdout.write(summary(document, arguments.full))
     withheld = arguments.plan and result.status == "limits-not-met"
     if arguments.plan and not withheld:

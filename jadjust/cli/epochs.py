@@ -7,9 +7,9 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from jadjust.cli import options, reports
+from jadjust.cli import options, outputs
 from jadjust.cli.compilation import compile_quickly
 from jadjust.errors import InputError, NotConvergedWarning
 
@@ -28,8 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("files", metavar="FILE", nargs="*", help="network files, or CSV files with a time column")
     add("--state", metavar="FILE", help="add the epochs to those in this file, and save it")
-    options.add_json_option(parser)
-    reports.add_options(parser, "epochs")
+    outputs.add_options(parser, "epochs")
     add("--csv", metavar="OUT", help="write every point's time series as CSV")
     add("--csv-points", metavar="OUT", help="write each point's displacement and velocity as CSV")
     add("--full", action="store_true", help="print every epoch and point")
@@ -77,9 +76,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     state = arguments.state
-    outputs = [state, arguments.json, arguments.csv, arguments.csv_points]
-    outputs += reports.outputs(arguments)
-    options.check_outputs(outputs, filter(None, [*arguments.files, arguments.points]))
+    outputs.check(arguments, arguments.files, state, arguments.csv, arguments.csv_points)
     version = _version(state)
     if not arguments.files and version is None:
         raise InputError("name the files of the epochs, or a --state that exists")
@@ -89,7 +86,6 @@ def run(arguments: argparse.Namespace) -> int:
 
     from jadjust.formats import epoch_tables
     from jadjust.formats.csv_output import write_csv
-    from jadjust.formats.output import write_json
     from jadjust.formats.states import save_state
     from jadjust.report.epochs_text import summary
     from jadjust.studies.monitoring.document import document
@@ -105,13 +101,11 @@ def run(arguments: argparse.Namespace) -> int:
         options.warn(f"and {len(result.notes) - _MOST_WARNINGS} more, which --json lists")
     if failed := int((~result.converged).sum()) + len(result.unusable):
         options.warn(f"{failed} of the epochs could not be adjusted; the summary says why")
-    if arguments.json:
-        write_json(arguments.json, document(result))
+    outputs.write(arguments, result, document)
     if arguments.csv:
         write_csv(arguments.csv, epoch_tables.series_rows(result))
     if arguments.csv_points:
         write_csv(arguments.csv_points, epoch_tables.point_rows(result))
-    reports.write(arguments, result)
     sys.stdout.write(summary(result, arguments.full))
     return 0
 
@@ -125,29 +119,21 @@ def _analysed(arguments: argparse.Namespace, previous: Monitoring | None) -> Mon
     def chosen(names: str) -> dict:
         return {name: getattr(arguments, name) for name in names.split()}
 
-    source = []  # type: ignore[var-annotated]
+    source: Any = []
     if arguments.files:
         with tqdm(
             arguments.files, desc="reading", unit=" files", leave=False, disable=None
         ) as files:
             reading = chosen("times encoding points angle_unit axes decimal date_order gap")
-            source = read_epochs(files, **reading)  # type: ignore[assignment]
-    with (
-        tqdm(desc="adjusting", unit=" epochs", leave=False, disable=None) as bar,
-        warnings.catch_warnings(),
-    ):
+            source = read_epochs(files, **reading)
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotConvergedWarning)  # the summary lists them
-
-        def progress(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
         return epochs(
             source,
             **chosen("reference ignore method alpha hold_fixed robust joint"),
             linearizer=options.chosen_linearizer(arguments),
             previous=previous,
-            progress=progress,
+            progress=True,
         )
 
 

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
-
-from jadjust.errors import InputError
 
 if TYPE_CHECKING:
     from jadjust.network.model import Network
@@ -16,6 +13,11 @@ if TYPE_CHECKING:
 
 def warn(message: str) -> None:
     print(f"jadjust: warning: {message}", file=sys.stderr)
+
+
+def warn_of(path: str, notes: Iterable[str]) -> None:
+    for note in notes:
+        warn(f"{path}: {note}")
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -31,12 +33,12 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     csv.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, if unclear")
 
 
-def read_network(path: str, arguments: argparse.Namespace, planned: bool = False) -> Network:
+def read_network(arguments: argparse.Namespace, planned: bool = False) -> Network:
     """Read with the options of `add_reading_options`."""
     from jadjust.formats.reading import read
 
     return read(
-        path,
+        arguments.network,
         encoding=arguments.encoding,
         points=arguments.points,
         angle_unit=arguments.angle_unit,
@@ -78,22 +80,14 @@ def add_robust_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_json_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", metavar="OUT", help="write the whole result as JSON")
-
-
-def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str]) -> None:
-    """Find, before the work, an output that cannot be written or would replace another file."""
-    from jadjust.formats.output import check_writable
-
-    sources, seen = list(inputs), set()
-    for path in outputs:
-        if path is None:
-            continue
-        check_writable(path, sources)
-        if Path(path).resolve() in seen:
-            raise InputError(f"{path}: named for two outputs; give each its own file")
-        seen.add(Path(path).resolve())
+def add_test_options(add: Callable[..., Any], tests: str, finding: str) -> None:
+    """`add` is the `add_argument` of a parser or of one of its groups."""
+    for flag, default, text in (
+        ("--alpha", 0.001, f"the false-alarm rate of {tests}"),
+        ("--power", 0.8, f"the chance of finding {finding}"),
+    ):
+        text += " (default: %(default)s)"
+        add(flag, type=probability, default=default, metavar="P", help=text)
 
 
 def probability(text: str) -> float:

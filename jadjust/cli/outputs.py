@@ -1,13 +1,17 @@
-"""`--html` and `--plot`, which every command has. Importing this imports nothing heavy."""
+"""`--json`, `--html` and `--plot`, which every command has. It imports nothing heavy."""
 
 import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from jadjust.cli.options import warn
+from jadjust.errors import InputError
 from jadjust.report import catalog
 
 
 def add_options(parser: argparse.ArgumentParser, topic: str) -> None:
+    parser.add_argument("--json", metavar="OUT", help="write the whole result as JSON")
     parser.add_argument("--html", metavar="OUT", help="write a report with plots, as one HTML file")
     parser.add_argument(
         "--plot",
@@ -21,22 +25,36 @@ def add_options(parser: argparse.ArgumentParser, topic: str) -> None:
     parser.set_defaults(topic=topic)
 
 
-def outputs(arguments: argparse.Namespace) -> list[str | None]:
-    """The files to be written. It refuses now what could only fail after the work."""
+def check(arguments: argparse.Namespace, inputs: Sequence[str], *more: str | None) -> None:
+    """Refuse now what could only fail after the work. `more` are the command's own outputs."""
+    from jadjust.formats.output import check_writable
+
     if arguments.html is not None:
         catalog.require("--html", "jinja2", "matplotlib")
     for name, path in arguments.plot:
         catalog.require("--plot", "matplotlib")
         catalog.check_plot(arguments.topic, name)
         catalog.picture_format(path)
-    return [arguments.html, *(path for _, path in arguments.plot)]
+    sources, seen = [*inputs, *filter(None, [arguments.points])], set()
+    for path in (arguments.json, arguments.html, *(path for _, path in arguments.plot), *more):
+        if path is None:
+            continue
+        check_writable(path, sources)
+        if Path(path).resolve() in seen:
+            raise InputError(f"{path}: named for two outputs; give each its own file")
+        seen.add(Path(path).resolve())
 
 
-def write(arguments: argparse.Namespace, result: Any) -> None:
-    """`result` may be its own `to_dict()`."""
+def write(
+    arguments: argparse.Namespace, result: Any, lazy: Callable[[Any], Any] | None = None
+) -> None:
+    """`result` may be its own `to_dict()`. `lazy(result)` is that with iterators for long lists."""
+    from jadjust.formats.output import atomic, write_json
+
+    if arguments.json:
+        write_json(arguments.json, (lazy or catalog.document_of)(result))
     if not (arguments.html or arguments.plot):
         return
-    from jadjust.formats.output import atomic
     from jadjust.report import views
     from jadjust.report.plots.base import notice
 
