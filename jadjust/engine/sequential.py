@@ -19,6 +19,14 @@ from jadjust.engine.model import Inputs, Model
 from jadjust.engine.plan import analyse
 from jadjust.engine.problem import Problem
 from jadjust.engine.pytrees import STATIC, as_pytree, is_traced, register
+from jadjust.engine.sequential_input import (
+    joined,
+    moving_pairs,
+    numbers_for,
+    on_host,
+    per_parameter,
+    row_mask,
+)
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
 from jadjust.linalg.updates import FORMS, packed_place
 
@@ -56,7 +64,7 @@ class SequentialState:
     def factor(self) -> Any:
         """Q, Carlson's U, U with D on its diagonal, or T, according to `method`."""
         rows, columns = np.indices((self._layout.size,) * 2)
-        xp = _numbers(self.packed)
+        xp = numbers_for(self.packed)
         full = xp.asarray(self.packed)[..., packed_place(rows, columns)]
         return full if self.method == "q" else xp.triu(full)
 
@@ -74,7 +82,7 @@ class SequentialState:
         new = recursion.add_observations(
             model, self.linearizer, inputs, params, self.packed, self.gate, self.method
         )
-        state = self._after(new, problem, _numbers(new).sum(_host(new.used)))
+        state = self._after(new, problem, numbers_for(new).sum(on_host(new.used)))
         if is_traced(new):
             return state
         state._warn()
@@ -88,7 +96,7 @@ class SequentialState:
             raise InputError("remove needs the observed values themselves, not traced ones")
         observed = np.ravel(problem.observed)
         inside = self.ledger.holds(observed)
-        leaving = inside.copy() if rows is None else _mask(rows, len(observed))
+        leaving = inside.copy() if rows is None else row_mask(rows, len(observed))
         if (leaving & ~inside).any() or not leaving.any():
             raise InputError(
                 f"observation {np.argmax(leaving & ~inside)} is not in the state: it was never "
@@ -114,20 +122,20 @@ class SequentialState:
         """Add parameters: rows after those of an array, or new entries of a dict."""
         start = as_params(start)
         added, old = Layout.of(start), self._layout
-        variances = _per_parameter(prior_variance, added, "prior_variance")
-        params = _joined(self.params, start)
+        variances = per_parameter(prior_variance, added, "prior_variance")
+        params = joined(self.params, start)
         layout = Layout.of(params)
         numbers = np.arange(layout.size)
         source = layout.flatten(
-            _joined(old.unflatten(numbers[: old.size]), added.unflatten(numbers[old.size :]))
+            joined(old.unflatten(numbers[: old.size]), added.unflatten(numbers[old.size :]))
         )
         # The old parameters keep their order, so the factor stays triangular.
         columns, rows = (source[index] for index in np.tril_indices(layout.size))
-        xp, count = _numbers(self.packed, variances), len(self.packed)
+        xp, count = numbers_for(self.packed, variances), len(self.packed)
         table = [xp.asarray(self.packed), FORMS[self.method].of_variances(variances), xp.zeros(1)]
         place = np.where(rows == columns, count + rows - old.size, -1)
         place = np.where(np.maximum(rows, columns) < old.size, packed_place(rows, columns), place)
-        packed, dof = xp.concatenate(table)[place], _host(self.dof) - added.size
+        packed, dof = xp.concatenate(table)[place], on_host(self.dof) - added.size
         return replace(self, params=params, packed=packed, dof=dof).with_ledger(self.ledger)
 
     def predict(self, interval: Any, noise: Any, moving: Any = None) -> "SequentialState":
@@ -137,21 +145,17 @@ class SequentialState:
         position and its constant velocity; one number for `noise` then drives the velocities only.
         """
         layout = self._layout
-        pairs = np.zeros((0, 2), int) if moving is None else np.asarray(moving)
-        if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
-            raise InputError("moving must list pairs of whole numbers: (position, velocity)")
-        if len(np.intersect1d(pairs, np.arange(layout.size))) != pairs.size:
-            raise InputError(f"moving must name different parameters, from 0 to {layout.size - 1}")
+        pairs = moving_pairs(moving, layout.size)
         interval = as_floats(interval, "interval")
         if interval.ndim or not (is_traced(interval) or 0 <= interval < np.inf):
             raise InputError(f"interval must be one number from 0 up, not {interval}")
-        density = _per_parameter(noise, layout, "noise", may_be_zero=True)
+        density = per_parameter(noise, layout, "noise", may_be_zero=True)
         if len(pairs) and not isinstance(noise, dict | list | tuple) and np.ndim(noise) == 0:
             density = density * np.isin(np.arange(layout.size), pairs[:, 1])
         params, packed = recursion.time_step(
             layout.flatten(self.params), self.packed, interval, density, pairs, self.method
         )
-        state = replace(self, params=layout.unflatten(_host(params)), packed=packed)
+        state = replace(self, params=layout.unflatten(on_host(params)), packed=packed)
         return state.with_ledger(self.ledger._replace(accepted=np.zeros(0)))
 
     def with_ledger(self, ledger: Ledger) -> "SequentialState":
@@ -195,16 +199,16 @@ class SequentialState:
         return Model.of(problem, analyse(problem, layout).plan), inputs, inputs.start[0]
 
     def _after(self, new: recursion.Scanned, problem: Problem, gained: Any) -> "SequentialState":
-        xp, new = _numbers(new), jax.tree.map(_host, new)
+        xp, new = numbers_for(new), jax.tree.map(on_host, new)
         shape, present = problem.structure.shape, ~xp.isnan(problem.observed)
         return replace(
             self,
             params=self._layout.unflatten(new.params),
             packed=new.packed,
-            chi_square=_host(self.chi_square) + new.chi_square,
-            dof=_host(self.dof) + gained,
-            converged=_host(self.converged) & new.converged & new.definite,
-            positive_definite=_host(self.positive_definite) & new.definite,
+            chi_square=on_host(self.chi_square) + new.chi_square,
+            dof=on_host(self.dof) + gained,
+            converged=on_host(self.converged) & new.converged & new.definite,
+            positive_definite=on_host(self.positive_definite) & new.definite,
             innovations=xp.where(present, new.innovations.reshape(shape), np.nan),
             standardized=xp.where(present, new.standardized.reshape(shape), np.nan),
             rejected=present & ~new.used.reshape(shape),
@@ -260,9 +264,9 @@ def sequential(
         raise InputError("give a ja.Problem and its start, or a finished Fit")
     start = as_params(start)
     layout = Layout.of(start)
-    diagonal = FORMS[method].of_variances(_per_parameter(prior_variance, layout, "prior_variance"))
+    diagonal = FORMS[method].of_variances(per_parameter(prior_variance, layout, "prior_variance"))
     columns, rows = np.tril_indices(layout.size)
-    packed = _numbers(diagonal).where(rows == columns, diagonal[rows], 0.0)
+    packed = numbers_for(diagonal).where(rows == columns, diagonal[rows], 0.0)
     state = SequentialState(start, packed, np.zeros(()), np.array(-layout.size), *rest, method)
     return state.with_ledger(Ledger(accepted=nothing)).update(problem)
 
@@ -279,8 +283,8 @@ def _continued(fit: Fit, start: Any, method: str, rest: tuple[Any, ...]) -> Sequ
             "an adjustment with constraints or a minimum-norm datum has a singular covariance, "
             "and cannot be continued; fix points instead"
         )
-    numbers = (fit.params, packed, fit.chi_square, _host(fit.dof).astype(int))
-    state = SequentialState(*jax.tree.map(_host, numbers), *rest, method)  # type: ignore[call-arg]
+    numbers = (fit.params, packed, fit.chi_square, on_host(fit.dof).astype(int))
+    state = SequentialState(*jax.tree.map(on_host, numbers), *rest, method)  # type: ignore[call-arg]
     if is_traced(state, problem.observed):
         return state
     # An observation that lost weight would be taken out with more than it brought in.
@@ -288,52 +292,3 @@ def _continued(fit: Fit, start: Any, method: str, rest: tuple[Any, ...]) -> Sequ
     if (whole == present).all():
         return state
     return state.with_ledger(Ledger.of(np.ravel(problem.observed), whole))
-
-
-def _numbers(*values: Any) -> Any:
-    return jnp if is_traced(values) else np
-
-
-def _host(value: Any) -> Any:
-    return value if is_traced(value) else np.asarray(value)
-
-
-def _mask(rows: Any, count: int) -> np.ndarray:
-    mask = np.zeros(count, bool)
-    try:
-        mask[np.ravel(rows)] = True
-    except IndexError:
-        raise InputError(f"rows must be indices or a mask of {count} observations") from None
-    return mask
-
-
-def _per_parameter(value: Any, layout: Layout, name: str, may_be_zero: bool = False) -> Any:
-    """One number for all, a flat vector, or numbers built like the parameters."""
-    value = as_params(value)
-    xp, leaves = _numbers(value), jax.tree.leaves(value)
-    try:
-        if jax.tree.structure(value) == layout.tree:
-            parts = zip(leaves, layout.shapes, strict=True)
-            flat = xp.concatenate([xp.broadcast_to(*part).ravel() for part in parts])
-        else:
-            flat = xp.broadcast_to(as_floats(value, name), (layout.size,))
-    except ValueError:
-        raise InputError(f"{name} must be one number, or be shaped like the parameters") from None
-    if not is_traced(flat) and not np.all(
-        np.isfinite(flat) & (flat >= 0 if may_be_zero else flat > 0)
-    ):
-        raise InputError(
-            f"{name} must be finite and {'not negative' if may_be_zero else 'positive'}"
-        )
-    return flat
-
-
-def _joined(old: Any, new: Any) -> Any:
-    if isinstance(old, dict) and isinstance(new, dict):
-        return old | {key: _joined(old[key], new[key]) if key in old else new[key] for key in new}
-    shapes = [getattr(value, "shape", ()) for value in (old, new)]
-    if all(shapes) and shapes[0][1:] == shapes[1][1:]:
-        return _numbers(old, new).concatenate([old, new])
-    raise InputError(
-        "new parameters must be further rows of an array of parameters, or entries of a dict"
-    )
