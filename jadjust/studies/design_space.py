@@ -9,6 +9,7 @@ import numpy as np
 
 from jadjust.errors import InputError
 from jadjust.network.layout import Layout
+from jadjust.studies.arguments import whole
 
 CRITERIA = ("A", "D", "worst")
 # The D criterion needs the dense covariance of its coordinates.
@@ -39,14 +40,10 @@ class Request:
             raise InputError(f"min_sight must be a positive length, not {self.min_sight}")
         if not isinstance(self.move, Mapping):
             raise InputError('move must give each point its bounds, such as {"P4": 50.0}')
-        for name, least in (
-            ("budget", 1),
-            ("min_repetitions", 0),
-            ("max_repetitions", max(self.min_repetitions, 1)),
-        ):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, int | np.integer) and value >= least):
-                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+        whole("min_repetitions", self.min_repetitions, 0)
+        for name, least in (("budget", 1), ("max_repetitions", max(self.min_repetitions, 1))):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole(name, value, least))
         limited = self.min_repetitions != 1 or self.max_repetitions or self.whole_sets
         if limited and self.budget is None:
             raise InputError("limits on repetitions and whole sets need a budget; give one")

@@ -17,10 +17,11 @@ from jadjust.engine.linearizers import Autodiff
 from jadjust.engine.robust import Robust
 from jadjust.engine.solve import solve_batch
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
+from jadjust.studies.arguments import whole
 from jadjust.studies.montecarlo.draws import Source, simulate
 from jadjust.studies.montecarlo.intervals import normal_factor
 from jadjust.studies.montecarlo.noise import Noise
-from jadjust.studies.montecarlo.settings import Scenario, magnitude_range, whole
+from jadjust.studies.montecarlo.settings import Scenario, magnitude_range
 from jadjust.studies.montecarlo.subject import Subject, subject_of
 
 _FRESH_BATCHES = 8
@@ -107,7 +108,7 @@ def tune(
     scenario = Scenario(whole("outliers", outliers, 0), *magnitude_range(magnitude), None)
     source = Source(whole("seed", seed, 0), Noise.parse(noise), "random")
     studied = subject_of(subject, start, free, Autodiff())[0]
-    if outliers > len(studied.present):
+    if scenario.outliers > len(studied.present):
         raise InputError(f"{outliers} outliers do not fit into {len(studied.present)} observations")
 
     def batch(number: int) -> np.ndarray:

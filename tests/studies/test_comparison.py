@@ -6,7 +6,7 @@ import pytest
 
 import jadjust as ja
 from jadjust.cli.main import main
-from jadjust.studies.comparison import observed_order
+from jadjust.studies.comparison_bench import observed_order
 from tests.engine.test_secant import EXACT, START, in_numpy, minimum, trilateration
 
 SAMPLES = Path(__file__).parents[1] / "samples"

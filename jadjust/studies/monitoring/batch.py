@@ -99,6 +99,7 @@ class Adjuster:
             new = self._attempt(epochs, values, present, starts)
             improved = (new.status == Status.CONVERGED) & (new.chi_square < solved.chi_square)
             again &= improved | (solved.status != Status.CONVERGED)
+            solved = Solved._make(map(np.array, solved))  # JAX's own arrays cannot be written
             for old, better in zip(solved, new, strict=True):
                 old[again] = better[again]
         if self.robust is not None:
@@ -177,13 +178,13 @@ class Adjuster:
                 start, observed = inputs.start[rows], inputs.observed[rows]
                 sigma, known = (a if len(a) == 1 else a[rows] for a in (inputs.sigma, *inputs.args))
                 own = Inputs(start, observed, sigma, (known,))
-            parts.append([array[: len(members)] for array in self.solve(problem, own)])
-        order = np.argsort(np.concatenate(list(groups.values())))
+            parts.append([array[: len(members)] for array in self._solve(problem, own)])
         if len(parts) == 1:
-            return [np.array(array) for array in parts[0]]
+            return parts[0]
+        order = np.argsort(np.concatenate(list(groups.values())))
         return [np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)]
 
-    def solve(self, problem: Any, inputs: Inputs) -> list[np.ndarray]:
+    def _solve(self, problem: Any, inputs: Inputs) -> list[np.ndarray]:
         linearizer = self.design.linearizer or Autodiff()
         sigma, known = (a[0] if len(a) == 1 else a for a in (inputs.sigma, *inputs.args))
         with warnings.catch_warnings():

@@ -15,7 +15,7 @@ from jadjust.studies.monitoring.congruence import (
 )
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.settings import Settings
-from jadjust.studies.monitoring.similarity import estimator, holds, moving, span
+from jadjust.studies.monitoring.similarity import distinct, estimator, holds, moving, span
 
 CONVERGED, NO_DATUM = "converged", "no-datum"
 # A smaller rotation changes neither a covariance nor a linear transformation to speak of.
@@ -34,7 +34,9 @@ class Adjusted:
     motions: np.ndarray  # for each epoch, those that its observations leave open
 
     def pick(self, members: np.ndarray) -> "Adjusted":
-        return Adjusted(*(array[members] for array in vars(self).values()))
+        """A run of members shares its arrays with the whole."""
+        rows = _as_run(members)
+        return Adjusted(*(array[rows] for array in vars(self).values()))
 
 
 def compare(
@@ -119,7 +121,7 @@ class _Group:
                 text += "all common points stand in for them"
             self.record.remark(member, text)
         if lost.any():
-            self.members, self.epochs = self.members[~lost], self.epochs.pick(~lost)
+            self.members, self.epochs = self.members[~lost], self.epochs.pick(np.flatnonzero(~lost))
         return mask[~lost]
 
     def _common(self) -> np.ndarray:
@@ -192,17 +194,19 @@ class _Group:
 
     def _transform(self, datum: np.ndarray) -> Baseline:
         """The S-transformation of both covariances, and each point's test."""
-        baseline, epochs, record, members = self.baseline, self.epochs, self.record, self.members
+        baseline, epochs, record = self.baseline, self.epochs, self.record
+        members = _as_run(self.members)
         finder, rows = estimator(self.fields[baseline.tracked], datum), baseline.tracked_rows
         fields = baseline.space.fields(epochs.coordinates, self.motions)
         own, old = epochs.blocks, baseline.blocks
         if len(self.motions):
             pulled = epochs.cross @ finder.mT
             own = transformed(own, fields, pulled.reshape(fields.shape), finder @ pulled[:, rows])
-            pulled = baseline.cross @ finder.mT
-            old = transformed(
-                old, self.fields, pulled.reshape(fields.shape), finder @ pulled[:, rows]
-            )
+            # The baseline's share depends only on the datum, which most epochs have in common.
+            first, same = distinct(datum)
+            pulled = baseline.cross @ finder[first].mT
+            inner = finder[first] @ pulled[:, rows]
+            old = transformed(old, self.fields, pulled.reshape(fields[first].shape), inner)[same]
         known = np.isfinite(epochs.coordinates)
         common = known & np.isfinite(baseline.coordinates)
         both = own + old
@@ -223,8 +227,14 @@ class _Group:
         )
         if not self.first:
             return replace(grown, motions=span(np.concatenate([baseline.motions, self.unseen])))
-        chi_square, dof = float(record.chi_square[members[0]]), int(record.dof[members[0]])
+        chi_square, dof = record.chi_square[members].item(), record.dof[members].item()
         return replace(grown, motions=self.motions, chi_square=chi_square, dof=dof)
+
+
+def _as_run(members: np.ndarray) -> slice | np.ndarray:
+    """Rising indices, as a slice if they have no gap: that copies nothing."""
+    is_run = len(members) and members[-1] - members[0] == len(members) - 1
+    return slice(members[0], members[-1] + 1) if is_run else members
 
 
 def _blanked(blocks: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -163,7 +163,8 @@ class Design:
     def freedoms(self, present: np.ndarray, active: np.ndarray, start: np.ndarray) -> list[Freedom]:
         """For each epoch, whose determined slots are `active`. Equal ones are the same object."""
         size = math.isqrt(self._motion_terms.shape[1])
-        sizes, mixtures = np.linalg.eigh((present @ self._motion_terms).reshape(-1, size, size))
+        normal = present.astype(float) @ self._motion_terms
+        sizes, mixtures = np.linalg.eigh(normal.reshape(-1, size, size))
         unseen = mixtures * (sizes < 1e-13 * np.maximum(sizes[:, -1:], 1.0))[:, None]
         projectors = unseen @ unseen.mT
         found = []

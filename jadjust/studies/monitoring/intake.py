@@ -30,6 +30,8 @@ def collected(source: Any, times: Sequence[Any] | None, observed: Any, sigma: An
     if observed is not None:
         observed, sigma = _tables(len(networks[0].observations), observed, sigma)
     count = len(networks if observed is None else observed)
+    if times is not None and (isinstance(times, str) or not isinstance(times, Iterable)):
+        times = [times]
     moments = [math.nan] * count if times is None else [seconds(time) for time in times]
     if len(moments) != count:
         raise InputError(f"there are {count} epochs, but {len(moments)} times")
@@ -86,6 +88,12 @@ def fresh(epochs: Sequence[Epoch], old: Record, notes: list[str]) -> tuple[list[
         notes.append(f"already counted, and so skipped: {listing(repeated, 3)}")
     if replaced:
         notes.append(f"replaced by a changed version: {listing(list(old.names[replaced]), 3)}")
+    begun = old.times[old.founded.sum(1).argmax()] if len(old) else math.nan
+    if earlier := [epoch.name for epoch in new if epoch.time < begun]:
+        notes.append(
+            f"before the state's baseline, and so measured from {iso(begun)} backward: "
+            f"{listing(earlier, 3)}"
+        )
     undated = [name for name, time in zip(names, times, strict=True) if math.isnan(time)]
     if not any(math.isnan(epoch.time) for epoch in new):
         new.sort(key=lambda epoch: epoch.time)

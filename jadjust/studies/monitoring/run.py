@@ -25,6 +25,7 @@ from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.result import Monitoring
 from jadjust.studies.monitoring.settings import Settings
 from jadjust.studies.monitoring.similarity import Space
+from jadjust.studies.progress import reporter
 
 # The most epochs times points that a result may hold. Each takes about 180 bytes.
 MOST_POSITIONS = 30_000_000
@@ -47,7 +48,7 @@ def epochs(
     linearizer: Any = None,
     joint: bool = False,
     previous: Monitoring | None = None,
-    progress: Callable[[int, int], Any] | None = None,
+    progress: bool | Callable[[int, int], Any] = False,
 ) -> Monitoring:
     """Adjust every epoch, bring all into one datum, and test what moved since the first.
 
@@ -58,7 +59,7 @@ def epochs(
     tested, by the `method` "stepwise" or "iwst" at the level `alpha` (0.01), unless `hold_fixed`.
     Points in `ignore` are adjusted but not compared. `joint` adds one adjustment of all epochs with
     velocities as unknowns. With a `previous` result, its settings hold and only new epochs are
-    adjusted. `progress(done, total)` is called after each batch.
+    adjusted. `progress=True` shows a bar; a function gets the epochs done and their total.
     """
     if previous is not None and not isinstance(previous, Monitoring):
         raise InputError("previous must be an earlier result of ja.epochs, or its saved state")
@@ -79,6 +80,12 @@ def epochs(
     if previous is not None:
         settings.check_same(chosen, reweighting)
     robust = settings.estimator() if robust is None else reweighting
+    # The pseudo-observations that hold an epoch's datum and absent points would enter the median.
+    if robust is not None and (robust.scale, robust.residuals) == ("mad", "sigma"):
+        raise InputError(
+            "epochs take scale=mad only of standardized residuals; write it like "
+            "huber:scale=mad:residuals=standardized"
+        )
 
     given = collected(source, times, observed, sigma)
     notes, unusable = list(given.notes), list(given.unusable)
@@ -94,7 +101,8 @@ def epochs(
     settings = settings.holding(headers(new), notes)
     job = _Job(settings, None if previous is None else previous.baseline, robust, linearizer)
     job.joint = JointAdjustment(new) if joint else None
-    record = job.run(given, new, old.part(kept), progress)
+    with reporter(progress, len(new), " epochs") as report:
+        record = job.run(given, new, old.part(kept), report)
 
     result = Monitoring(settings, job.baseline, record, notes, unusable, [e.name for e in new])
     failed = [
@@ -121,7 +129,7 @@ class _Job:
         self.baseline = baseline or Baseline.empty(Space(np.zeros(3), 1.0))
         self.joint: JointAdjustment | None = None
 
-    def run(self, given: Epochs, new: list[Epoch], old: Record, progress: Any) -> Record:
+    def run(self, given: Epochs, new: list[Epoch], old: Record, report: Any) -> Record:
         declared = [name for header in headers(new) for name in header.points]
         names = {n for n in dict.fromkeys(declared) if not self.settings.ignores(n)}
         points, count = len(names.union(self.baseline.names)), len(old) + len(new)
@@ -134,14 +142,14 @@ class _Job:
         record = Record.blank(count, points)
         record.put(np.arange(len(old)), old)
         done = len(old)
+        report(0, len(new))
         for series in given.series(new):
             adjuster = self._adjuster(Design(series, self.settings.fixed, self.linearizer))
             for first in range(0, len(series.epochs), adjuster.size):
                 part = series.epochs[first : first + adjuster.size]
                 self._batch(adjuster, part, record.part(slice(done, done + len(part))))
                 done += len(part)
-                if progress is not None:
-                    progress(done - len(old), len(new))
+                report(done - len(old), len(new))
         in_order = np.isnan(record.times).any() or (np.diff(record.times) >= 0).all()
         return record if in_order else record.part(np.argsort(record.times, kind="stable"))
 
@@ -196,19 +204,22 @@ class _Job:
     def _renumbered(self, adjuster: Adjuster, solved: Solved) -> Adjusted:
         design, slots = adjuster.design, self._slots
         unknown = design.unknown[slots]
-        blocks = solved.blocks[:, np.minimum(slots[:, 0] // 3, solved.blocks.shape[1] - 1)]
+        blocks = solved.blocks.take(slots[:, 0] // 3, axis=1, mode="clip")
         blocks[:, ~unknown.any(1)] = 0.0
         rows, columns = np.flatnonzero(unknown), np.flatnonzero(unknown[self.baseline.tracked])
-        cross = solved.cross[:, design.position[slots[unknown]]]
+        cross = solved.cross.take(design.position[slots[unknown]], axis=1)
         if cross.shape[1:] != self.baseline.cross.shape:
             whole = np.zeros((len(blocks), *self.baseline.cross.shape))
             whole[:, rows[:, None], columns] = cross
             cross = whole
-        return Adjusted(solved.values[:, slots], blocks, cross, solved.motions)
+        return Adjusted(solved.values.take(slots, axis=1), blocks, cross, solved.motions)
 
 
-def _names(names: str | Sequence[str] | None) -> list[str] | None:
-    return None if names is None else [names] if isinstance(names, str) else sorted(map(str, names))
+def _names(names: Any) -> list[str] | None:
+    if names is None:
+        return None
+    is_one = isinstance(names, str) or not isinstance(names, Iterable)
+    return [str(names)] if is_one else sorted(map(str, names))
 
 
 def _in_frame(new: list[Epoch], frame: Frame, unusable: list[Unusable]) -> list[Epoch]:

@@ -92,6 +92,13 @@ def holds(fields: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(_normal(fields, mask)[0]).min(1, initial=np.inf) > 1e-8
 
 
+def distinct(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first epoch with each different mask, and the number of each epoch's among those."""
+    numbers: dict[bytes, int] = {}
+    same = np.array([numbers.setdefault(mask.tobytes(), len(numbers)) for mask in masks])
+    return np.unique(same, return_index=True)[1], same
+
+
 def span(rows: np.ndarray) -> np.ndarray:
     """Orthonormal motions that give all those in `rows`."""
     _, sizes, basis = np.linalg.svd(rows, full_matrices=False)

@@ -9,6 +9,7 @@ from jadjust.studies.monitoring.baseline import Baseline
 from jadjust.studies.monitoring.congruence import p_value, point_forms
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.settings import Settings
+from jadjust.studies.monitoring.similarity import distinct
 
 
 class Velocities(NamedTuple):
@@ -91,8 +92,6 @@ def _datums(
     axes = [settings.reference_axes(baseline.names[number]) or "xyz" for number in tracked]
     masks = record.in_datum[:, tracked, None] & np.isfinite(record.coordinates[:, tracked])
     masks &= np.array([[a in own for a in "xyz"] for own in axes], bool).reshape(-1, 3)
-    numbers: dict[bytes, int] = {}
-    datums = np.array([numbers.setdefault(mask.tobytes(), len(numbers)) for mask in masks])
-    distinct = masks[np.unique(datums, return_index=True)[1]].reshape(len(numbers), -1, 1)
+    first, datums = distinct(masks)
     flat = fields[tracked].reshape(3 * len(tracked), len(baseline.motions))
-    return fields, np.linalg.pinv(flat * distinct, 1e-6), datums
+    return fields, np.linalg.pinv(flat * masks[first].reshape(len(first), -1, 1), 1e-6), datums

@@ -61,7 +61,7 @@ class Experiment:
     def simulate(self, trials: range) -> tuple[np.ndarray, Iterator[Simulated]]:
         return simulate(self.source, self.subject, self.scenarios, trials)
 
-    def run(self, first: int, size: int, tick: Callable[[float], Any] | None = None) -> Tally:
+    def run(self, first: int, size: int, tick: Callable[[float], Any] = lambda _: None) -> Tally:
         """`tick` is told the trials done so far, in fractions.
 
         The last chunk is adjusted at full size too, which saves compiling another program.
@@ -79,9 +79,8 @@ class Experiment:
                 fits = plain if is_plain else self.subject.adjust(observed, robust)
                 judged.append(self._judge(fits, places, kept))
                 _add_up(tally, (number, index), first, judged[-1])
-                if tick:
-                    done = number + (index + 1) / len(estimators)
-                    tick(first + kept * done / len(self.scenarios))
+                done = number + (index + 1) / len(estimators)
+                tick(first + kept * done / len(self.scenarios))
                 judged[-1] = judged[-1]._replace(errors=baseline.errors)  # frees the memory
             _add_pairs(tally["pairs"][number], [*judged, baseline])
         return tally

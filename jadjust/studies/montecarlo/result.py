@@ -10,9 +10,9 @@ import numpy as np
 
 from jadjust import __version__
 from jadjust.engine.status import Status
+from jadjust.studies.arguments import whole
 from jadjust.studies.montecarlo import figures, testability
 from jadjust.studies.montecarlo.experiment import Experiment, Tally
-from jadjust.studies.montecarlo.settings import whole
 
 Record = dict[str, Any]
 _SECTIONS = ("rows", "differences", "breakdown", "critical_values", "observations", "inseparable")

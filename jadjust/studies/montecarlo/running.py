@@ -11,12 +11,14 @@ import numpy as np
 from jadjust.engine.dispatch import power_of_two
 from jadjust.engine.linearizers import Autodiff
 from jadjust.errors import InputError, NotConvergedWarning
+from jadjust.studies.arguments import whole
 from jadjust.studies.montecarlo import cluster, testability
 from jadjust.studies.montecarlo.experiment import Experiment, Tally, merged
 from jadjust.studies.montecarlo.identity import Identity
 from jadjust.studies.montecarlo.result import Study
-from jadjust.studies.montecarlo.settings import Settings, whole
+from jadjust.studies.montecarlo.settings import Settings
 from jadjust.studies.montecarlo.subject import correlations_of_tests, subject_of
+from jadjust.studies.progress import reporter
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _VALUES_IN_A_CHUNK = 2**21
@@ -56,7 +58,7 @@ def study(
     chunk: int | None = None,
     checkpoint: Store | None = None,
     client: Any = None,
-    progress: Callable[[float], Any] | None = None,
+    progress: bool | Callable[[float], Any] = False,
 ) -> Study:
     """Simulate a network, or a problem with its `start`, and compare estimators on the same draws.
 
@@ -73,7 +75,7 @@ def study(
       `excluded_below`, and a trial as broken down if a parameter is `breakdown_sigmas` off.
     - `minimal_biases` simulates those that a test of size `alpha` finds with `power`.
     - `chunk`, `checkpoint=ja.Checkpoint(path)` and `client`, a Dask Client or an address, change
-      no figure. `progress` is called with the number of trials done.
+      no figure. `progress=True` shows a bar; a function is called with the trials done.
     """
     settings = Settings.of(
         estimators=estimators,
@@ -99,7 +101,8 @@ def study(
     with cluster.connected(client) as client:
         experiment, inseparable = set_up(subject, start, settings, free, linearizer)
         _warn_of(inseparable, experiment.subject.names.observations)
-        tally = _stream(experiment, _chunk_size(experiment, chunk), checkpoint, client, progress)
+        with reporter(progress, settings.trials, " trials") as report:
+            tally = _stream(experiment, _chunk_size(experiment, chunk), checkpoint, client, report)
     if failed := int(tally["statuses"][..., 1:].sum()):
         warnings.warn(
             f"{failed} of {tally['statuses'].sum()} adjustments did not converge. They count "
@@ -152,16 +155,15 @@ def _chunk_size(experiment: Experiment, given: int | None) -> int:
 
 
 def _stream(
-    experiment: Experiment, size: int, store: Store | None, client: Any, progress: Any
+    experiment: Experiment, size: int, store: Store | None, client: Any, report: Any
 ) -> Tally:
     trials, done, tally = experiment.settings.trials, 0, experiment.empty()
     if store is not None:
         identity = Identity(experiment, study.__kwdefaults__ or {})
         done, tally = store.resume(identity, tally)
-    report = progress or (lambda _: None)
     report(done)
     firsts, saved = range(done, trials, size), -math.inf
-    here = (experiment.run(first, size, progress) for first in firsts)
+    here = (experiment.run(first, size, report) for first in firsts)
     for part in here if client is None else cluster.tallies(client, experiment, firsts):
         done, tally = min(done + size, trials), merged(tally, part)
         is_due = done == trials or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from jadjust.engine.estimators import estimator, setting_names, spelled_out
 from jadjust.engine.reliability import noncentrality
 from jadjust.engine.robust import Robust
 from jadjust.errors import InputError
+from jadjust.studies.arguments import whole
 from jadjust.studies.montecarlo.noise import Noise
 
 
@@ -109,13 +110,6 @@ class Settings:
             "magnitudes": [low if low == high else [low, high] for low, high in self.magnitudes],
             "noise": str(self.noise),
         }
-
-
-def whole(name: str, value: Any, low: int) -> int:
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not (is_number and value >= low and (isinstance(value, Integral) or value % 1 == 0)):
-        raise InputError(f"{name} must be a whole number from {low} up, not {value!r}")
-    return int(value)
 
 
 def _listed(name: str, values: Any) -> list[Any]:

@@ -214,6 +214,29 @@ def test_version_1_of_the_state_still_knows_its_epochs():
     assert again.added == [] and len(again.epochs) == 2
 
 
+def test_absent_points_do_not_enter_an_estimated_scale():
+    def levelling(points):
+        random, network = np.random.default_rng(points), ja.Network()
+        for k in range(points):
+            network.add_point(f"P{k}", z=0.0, adj="Z")
+            for other in range(k if k < 6 else 2):
+                value = random.normal(0, 0.001)
+                network.observe("dh", f"P{other}", f"P{k}", value=value, sigma=0.001)
+        return network
+
+    robust, small = "huber:scale=mad:residuals=standardized", levelling(6)
+    found = ja.epochs([levelling(26), small], robust=robust, progress=True).epochs[1]
+    design = np.array([np.eye(6)[b] - np.eye(6)[a] for b in range(6) for a in range(b)])
+    values, weights = np.array([one.value for one in small.observations]) / 0.001, np.ones(15)
+    # All redundancies are equal, so standardizing changes nothing.
+    for _ in range(200):
+        root = weights**0.5
+        residuals = design @ np.linalg.lstsq(design * root[:, None], values * root)[0] - values
+        sizes = abs(residuals) * 0.67449 / np.median(abs(residuals))
+        weights = np.minimum(1.345 / sizes, 1)
+    assert found.chi_square == pytest.approx(weights @ residuals**2, rel=1e-5)
+
+
 def test_levelling_from_one_benchmark():
     network = ja.Network(aposteriori=False)
     network.add_point("B", z=100.0, fix="z")
@@ -228,6 +251,9 @@ def test_levelling_from_one_benchmark():
     assert one.sz == pytest.approx(0.001 * math.sqrt(4 / 3)) and one.dx is None
     assert one.statistic == pytest.approx(75) and one.critical == pytest.approx(6.635, abs=1e-3)
     assert result.epochs[1].moved == ["M"] and result.latest["B"].statistic is None
+    before = ja.epochs(network, observed=observed[::-1], times=[2018.0, 2019.0], previous=result)
+    assert "measured from 2020-01-01" in before.notes[0]
+    assert before.displacements[0, 1, 2] == pytest.approx(-0.01)
     years = 731 / 365.25
     assert result.velocities.values[1, 2] == pytest.approx(-0.01 / years)
     assert result.velocities.covariance[1, 2, 2] == pytest.approx((one.sz / years) ** 2)
@@ -238,6 +264,9 @@ def test_mistakes_are_named():
     for options, message in [
         ({"reference": ["R1", "Q9"]}, "no epoch has the reference point Q9"),
         ({"ignore": "*"}, "leaves no point"),
+        ({"reference": 3}, "no epoch has the reference point 3"),
+        ({"robust": "huber:scale=mad"}, "residuals=standardized"),
+        ({"times": "2024-01-01"}, "8 epochs, but 1 times"),
         ({"method": "best"}, "stepwise or iwst"),
         ({"alpha": 5}, "between 0 and 1"),
         ({"robust": "nonesuch"}, "unknown estimator"),
