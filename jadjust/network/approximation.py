@@ -69,6 +69,35 @@ def coincident_sights(table: Table, usable: np.ndarray, values: np.ndarray) -> n
     return np.concatenate(found)
 
 
+def mirrored(table: Table, usable: np.ndarray) -> bool:
+    """Whether the angles clearly fit the mirror image of the given coordinates, and not them."""
+    drawn, measured = [np.zeros(0)], [np.zeros(0)]
+    for stack in table.stacks:
+        if stack.function not in (equations.direction, equations.angle):
+            continue
+        stack = stack.select(
+            usable[stack.observations] & ~np.isnan(table.given[stack.slots]).any(1)
+        )
+        x, y, x_first, y_first, *rest = table.given[stack.slots].T
+        bearings, values = np.arctan2(y_first - y, x_first - x), table.values[stack.observations]
+        if stack.function is equations.angle:
+            drawn.append(np.arctan2(rest[1] - y, rest[0] - x) - bearings)
+            measured.append(values)
+        else:
+            order = np.argsort(stack.slots[:, 4], kind="stable")
+            in_one_set = np.diff(stack.slots[order, 4]) == 0
+            drawn.append(np.diff(bearings[order])[in_one_set])
+            measured.append(np.diff(values[order])[in_one_set])
+    turns, angles = table.network.frame.turn * np.concatenate(drawn), np.concatenate(measured)
+    # A straight angle, or none, is its own mirror image.
+    telling = np.abs(np.sin(angles)) > 0.1
+    as_stated, opposite = (
+        np.count_nonzero(np.cos(sense * turns - angles)[telling] > math.cos(0.05))
+        for sense in (1, -1)
+    )
+    return bool(opposite > max(4 * as_stated, telling.sum() / 2, 1))
+
+
 def scattered(table: Table, values: np.ndarray) -> np.ndarray:
     """`values` with arbitrary places for the missing coordinates.
 

@@ -39,6 +39,13 @@ class _Preparation:
     def run(self) -> Layout:
         table, out = self.table, self.out
         self._leave_out_unusable()
+        if approximation.mirrored(table, out.usable):
+            frame = self.network.frame
+            self.notes.append(
+                "the angles fit the mirror image of the given coordinates: x and y are swapped, "
+                f"or the axes are not {frame.axes}, or the angles do not run "
+                f"{'clockwise' if frame.clockwise else 'counterclockwise'}"
+            )
         values = self._start_values()
         # Each round either finishes or leaves out at least one observation.
         while True:

@@ -7,8 +7,12 @@ import numpy as np
 import pytest
 
 import jadjust as ja
+from jadjust.network.approximation import mirrored
 from jadjust.network.generate import dam_network
+from jadjust.network.preparation import prepare
+from jadjust.network.table import Table
 from tests.network import plain
+from tests.network.scenes import Scene
 
 
 def measure(network, places, *pairs):
@@ -137,6 +141,23 @@ def test_reweighting_does_not_hide_a_start_on_the_wrong_side():
     result = ja.adjust(network, robust=True)
     assert result.points["N"][1:3] == pytest.approx((150, 200), abs=1e-6)
     assert result.suspects == [] and "point N, 400.0 m off" in result.notes[0]
+
+
+@pytest.mark.parametrize("kind", ["direction", "angle"])
+@pytest.mark.parametrize("frame", [ja.Frame("ne"), ja.Frame("en"), ja.Frame("en", clockwise=False)])
+def test_coordinates_that_mirror_the_angles_are_noticed(kind, frame):
+    scene = Scene(TRIANGLE, known="ABC", frame=frame)
+    for a, b, c in ("ABC", "BCA", "CAB"):
+        scene.observe(kind, *([a + b + c] if kind == "angle" else [a + b, a + c]))
+    network, usable = scene.network, np.ones(len(scene.network.observations), bool)
+    swapped = {name: replace(p, x=p.y, y=p.x) for name, p in network.points.items()}
+    assert not mirrored(Table(network), usable)
+    assert mirrored(Table(replace(network, points=swapped)), usable)
+
+
+def test_wrong_axes_get_a_note():
+    (note,) = prepare(replace(dam_network(), frame=ja.Frame("en"))).notes
+    assert "mirror image" in note and "axes are not en" in note
 
 
 def test_nothing_to_adjust():
