@@ -95,7 +95,7 @@ def similarity(
     both = _points(xp.concatenate([source, target], axis=1), "a similarity", (2 * size,), size)
     start = _similarity_start(both, _constant(origin))
     if source_sigma is None:
-        gaps = xp.isnan(source).any(1, keepdims=True)
+        gaps = xp.isnan(both).any(1, keepdims=True)
         observed, args = xp.where(gaps, xp.nan, target), (xp.where(gaps, 0.0, source), origin)
         covariance = None if covariance is None else for_each_point(covariance, target.shape)
         return Problem(transform, observed, sigma, covariance=covariance, args=args), start
@@ -110,8 +110,11 @@ def similarity(
 
 def transform(params: Params, points: Any, origin: Any = 0.0) -> Array:
     """Apply the parameters of a `similarity` to one point, or to rows of points."""
-    points = jnp.asarray(points, float)
-    turned = _rotated(jnp.asarray(params["rotation"]), points - _like(origin, points))
+    points, rotation = jnp.asarray(points, float), jnp.asarray(params["rotation"])
+    size = 3 if rotation.shape == (3,) else 2
+    if points.shape[-1:] != (size,):
+        raise InputError(f"the similarity is in {size}D, but the points have shape {points.shape}")
+    turned = _rotated(rotation, points - _like(origin, points))
     return _like(params["translation"], points) + params["scale"] * turned
 
 

@@ -86,7 +86,7 @@ def test_a_similarity_at_any_rotation(size, seed, angle):
     matrix = Rotation.from_rotvec(angle * axis / np.linalg.norm(axis)).as_matrix()[:size, :size]
     source = rng.uniform(-100, 100, (7, size)) + 1000
     target = 5e6 + 1.2 * (source - 1000) @ matrix.T
-    source[3, 0] = np.nan
+    source[3, 0] = target[4, 1] = np.nan
     problem, start = ja.models.similarity(source, target, 0.01, origin=1000)
     assert_allclose(ja.models.transform(start, source[:3], 1000), target[:3], rtol=0, atol=1e-7)
     fit = ja.solve(problem, jax.tree.map(lambda leaf: leaf + 0.01, start))
@@ -94,7 +94,9 @@ def test_a_similarity_at_any_rotation(size, seed, angle):
     assert_allclose(fit.params["rotation"], rotation, atol=1e-9)
     assert_allclose(fit.params["scale"], 1.2, rtol=1e-9)
     assert_allclose(fit.params["translation"], 5e6, rtol=0, atol=1e-7)
-    assert fit.dof == {2: 8, 3: 11}[size]
+    assert fit.dof == {2: 6, 3: 8}[size]
+    with pytest.raises(ja.InputError, match=f"is in {size}D"):
+        ja.models.transform(start, np.zeros((4, 5 - size)))
 
 
 def test_with_errors_in_both_sets_the_inverse_similarity_is_the_same():
