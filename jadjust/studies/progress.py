@@ -6,16 +6,16 @@ from typing import Any
 
 
 @contextmanager
-def reporter(progress: Any, total: int, unit: str) -> Iterator[Callable[..., Any]]:
-    """A function whose first argument is the work done. `progress` is one, or true or false."""
+def reporter(progress: Any, total: int, unit: str) -> Iterator[Callable[[float], Any]]:
+    """A function to call with the work done. `progress` is one, or true or false."""
     if callable(progress) or not progress:
-        yield progress or (lambda *_: None)
+        yield progress or (lambda _: None)
         return
     from tqdm import tqdm
 
     bars: list[Any] = []
 
-    def show(done: float, *_: Any) -> None:
+    def show(done: float) -> None:
         # A resumed job begins where it stopped, which must not count as speed.
         if not bars:
             bars.append(tqdm(total=total, initial=int(done), unit=unit, leave=False, disable=None))

@@ -96,7 +96,6 @@ def test_repetitions_match_a_convex_solver_and_enumeration(criterion):
         constraints=limits,
         tol=1e-12,
     )
-    print(criterion, 1e3 * result.relaxed / convex.fun - 1)
     assert 1e3 * result.relaxed == pytest.approx(convex.fun, rel=1e-5)
     assert result.status == "optimised" and result.repetitions.sum() == result.spent == 20
     reached = getattr(result.after.figures, criterion)
@@ -150,7 +149,6 @@ def test_simulation_confirms_the_predicted_precision(tmp_path):
     fits = ja.solve_batch(problem, start, observed=problem.observed + np.transpose(means))
     scatter = np.sqrt(np.mean((np.asarray(fits.params) - np.ravel([*NEW.values()])) ** 2, axis=0))
     predicted = [sigma for name in NEW for sigma in result.after.points[name][4:6]]
-    print(scatter / predicted - 1)
     np.testing.assert_allclose(scatter, predicted, rtol=3 / math.sqrt(2 * trials))
 
 
@@ -164,7 +162,6 @@ def test_stations_spread_at_equal_angles():
     result = ja.design(network, move={"B": 60, "C": (-90, -20, -100, -50)})
     places = [result.plan.points[name] for name in "ABC"]
     bearings = [math.degrees(math.atan2(p.y, p.x)) % 360 for p in places]
-    print(bearings)
     np.testing.assert_allclose(bearings, [0, 120, 240], atol=0.01)
     assert pytest.approx(2 * 0.003 / math.sqrt(3), rel=1e-7) == result.after.figures.A
     for one, place in zip(result.plan.observations, places, strict=True):
@@ -206,6 +203,7 @@ def test_a_free_levelling_loop_with_correlated_lines():
     [
         ({"budget": 7}, "need 8"),
         ({"budget": 20.5}, "whole number"),
+        ({"budget": 20, "min_repetitions": None}, "whole number"),
         ({"budget": 20, "max_repetitions": 2}, "cannot be spent"),
         ({"min_repetitions": 0}, "need a budget"),
         ({"criterion": "E"}, "A, D or worst"),

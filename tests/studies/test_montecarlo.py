@@ -31,7 +31,7 @@ def assert_critical_values(result, expected):
 
 
 def test_least_squares_on_a_levelling_ring_matches_theory():
-    result = study(**PLAIN, trials=200_000)
+    result = study(**PLAIN, trials=200_000, chunk=None)
     (row,) = result.rows
     assert_critical_values(result, [3.894, 3.281, 2.773, 2.519])
     assert holds(row, "chi_square", 6)
@@ -144,7 +144,7 @@ def test_an_outlier_in_each_observation_biases_least_squares_as_theory_says():
 
 def test_sweeps_and_breakdown_curves():
     sweep = {"alpha": [0.001, 0.05]}
-    result = study(sweep=sweep, outliers=[0, 0.1, 0.6], magnitudes=200, trials=500)
+    result = study(sweep=sweep, outliers=[0, 0.1, 0.6], magnitudes=200, trials=500, progress=True)
     names = ["ls", "snooping:alpha=0.001", "snooping:alpha=0.05"]
     assert [row["estimator"] for row in result.rows] == 3 * names
     assert result.rows[1]["false_alarm_rate"] < 0.03 < 0.2 < result.rows[2]["false_alarm_rate"]

@@ -79,14 +79,6 @@ def test_a_dask_cluster_that_loses_a_worker(monkeypatch, tmp_path):
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         distributed.Client(cluster) as client,
     ):
-        workers = list(client.run(os.getpid).values())
-
-        def kill_one(done):
-            if done >= 5000 and len(workers) == 2:
-                os.kill(workers.pop(), signal.SIGKILL)
-
-        found = study(**options, client=cluster.scheduler_address, progress=kill_one)
-        assert len(workers) == 1
 
         def cancel(done):
             if done:
@@ -95,6 +87,14 @@ def test_a_dask_cluster_that_loses_a_worker(monkeypatch, tmp_path):
         # This is what Dask does to a client's futures when the scheduler is lost.
         with pytest.raises(ja.NotSolvedError, match="scheduler was lost"):
             study(**options, client=client, progress=cancel)
+        workers = list(client.run(os.getpid).values())
+
+        def kill_one(done):
+            if done >= 5000 and len(workers) == 2:
+                os.kill(workers.pop(), signal.SIGKILL)
+
+        found = study(**options, client=cluster.scheduler_address, progress=kill_one)
+    assert len(workers) == 1
     assert_same(found.to_dict(), study(**options).to_dict())
 
 

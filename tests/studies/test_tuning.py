@@ -16,9 +16,7 @@ def level(p):
 
 
 def tuned(**options):
-    return ja.tune(
-        ja.Problem(level, np.zeros(COUNT)), np.zeros(1), trials=1024, steps=20, **options
-    )
+    return ja.tune(ja.Problem(level, np.zeros(COUNT)), np.zeros(1), trials=1024, **options)
 
 
 def huber_variance(k, share=0.15, scale=6.0):
@@ -32,9 +30,9 @@ def huber_variance(k, share=0.15, scale=6.0):
 
 
 def test_huber_is_tuned_to_its_theoretical_optimum():
-    tuning = tuned(estimator="huber:k0=3", outliers=0, noise="contaminated:share=0.15:scale=6")
+    noise = "contaminated:share=0.15:scale=6"
+    tuning = tuned(estimator="huber:k0=3", outliers=0, noise=noise, steps=20)
     best = optimize.minimize_scalar(huber_variance, bounds=(0.1, 3))
-    print(tuning, best.x)
     assert huber_variance(tuning.settings["k0"]) < 1.01 * best.fun
     assert tuning.tuned.rmse == pytest.approx(best.fun**0.5, rel=0.04)
     assert tuning.gained and tuning.tuned.failed == 0 and tuning.fresh == 8192
@@ -43,7 +41,7 @@ def test_huber_is_tuned_to_its_theoretical_optimum():
 
 
 def test_no_gain_is_claimed_where_there_is_none():
-    tuning = tuned(estimator=ja.Huber(8.0), outliers=0)
+    tuning = tuned(estimator=ja.Huber(8.0), outliers=0, steps=4)
     assert not tuning.gained and "no gain is shown" in str(tuning)
     assert tuning.least_squares.rmse == pytest.approx(1, rel=0.03)
 

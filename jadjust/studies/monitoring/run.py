@@ -48,7 +48,7 @@ def epochs(
     linearizer: Any = None,
     joint: bool = False,
     previous: Monitoring | None = None,
-    progress: bool | Callable[[int, int], Any] = False,
+    progress: bool | Callable[[float], Any] = False,
 ) -> Monitoring:
     """Adjust every epoch, bring all into one datum, and test what moved since the first.
 
@@ -59,7 +59,7 @@ def epochs(
     tested, by the `method` "stepwise" or "iwst" at the level `alpha` (0.01), unless `hold_fixed`.
     Points in `ignore` are adjusted but not compared. `joint` adds one adjustment of all epochs with
     velocities as unknowns. With a `previous` result, its settings hold and only new epochs are
-    adjusted. `progress=True` shows a bar; a function gets the epochs done and their total.
+    adjusted. `progress=True` shows a bar; a function is called with the epochs done.
     """
     if previous is not None and not isinstance(previous, Monitoring):
         raise InputError("previous must be an earlier result of ja.epochs, or its saved state")
@@ -142,14 +142,14 @@ class _Job:
         record = Record.blank(count, points)
         record.put(np.arange(len(old)), old)
         done = len(old)
-        report(0, len(new))
+        report(0)
         for series in given.series(new):
             adjuster = self._adjuster(Design(series, self.settings.fixed, self.linearizer))
             for first in range(0, len(series.epochs), adjuster.size):
                 part = series.epochs[first : first + adjuster.size]
                 self._batch(adjuster, part, record.part(slice(done, done + len(part))))
                 done += len(part)
-                report(done - len(old), len(new))
+                report(done - len(old))
         in_order = np.isnan(record.times).any() or (np.diff(record.times) >= 0).all()
         return record if in_order else record.part(np.argsort(record.times, kind="stable"))
 

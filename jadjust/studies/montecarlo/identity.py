@@ -23,7 +23,8 @@ class Identity:
     def __init__(self, experiment: Experiment, usual: Mapping[str, Any]) -> None:
         self._settings, self._usual = experiment.settings, usual
         linearizer, self._usual_linearizer = _spelled_out(experiment.subject.linearizer)
-        plain = experiment.settings.to_dict() | {"free": experiment.subject.is_free}
+        plain = experiment.settings.to_dict()
+        plain["free"] = experiment.subject.is_free
         stored = {
             "estimators": list(plain.pop("estimators").values()),
             "noise": plain.pop("noise"),
