@@ -87,6 +87,15 @@ def test_a_study_names_a_winner_only_where_the_trials_show_one(outputs, page_of)
     assert Markup(page_of(unclear)).findings["Lowest error with outliers"] == "No clear winner"
 
 
+def test_an_estimator_that_never_succeeds_leads_nowhere(outputs, page_of):
+    study = outputs.document("study")
+    for row in study["rows"]:
+        row["success_rate"] = 0.0 if row["outliers"] else 1.0
+    page = Markup(page_of(study))
+    assert page.findings["Finds the outliers best"] == "None"
+    assert {row["highest success"] for row in page.records("best-in-each-scenario")[1:]} == {""}
+
+
 def test_a_lone_estimator_is_no_winner(outputs, page_of):
     study = outputs.document("study")
     del study["settings"]["estimators"]["huber"]

@@ -81,8 +81,6 @@ def page(document: Document) -> Page:
     ]
     if len(settings["estimators"]) == 1:
         findings[:2], leading = [_range(rows, "Error", error), _range(rows, "Success", success)], []
-    elif spoiled and not any(row["success_rate"] for row in rows if row["outliers"]):
-        findings[1] = Finding("Finds the outliers best", "None", "No trial succeeded.", "warn")
     description = (
         f"{count(problem['observations'], 'observation')}, {count(problem['dof'], 'degree')} of "
         f"freedom. {count(settings['trials'], 'trial')} a scenario, with {settings['noise']} noise "
@@ -103,6 +101,8 @@ def _outcomes(document: Document) -> list[Record]:
 
     def leaders(rows: list[Record], key: str, sign: int) -> list[str]:
         ranked = sorted((r for r in rows if r[key] is not None), key=lambda r: sign * r[key])
+        if key == "success_rate" and not any(row[key] for row in ranked):
+            return []
         names = [row["estimator"] for row in ranked[:1]]
         for row in ranked[1:]:
             pair = pairs[case(row), frozenset((names[0], row["estimator"]))]
@@ -121,7 +121,7 @@ def _outcomes(document: Document) -> list[Record]:
 def _winner(topic: str, outcomes: list[Record], key: str) -> Finding:
     leads = Counter(name for one in outcomes for name in one[key])
     if not leads:
-        return Finding(topic, "None", "No trial gave this figure.", "bad")
+        return Finding(topic, "None", "No trial succeeded.", "warn")
     most, total = max(leads.values()), count(len(outcomes), "scenario")
     names = [name for name, number in leads.items() if number == most]
     if len(names) > 1:

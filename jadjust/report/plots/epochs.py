@@ -107,9 +107,8 @@ def series(document: Document, points: Sequence[str] | None = None) -> Picture:
         raise InputError(f"the result has no time series of {unknown[0]!r}")
     figure = base.picture("Time series", caption, 1.0 + 1.9 * -(-len(points) // 2))
     times, key, moved = _times(document), {}, set(document["moved"])
-    for name, axes in zip(
-        points, base.grid(figure, len(points), 2, sharex=True, sharey=True), strict=True
-    ):
+    panels = base.grid(figure, len(points), 2, sharex=True, sharey=True)
+    for name, axes in zip(points, panels, strict=True):
         axes.set_title(
             base.short(name, 40) + " (moved)" * (name in moved), color=RED if name in moved else INK
         )
@@ -125,6 +124,7 @@ def series(document: Document, points: Sequence[str] | None = None) -> Picture:
             axes.fill_between(times[seen], low, high, linewidth=0, **band)
             (key[f"d{axis}"],) = axes.plot(times[seen], shifts[seen], **style)
         axes.set_ylabel("mm")
+    for axes in panels[-2:]:
         _time_axis(axes, times)
     base.legend(figure, key)
     return figure
