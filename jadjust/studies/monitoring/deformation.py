@@ -48,14 +48,16 @@ def compare(
     """
     pending = np.flatnonzero(record.status == CONVERGED)
     known = np.isfinite(epochs.coordinates)
-    axes = known.any(1)
+    axes = np.column_stack([known[..., axis].any(1) for axis in range(3)])
+    motions = {id(own): own for own in epochs.motions}
+    projectors = {key: ((own.T @ own).round(6) + 0.0).tobytes() for key, own in motions.items()}
     while len(pending):
         founds = (known[pending] & np.isnan(baseline.coordinates)).any((1, 2))
         stop = int(founds.argmax()) if founds.any() else len(pending)
         groups: dict[bytes, list[int]] = {}
         for member in pending[:stop].tolist():
-            projector = (epochs.motions[member].T @ epochs.motions[member]).round(6) + 0.0
-            groups.setdefault(projector.tobytes() + axes[member].tobytes(), []).append(member)
+            key = projectors[id(epochs.motions[member])] + axes[member].tobytes()
+            groups.setdefault(key, []).append(member)
         for members in [*map(np.array, groups.values()), pending[stop : stop + 1]]:
             if len(members):
                 baseline = _Group(baseline, settings, epochs, record, members, given).run()
@@ -197,9 +199,10 @@ class _Group:
         baseline, epochs, record = self.baseline, self.epochs, self.record
         members = _as_run(self.members)
         finder, rows = estimator(self.fields[baseline.tracked], datum), baseline.tracked_rows
-        fields = baseline.space.fields(epochs.coordinates, self.motions)
         own, old = epochs.blocks, baseline.blocks
+        fields = np.zeros((*epochs.coordinates.shape, 0))
         if len(self.motions):
+            fields = baseline.space.fields(epochs.coordinates, self.motions)
             pulled = epochs.cross @ finder.mT
             own = transformed(own, fields, pulled.reshape(fields.shape), finder @ pulled[:, rows])
             # The baseline's share depends only on the datum, which most epochs have in common.
@@ -216,8 +219,8 @@ class _Group:
             shifts, both, common, scale
         )
         record.coordinates[members] = epochs.coordinates
-        record.covariance[members] = _blanked(own, known)
-        record.shift_covariance[members] = _blanked(both, common)
+        _store(record.covariance, self.members, own, known)
+        _store(record.shift_covariance, self.members, both, common)
         record.defect[members] = len(epochs.motions[0])
         if (known == common).all():
             return baseline
@@ -237,8 +240,8 @@ def _as_run(members: np.ndarray) -> slice | np.ndarray:
     return slice(members[0], members[-1] + 1) if is_run else members
 
 
-def _blanked(blocks: np.ndarray, known: np.ndarray) -> np.ndarray:
-    found = blocks.copy()
-    found[~known] = np.nan
-    found.mT[~known] = np.nan
-    return found
+def _store(table: np.ndarray, members: np.ndarray, blocks: np.ndarray, known: np.ndarray) -> None:
+    """Write the members' blocks, with NaN in the rows and columns that are not known."""
+    table[_as_run(members)] = blocks
+    epoch, point, axis = np.nonzero(~known)
+    table[members[epoch], point, axis] = table[members[epoch], point, :, axis] = np.nan

@@ -163,10 +163,8 @@ class Design:
     def freedoms(self, present: np.ndarray, active: np.ndarray, start: np.ndarray) -> list[Freedom]:
         """For each epoch, whose determined slots are `active`. Equal ones are the same object."""
         size = math.isqrt(self._motion_terms.shape[1])
-        normal = present.astype(float) @ self._motion_terms
-        sizes, mixtures = np.linalg.eigh(normal.reshape(-1, size, size))
-        unseen = mixtures * (sizes < 1e-13 * np.maximum(sizes[:, -1:], 1.0))[:, None]
-        projectors = unseen @ unseen.mT
+        normal = (present.astype(float) @ self._motion_terms).reshape(-1, size, size)
+        projectors = _null_projectors(normal)
         found = []
         for projector, rounded, own in zip(
             projectors, projectors.round(6) + 0.0, active, strict=True
@@ -257,6 +255,24 @@ class Design:
             parts = sorted(set(labels[axis::3].tolist()) - {-1}, key=worth)
             lost[: len(labels)] |= np.isin(labels, list(loose.intersection(parts[:-1])))
         return lost
+
+
+def _null_projectors(normal: np.ndarray) -> np.ndarray:
+    """For a stack of semidefinite matrices, the projectors onto what each leaves open."""
+
+    def exactly(matrices: np.ndarray) -> np.ndarray:
+        sizes, axes = np.linalg.eigh(matrices)
+        unseen = axes * (sizes < 1e-13 * np.maximum(sizes[:, -1:], 1.0))[:, None]
+        return unseen @ unseen.mT
+
+    # Mostly all leave just the same open, which a Cholesky factor shows at a tenth of the cost.
+    common = exactly(normal.sum(0, keepdims=True))
+    scale = np.maximum(np.einsum("eii->e", normal), 1.0)[:, None, None]
+    try:
+        np.linalg.cholesky(normal / scale + common - 1e-10 * np.eye(normal.shape[1])[None])
+    except np.linalg.LinAlgError:
+        return exactly(normal)
+    return np.broadcast_to(common, normal.shape)
 
 
 def _holding(network: Network, fixed: Mapping[str, Mapping[str, float]]) -> Network:

@@ -30,9 +30,7 @@ def collected(source: Any, times: Sequence[Any] | None, observed: Any, sigma: An
     if observed is not None:
         observed, sigma = _tables(len(networks[0].observations), observed, sigma)
     count = len(networks if observed is None else observed)
-    if times is not None and (isinstance(times, str) or not isinstance(times, Iterable)):
-        times = [times]
-    moments = [math.nan] * count if times is None else [seconds(time) for time in times]
+    moments = [math.nan] * count if times is None else _moments(times)
     if len(moments) != count:
         raise InputError(f"there are {count} epochs, but {len(moments)} times")
     names = [iso(moment) or f"epoch {k}" for k, moment in enumerate(moments)]
@@ -100,6 +98,13 @@ def fresh(epochs: Sequence[Epoch], old: Record, notes: list[str]) -> tuple[list[
     if undated and len(undated) < len(names):
         notes.append(f"no time is known for {listing(undated, 3)}, so the epochs stay as given")
     return new, np.setdiff1d(np.arange(len(old)), replaced).astype(int)
+
+
+def _moments(times: Any) -> list[float]:
+    if isinstance(times, np.ndarray) and times.dtype.kind == "M" and not np.isnat(times).any():
+        return ((times.ravel() - np.datetime64(0, "s")) / np.timedelta64(1, "s")).tolist()
+    is_one = isinstance(times, str) or not isinstance(times, Iterable)
+    return [seconds(time) for time in ([times] if is_one else times)]
 
 
 def _tables(width: int, observed: Any, sigma: Any) -> tuple[np.ndarray, np.ndarray | None]:
