@@ -30,7 +30,7 @@ class Identity:
             "noise": plain.pop("noise"),
             "linearizer": linearizer,
             "settings": plain,
-            "probes": {name: values.tolist() for name, values in _probes(experiment).items()},
+            "probes": {name: np.nan_to_num(v).tolist() for name, v in _probes(experiment).items()},
         }
         self.stored: dict[str, Any] = json.loads(json.dumps(stored))
 
@@ -56,7 +56,7 @@ class Identity:
 def _probes(experiment: Experiment) -> dict[str, np.ndarray]:
     """Numbers that change with the functions and the problem, but not with how those are held."""
     subject, count = experiment.subject, len(experiment.subject.exact)
-    sizes, first = to_jax((np.linspace(0, 12, count)[:, None], np.zeros(1, int)))
+    sizes, first = to_jax((np.linspace(0.1, 12, count)[:, None], np.zeros(1, int)))
     robusts = [one.robust for one in experiment.settings.estimators if one.robust is not None]
     damped = [np.ravel(robust.damp(sizes, first)) for robust in robusts]
     problem = (
@@ -68,7 +68,7 @@ def _probes(experiment: Experiment) -> dict[str, np.ndarray]:
     )
     return {
         "random draws": draw(experiment.source, subject, range(1), 0).noise[0, :8],
-        "network or problem": np.nan_to_num(np.concatenate(problem)),
+        "network or problem": np.concatenate(problem),
         "damping functions": np.array([factors @ (1 + np.ravel(sizes)) for factors in damped]),
     }
 
