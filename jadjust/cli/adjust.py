@@ -5,7 +5,7 @@ import sys
 import warnings
 
 from jadjust.cli import options, outputs
-from jadjust.cli.compilation import compile_quickly
+from jadjust.cli.compilation import compile_quickly, keep_executables
 from jadjust.errors import NotConvergedWarning, NotSolvedError
 
 SUMMARY = "Adjust a survey network and judge its quality."
@@ -51,6 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.datum:
         network = network.with_datum(arguments.datum)
     compile_quickly(small=len(network.observations) < (300 if arguments.robust else 5000))
+    keep_executables()
 
     from jadjust.formats.csv_output import write_csv
     from jadjust.formats.csv_results import TABLES

@@ -1,6 +1,8 @@
 """The `jadjust` command. A command's module imports nothing heavy until it runs."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -71,6 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0) if argv else BAD_INPUT
     try:
         keep_compiled_programs()
+        _collect_rarely()
         # The matrices are small, and on a busy machine waiting BLAS threads cost far more.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         with insistent(), warnings.catch_warnings():
@@ -90,6 +93,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Python would otherwise complain when it flushes stdout on the way out.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
+
+
+def _collect_rarely() -> None:
+    """Importing JAX and tracing make many objects that live to the end, and little garbage."""
+    if "jax" not in sys.modules:
+        gc.set_threshold(300_000, 10, 10)
+        atexit.register(gc.freeze)
 
 
 def _fail(message: str, status: int) -> int:
