@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
+from jadjust.engine.compiling import program
 from jadjust.engine.layout import Layout, as_params
 from jadjust.engine.linearizers import Autodiff, Linearizer
 from jadjust.engine.members import one_member
@@ -47,7 +47,7 @@ def null_space(problem: Problem, params: Any, linearizer: Linearizer | None = No
     return nullspace.null_space(rows[used], columns[used], values[used], shape, accuracy)
 
 
-@jax.jit
+@program()
 def _jacobians(model: Model, linearizer: Linearizer, inputs: Inputs) -> Any:
     part = members_last(inputs)
     system, params = model.system(part, None, linearizer), part.start

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from threading import Lock
 from typing import Any, NamedTuple
 
 import jax
@@ -111,13 +112,15 @@ def _run_stage(stage: Stage, inputs: Any, pending: Any, total: int, result: Any)
             wanted = jax.device_put(wanted, devices[first // size % len(devices)])
         return part, wanted
 
-    if result is None:
-        shapes = jax.eval_shape(lambda part, wanted: stage.run(part, wanted, chunk), *slab(0))
-        result = jax.tree.map(lambda s: _aligned((total, *s.shape[1:]), s.dtype), shapes)
+    allocating = Lock()
 
     def work(first: int) -> None:
+        nonlocal result
         members = slice(first, first + size) if pending is None else pending[first : first + size]
         new = stage.run(*slab(first), chunk)
+        with allocating:
+            if result is None:
+                result = jax.tree.map(lambda s: _aligned((total, *s.shape[1:]), s.dtype), new)
         for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(new), strict=True):
             whole[members] = np.asarray(part)[: count - first]
 

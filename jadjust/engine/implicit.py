@@ -143,7 +143,7 @@ def _first_deviation(setting: _Setting) -> Array:
     job, algebra, inputs, kept, _ = held(setting)
     screen = None if kept is None else replace(job.robust, function=jnp.ones_like)
     job = replace(job, robust=screen, history=False)
-    first = paths.own_factors(job, algebra, members_first(inputs), jnp.ones(1, bool), 1)
+    first = paths.own_factors(job, algebra, members_first(inputs), jnp.ones(1, bool), 1, False)
     # The damping settings play no part here, and without them tuning skips this derivative.
     setting = setting._replace(job=replace(setting.job, robust=None))
     params = stationary(_weighted, first.params.T, setting)

@@ -35,6 +35,16 @@ class Frozen(NamedTuple):
     steps: Array | None
 
 
+class Reference(NamedTuple):
+    """The point at which a factor for all members was taken."""
+
+    frozen: Frozen
+    params: Array
+    local: Any
+    redundancy: Any = None
+    covariances: Any = None  # for each group, among the columns of each block
+
+
 class State(NamedTuple):
     params: Array
     status: Array

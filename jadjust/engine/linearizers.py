@@ -111,15 +111,17 @@ class Secant(Linearizer):
     weighted: bool = field(default=False, metadata=STATIC)
     central: bool = field(default=False, metadata=STATIC)
     broyden: bool = field(default=False, metadata=STATIC)
-    shortest: float = 0.0
+    # A traced number would keep the differences from being unrolled.
+    shortest: float = field(default=0.0, metadata=STATIC)
 
     def __post_init__(self) -> None:
         if self.step not in ("safe", "residual", "previous"):
             raise InputError(f"step must be 'safe', 'residual' or 'previous', not {self.step!r}")
         if not is_traced(self.beta) and not 0 < self.beta < 1:
             raise InputError(f"beta must lie between 0 and 1, not {self.beta}")
-        if not is_traced(self.shortest) and not 0 <= self.shortest < float("inf"):
-            raise InputError(f"shortest must be a step from 0 up, not {self.shortest}")
+        if is_traced(self.shortest) or np.ndim(self.shortest) or not 0 <= self.shortest < np.inf:
+            raise InputError(f"shortest must be one plain number from 0 up, not {self.shortest}")
+        object.__setattr__(self, "shortest", float(self.shortest))
 
     @property
     def estimates(self) -> bool:  # type: ignore[override]

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadjust.engine import iteration, reweighting
+from jadjust.engine import iteration, reweighting, shared_robust
 from jadjust.engine.chunks import map_chunks, run_to_end
-from jadjust.engine.iteration import Frozen, History
+from jadjust.engine.compiling import program
+from jadjust.engine.iteration import Frozen, History, Reference
 from jadjust.engine.model import Inputs
 from jadjust.engine.pytrees import STATIC, choose, members_last, register
 from jadjust.engine.robust import Robust
@@ -52,14 +52,6 @@ class Outcome(NamedTuple):
     history: History | None = None
 
 
-class Reference(NamedTuple):
-    """The point at which a shared factor was taken."""
-
-    frozen: Frozen
-    params: Array
-    local: Any
-
-
 class Progress(NamedTuple):
     state: iteration.State
     weights: reweighting.Reweighting | None
@@ -70,9 +62,9 @@ class Progress(NamedTuple):
         return running if self.weights is None else running * (1 + self.weights.creeping)
 
 
-@partial(jax.jit, static_argnames=("chunk", "hands_on"))
+@program("chunk", "hands_on")
 def own_factors(
-    job: Job, algebra: Any, inputs: Inputs, wanted: Array, chunk: int, hands_on: bool = False
+    job: Job, algebra: Any, inputs: Inputs, wanted: Array, chunk: int, hands_on: bool
 ) -> Outcome:
     """The whole method: each member is factored anew in every iteration."""
 
@@ -121,7 +113,7 @@ def own_factors(
     return map_chunks(finish, chunk, inputs, progress)
 
 
-@jax.jit
+@program()
 def shared_reference(job: Job, algebra: Any, inputs: Inputs) -> Reference:
     """One factor for all members, taken near the solution of the one member in `inputs`."""
     part = members_last(inputs)
@@ -144,7 +136,18 @@ def shared_reference(job: Job, algebra: Any, inputs: Inputs) -> Reference:
     return lax.scan(improve, blank, jnp.arange(3) == 0)[0][0]
 
 
-@partial(jax.jit, static_argnames="chunk")
+@program()
+def with_tests(job: Job, algebra: Any, inputs: Inputs, shared: Reference) -> Reference:
+    """The reference with its redundancy numbers and covariance blocks."""
+    system = job.model.system(members_last(inputs), algebra, job.linearizer, complete=True)
+    factor = system.factor(shared.local, shared.frozen.diagonal)
+    return shared._replace(
+        redundancy=system.spread(factor, shared.local).redundancy,
+        covariances=system.covariance_blocks(factor)[0],
+    )
+
+
+@program("chunk")
 def frozen_factors(
     job: Job, algebra: Any, shared: Reference | None, inputs: Inputs, wanted: Array, chunk: int
 ) -> Outcome:
@@ -169,19 +172,58 @@ def frozen_factors(
         cap = min(job.stop.max_iterations, _MOST_FROZEN_ITERATIONS)
         stop = Stop(job.stop.rule, job.stop.tolerance, cap)
 
-        def advance(now: iteration.State) -> iteration.State:
-            new = iteration.advance(system, stop, now, frozen, rounding)[0]
-            return choose(now.status == RUNNING, new, now)
+        def advance(before: tuple[iteration.State, Array]) -> tuple[iteration.State, Array]:
+            now, drift = before
+            new, work = iteration.advance(system, stop, now, frozen, rounding)
+            new = choose(now.status == RUNNING, new, now)
+            # The last pass linearizes every member at its solution, or a tiny step before it.
+            return new, lax.cond(
+                _is_running(new), lambda: drift, lambda: system.drift(work.local, frozen.diagonal)
+            )
 
-        state = lax.while_loop(lambda now: jnp.any(now.status == RUNNING), advance, state)
-        local = system.linearize(state.params, frozen.steps, state.memory)
-        done = (state.status == Status.CONVERGED) & (
-            system.drift(local, frozen.diagonal) < _MOST_DRIFT
-        )
-        state = state._replace(status=jnp.where(done, state.status, HANDED_ON))
-        return _outcome(system, system, state, local.residuals)
+        first = state, jnp.zeros(len(wanted))
+        state, drift = lax.while_loop(lambda now: _is_running(now[0]), advance, first)
+        state = _kept_if(state, drift < _MOST_DRIFT)
+        if job.robust is None or shared is None:
+            return _outcome(system, system, state, system.residuals(state.params))
+        return _reweighted(job, system, shared, state, rounding)
 
     return map_chunks(solve, chunk, inputs, wanted)
+
+
+def _reweighted(
+    job: Any, system: Any, shared: Reference, state: iteration.State, rounding: Array
+) -> Outcome:
+    """Carry on from least squares to a robust estimate, still with the shared factor."""
+
+    def linearize(params: Array) -> Any:
+        return system.linearize(params, shared.frozen.steps, state.memory)
+
+    scatter = jnp.sqrt(state.last_cost / jnp.maximum(system.dof, 1))
+    start = shared_robust.Start(
+        state.params,
+        state.status == Status.CONVERGED,
+        linearize,
+        job.stop.tolerance * jnp.minimum(scatter, 1.0),
+        4 * jnp.sqrt(rounding) + job.linearizer.accuracy * jnp.sqrt(state.last_cost),
+    )
+    found = shared_robust.run(system, job.robust, shared, start)
+    local = linearize(found.params)
+    sound = found.sound & (system.drift(local, shared.frozen.diagonal) < _MOST_DRIFT)
+    ended = state._replace(params=found.params, iterations=state.iterations + found.iterations)
+    weighted = system.reweighted(found.factors)
+    outcome = _outcome(system, weighted, _kept_if(ended, sound), local.residuals)
+    factors = job.model.to_user(found.factors)
+    return outcome._replace(reweightings=found.reweightings, factors=factors)
+
+
+def _is_running(state: iteration.State) -> Array:
+    return jnp.any(state.status == RUNNING)
+
+
+def _kept_if(state: iteration.State, sound: Array) -> iteration.State:
+    kept = (state.status == Status.CONVERGED) & sound
+    return state._replace(status=jnp.where(kept, state.status, HANDED_ON))
 
 
 def _freeze(system: Any, params: Array) -> tuple[Frozen, Any]:

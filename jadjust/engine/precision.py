@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jadjust.engine.chunks import map_chunks
+from jadjust.engine.compiling import program
 from jadjust.engine.condition_model import formulate
 from jadjust.engine.dispatch import through_stages, to_jax
 from jadjust.engine.implicit import differentiable_statistics
@@ -127,7 +127,7 @@ def _of_one(algebra: Any, shared: Any, own: Any, names: tuple[str, ...]) -> dict
     return _compute.__wrapped__(shared[0], algebra, *shared[1:], *own, names, 1, False).values  # type: ignore[attr-defined]
 
 
-@partial(jax.jit, static_argnames=("names", "chunk", "hands_on"))
+@program("names", "chunk", "hands_on")
 def _compute(
     model: Any,
     algebra: Any,
@@ -182,14 +182,14 @@ def _statistics(
     return jax.tree.map(lambda leaf: choose(factor.singular, jnp.nan, leaf), values), factor
 
 
-@jax.jit
+@program()
 def _with_factor(model: Any, algebra: Any, linearizer: Any, own: Any) -> tuple[dict[str, Any], Any]:
     part, factors = members_last(own)
     values, factor = _statistics(model, algebra, linearizer, None, part, factors, _TOGETHER)
     return members_first(values), factor
 
 
-@jax.jit
+@program()
 def _times(
     model: Any, algebra: Any, linearizer: Any, inputs: Inputs, factor: Any, matrix: Any
 ) -> Any:

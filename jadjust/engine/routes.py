@@ -1,13 +1,14 @@
 """Chooses the paths that a batch takes, from the fastest to the most general."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jadjust.engine import paths
+from jadjust.engine import paths, shared_robust
 from jadjust.engine.chunks import member_count
 from jadjust.engine.dispatch import Stage, power_of_two
 from jadjust.engine.model import Inputs
@@ -82,7 +83,10 @@ def route(
 
     def shared() -> Stage:
         one = inputs._replace(start=_typical(inputs.start), observed=_complete(observed, inputs))
-        factor = paths.shared_reference(job, analysis.single, one)
+        plain = replace(job, robust=None)
+        factor = paths.shared_reference(plain, analysis.single, one)
+        if job.robust is not None and shared_robust.needs_tests(job.robust):
+            factor = paths.with_tests(plain, analysis.single, one, factor)
         return Stage(
             lambda *given: paths.frozen_factors(job, analysis.single, factor, *given),
             *sizes(analysis, None),
@@ -90,16 +94,17 @@ def route(
 
     stages = general(analysis, count, own, path)
     may_freeze = (
-        job.robust is None
-        and job.damping
+        job.damping
         and not job.history
         and job.stop.rule == "sigma"
         and job.stop.max_iterations > 1
         and job.model.may_freeze
         and not job.linearizer.estimates
+        and (job.robust is None or shared_robust.applies(job.robust, job.model))
     )
     if may_freeze and (count > _SMALL_BATCH if path is None else path in ("shared", "once")):
-        stages.insert(0, once)
+        if job.robust is None:
+            stages.insert(0, once)
         if path != "once" and member_count(inputs.sigma, inputs.args) == 1:
             stages.insert(0, shared)
     return stages

@@ -131,7 +131,7 @@ def solve_conditions(
 
 def solve_one(job: paths.Job, analysis: Analysis, inputs: Inputs) -> paths.Outcome:
     def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
-        return paths.own_factors(job, analysis.single, inputs, np.ones(1, bool), 1)
+        return paths.own_factors(job, analysis.single, inputs, np.ones(1, bool), 1, False)
 
     outcome = differentiable(run, job, analysis, inputs)
     return jax.tree.map(lambda leaf: leaf[0] if is_traced(leaf) else np.asarray(leaf)[0], outcome)

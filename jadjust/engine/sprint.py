@@ -67,8 +67,8 @@ def _run(
 
     def column(row: Array) -> tuple[Array, ...]:
         unit = (rows == row[None]).astype(float)
-        move, explained = system.response(work.factor, work.local, unit)
-        cofactors = unit - explained
+        move = system.move(work.factor, system.gradient(work.local, unit))
+        cofactors = unit - system.effect(work.local, move)
         coupling = abs(cofactors) * reciprocal
         return move, pick(cofactors), (coupling / room).max(0), (coupling**2 / room).max(0)
 

@@ -262,16 +262,23 @@ class LeastSquares:
 
     @property
     def has_plain_rows(self) -> bool:
-        """Whether each observation is one row of the design matrix, as `response` needs."""
+        """Whether each observation is one row of the design matrix, as the next three need."""
         return not self.model.correlations and self.model.plan.constraints is None
 
-    def response(self, factor: Factor, local: Local, push: Array) -> tuple[Array, Array]:
-        """How the parameters and the whitened predictions follow a change of the whitened data."""
-        gradient = self._column_sums(local.stacks, tuple(self.model.by_group(push)))
+    def gradient(self, local: Local, whitened: Array) -> Array:
+        """Aᵀ·`whitened`."""
+        return self._column_sums(local.stacks, tuple(self.model.by_group(whitened)))
+
+    def move(self, factor: Factor, gradient: Array) -> Array:
+        """Q·`gradient`, which keeps to the datum."""
         move = self.algebra.solve(factor.matrix, gradient[:, None])[:, 0]
-        if factor.border is not None:
-            move = factor.border.constrain(move, jnp.zeros_like(local.violation))[0]
-        return move, self._times(local.stacks, move)
+        if factor.border is None:
+            return move
+        return factor.border.constrain(move, jnp.zeros((0, move.shape[-1])))[0]
+
+    def effect(self, local: Local, move: Array) -> Array:
+        """A·`move`."""
+        return self._times(local.stacks, move)
 
     def spread(self, factor: Factor, local: Local) -> statistics.Spread:
         return statistics.spread(self.model, self.algebra, self.weights, factor, local)

@@ -52,8 +52,9 @@ def total(values: Array, axis: int) -> Array:
 
 def product(left: Array, right: Array) -> Array:
     """Matrix products of (m, a, b, B) and (m, b, c, B), where either B may be 1."""
-    if left.shape[2] <= SHORT:
-        return total(left[:, :, :, None] * right[:, None], 2)
+    if 0 < left.shape[2] <= SHORT:
+        parts = [left[:, :, j, None] * right[:, None, j] for j in range(left.shape[2])]
+        return sum(parts[1:], parts[0])
     if left.shape[-1] == 1:
         return jnp.einsum("mab,mbcz->macz", left[..., 0], right)
     return jnp.einsum("mabz,mbcz->macz", left, right)
