@@ -4,8 +4,10 @@ python benchmarks/batch.py [--only g=3,g=5] [--parts plain,robust,cores,growth]
 """
 
 import argparse
+import contextlib
 import importlib.util
 import json
+import math
 import os
 import subprocess
 import sys
@@ -193,15 +195,34 @@ def robust(case: Any, name: str) -> dict[str, Any]:
     return row
 
 
-def cores(case: Any) -> dict[str, float]:
+def use_cores(cores: list[int]) -> None:
+    for thread in os.listdir("/proc/self/task"):
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread), cores)
+
+
+def gain(case: Any, observed: Any, sigma: Any, **options: Any) -> float:
+    """One core and two take turns, since the speed of a shared machine drifts."""
+    import jadjust as ja
+
+    both, best = sorted(os.sched_getaffinity(0)), {1: math.inf, 2: math.inf}
+    for count in (1, 2) * 7:
+        use_cores(both[:count])
+        begin = time.perf_counter()
+        ja.solve_batch(case.problem, case.start, observed=observed, sigma=sigma, **options)
+        best[count] = min(best[count], time.perf_counter() - begin)
+    return best[1] / best[2]
+
+
+def cores(case: Any) -> list[float]:
     from jadjust.engine.estimators import estimator
 
-    outliers = case.members(batch_size(case, 8e5), False, outlier=8.0)
-    return {
-        "shared": jadjust_run(case, *case.members(batch_size(case, 8e6), False))[0],
-        "own": jadjust_run(case, *case.members(batch_size(case, 8e6), True))[0],
-        "huber": jadjust_run(case, *outliers, robust=estimator("huber"))[0],
-    }
+    outliers = case.members(batch_size(case, 2.4e6), False, outlier=8.0)
+    return [
+        gain(case, *case.members(batch_size(case, 1.6e7), False)),
+        gain(case, *case.members(batch_size(case, 8e6), True)),
+        gain(case, *outliers, robust=estimator("huber")),
+    ]
 
 
 def measure(part: str, only: list[str]) -> dict[str, Any]:
@@ -278,14 +299,14 @@ def tables(only: list[str], parts: tuple[str, ...] = PARTS) -> dict[str, str]:
     """A Markdown table for each part. Times are microseconds an adjustment."""
     found = {}
     for part in parts:
-        one = in_process(part, only, 1)
-        found["device"] = f"{one['device']}, {one['peak'] / 1e9:.0f} GFLOP/s a core in float64"
+        if part == "cores" and len(getattr(os, "sched_getaffinity", lambda _: ())(0)) < 2:
+            found[part] = "Not measured: this needs Linux and two cores."
+            continue
+        one = in_process(part, only, 2 if part == "cores" else 1)
+        if part != "cores":
+            found["device"] = f"{one['device']}, {one['peak'] / 1e9:.0f} GFLOP/s a core in float64"
         if part == "cores":
-            two = in_process(part, only, 2)["figures"]
-            rows = [
-                [label, *(row[key] / two[label][key] for key in row)]
-                for label, row in one["figures"].items()
-            ]
+            rows = [[label, *gains] for label, gains in one["figures"].items()]
             found[part] = markdown(["network", "shared weights", "own weights", "`huber`"], rows)
         elif part == "robust":
             found[part] = robust_table(one["figures"])

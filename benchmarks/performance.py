@@ -37,7 +37,9 @@ def measured(section: str) -> dict[str, str]:
         return {section: table.strip()}
     networks = ["g=5", "g=10", "jezerka"] if section == "cores" else batch.NETWORKS
     found = batch.tables(networks, (section,))
-    return {section: found[section], "machine": machine(found["device"])}
+    return {section: found[section]} | (
+        {"machine": machine(found["device"])} if section == "plain" else {}
+    )
 
 
 def main() -> None:

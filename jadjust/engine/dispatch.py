@@ -129,7 +129,8 @@ def _run_stage(stage: Stage, inputs: Any, pending: Any, total: int, result: Any)
         for first in firsts:
             work(first)
         return result
-    pool = ThreadPoolExecutor(workers)
+    # One more thread keeps the cores busy while another copies its results out.
+    pool = ThreadPoolExecutor(workers + 1)
     try:
         list(pool.map(work, firsts))
     finally:
