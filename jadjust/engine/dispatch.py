@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from threading import Lock
 from typing import Any, NamedTuple
@@ -38,6 +38,18 @@ def through_stages(stages: Sequence[Callable[[], Stage]], inputs: Any, traced: b
 def cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def in_threads(work: Callable[[Any], Any], items: Collection[Any], threads: int) -> Iterator[Any]:
+    """`map` on threads. After an error or Ctrl-C, no further item is begun."""
+    if threads == 1 or len(items) == 1:
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(work, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def power_of_two(at_most: float, low: int, high: int) -> int:
@@ -125,16 +137,8 @@ def _run_stage(stage: Stage, inputs: Any, pending: Any, total: int, result: Any)
             whole[members] = np.asarray(part)[: count - first]
 
     firsts = range(0, count, size)
-    if workers == 1 or len(firsts) == 1:
-        for first in firsts:
-            work(first)
-        return result
     # One more thread keeps the cores busy while another copies its results out.
-    pool = ThreadPoolExecutor(workers + 1)
-    try:
-        list(pool.map(work, firsts))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    list(in_threads(work, firsts, 1 if workers == 1 else workers + 1))
     return result
 
 

@@ -1,12 +1,11 @@
 """Chosen parts of the covariance of every member of a batch, from one factor each."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jadjust.engine.chunks import map_chunks
+from jadjust.engine.compiling import program
 from jadjust.engine.dispatch import through_stages, to_jax
 from jadjust.engine.layout import Layout
 from jadjust.engine.model import Inputs, Model
@@ -40,7 +39,7 @@ def marginals(
     return through_stages(general(analysis, len(inputs.start), run), (inputs, factors), traced)
 
 
-@partial(jax.jit, static_argnames=("chunk", "hands_on"))
+@program("chunk", "hands_on")
 def _compute(
     model: Model,
     algebra: Any,

@@ -8,6 +8,7 @@ have passed k0, and before the geometry has changed enough to matter.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -65,14 +66,15 @@ def _run(
     def pick(values: Array) -> Array:
         return jnp.take_along_axis(values, chosen, 0, mode="promise_in_bounds")
 
-    def column(row: Array) -> tuple[Array, ...]:
+    def column(row: Array) -> tuple[Array, Array]:
         unit = (rows == row[None]).astype(float)
         move = system.move(work.factor, system.gradient(work.local, unit))
-        cofactors = unit - system.effect(work.local, move)
-        coupling = abs(cofactors) * reciprocal
-        return move, pick(cofactors), (coupling / room).max(0), (coupling**2 / room).max(0)
+        return move, unit - system.effect(work.local, move)
 
-    moves, cofactors, shifts, shrinks = lax.map(column, chosen)
+    moves, columns = lax.map(column, chosen)
+    cofactors = jax.vmap(pick)(columns)
+    shifts = (abs(columns) * (reciprocal / room)[None]).max(1)
+    shrinks = (columns**2 * (reciprocal**2 / room)[None]).max(1)
     checked = pick(reciprocal) > 0
     # A probe of one sigma in each chosen observation shows how curved the model is.
     probe = (moves * jnp.sign(pick(residuals))[:, None]).sum(0)
@@ -110,8 +112,18 @@ def _run(
 def _inflated(table: Array, more: Array) -> Array:
     """[M | t] after `more` has been added to the variance of each chosen observation."""
 
-    def one(table: Array, j: Array) -> tuple[Array, None]:
-        row = table[j] * (more[j] / (1 + more[j] * table[j, j]))[None]
-        return table - table[:, j][:, None] * row[None], None
+    def row_of(table: Array, j: Any) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(table, j, keepdims=False)
+        amount, variance = (lax.dynamic_index_in_dim(x, j, keepdims=False) for x in (more, row))
+        return row, amount / (1 + amount * variance)
 
-    return lax.scan(one, table, jnp.arange(len(more), dtype=jnp.uint32))[0]
+    # With the row carried apart, XLA updates the table in place instead of copying it.
+    def one(j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, row, share = state
+        table = table - row[:-1, None] * (row * share[None])[None]
+        return table, *row_of(table, j + 1)
+
+    # The observations are in the order of their tests, so the last seldom change.
+    slots = jnp.arange(1, len(more) + 1, dtype=jnp.uint32)
+    last = jnp.where(abs(more).max(1) > 0, slots, 0).max()
+    return lax.fori_loop(jnp.uint32(0), last, one, (table, *row_of(table, 0)))[0]

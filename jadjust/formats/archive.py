@@ -13,6 +13,7 @@ from jadjust.errors import InputError
 from jadjust.formats.output import FilePath, atomic
 
 _HEADER = "header.json"
+_REBUILD = "restore it from a copy, or build it again from the observations"
 
 
 def write_archive(path: FilePath, header: dict[str, Any], arrays: Mapping[str, Any]) -> None:
@@ -50,7 +51,12 @@ class Archive:
 
 
 @contextmanager
-def read_archive(path: FilePath, versions: Mapping[str, int]) -> Iterator[Archive]:
+def read_archive(
+    path: FilePath,
+    versions: Mapping[str, int],
+    kind: str = "state of jadjust",
+    remedy: str = _REBUILD,
+) -> Iterator[Archive]:
     """Open a file of one of these formats. Whatever fails while it is read is the file's fault."""
     try:
         file = open(path, "rb")  # noqa: SIM115
@@ -69,6 +75,5 @@ def read_archive(path: FilePath, versions: Mapping[str, int]) -> Iterator[Archiv
         if isinstance(error, InputError) and str(error).startswith(f"{path}: "):
             raise
         raise InputError(
-            f"{path}: the file is damaged, or is no state of jadjust ({error}); "
-            "restore it from a copy, or build it again from the observations"
+            f"{path}: the file is damaged, or is no {kind} ({error}); {remedy}"
         ) from None

@@ -1,21 +1,18 @@
-"""The flat tables of a monitoring result, and a long CSV file of observations."""
+"""The flat tables of a monitoring result."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jadjust.network.frame import DEGREE, GON
-from jadjust.network.model import ANGULAR_KINDS
+from jadjust.network.frame import DEGREE
 from jadjust.network.solution import each_row
-from jadjust.network.times import iso, seconds
+from jadjust.network.times import iso
 from jadjust.studies.monitoring.document import VELOCITY_KEYS, velocity_rows
 
 if TYPE_CHECKING:
-    from jadjust.studies.monitoring.generate import Campaign
     from jadjust.studies.monitoring.result import Monitoring
 
 Rows = Iterator[Sequence[Any]]
@@ -55,28 +52,3 @@ def point_rows(result: Monitoring) -> Rows:
             int(one.moved),
             *map(rates.get(name, {}).get, shown),
         )
-
-
-def campaign_rows(campaign: Campaign) -> Rows:
-    """The points, then all observations with their times, as `jadjust epochs` reads them."""
-    network = campaign.network
-    yield "setting", "value"
-    yield "description", network.description
-    yield "axes", network.frame.axes
-    yield "id", "x", "y", "z", "fix", "adj"
-    for point in network.points.values():
-        yield point.id, point.x, point.y, point.z, point.fixed, point.adjusted
-    yield "time", "kind", "from", "to", "value", "unit", "sigma"
-    for time, values in zip(campaign.times, campaign.observed, strict=True):
-        stamp = iso(seconds(time))
-        for one, value in zip(network.observations, values.tolist(), strict=True):
-            unit, size = ("gon", GON) if one.kind in ANGULAR_KINDS else ("m", 1.0)
-            if not math.isnan(value):
-                yield (
-                    stamp,
-                    one.kind,
-                    *one.points,
-                    round(value / size, 6),
-                    unit,
-                    round(one.sigma / size, 9),
-                )

@@ -9,6 +9,9 @@ from jadjust.studies.montecarlo.experiment import Tally
 from jadjust.studies.montecarlo.identity import Identity
 
 _FORMAT, _VERSION = "jadjust-study-checkpoint", 1
+_REMEDY = (
+    "name another file, or delete this one. The study then starts again, with the same figures"
+)
 
 
 class Checkpoint:
@@ -21,17 +24,11 @@ class Checkpoint:
     def resume(self, identity: Identity, empty: Tally) -> tuple[int, Tally]:
         if not Path(self.path).is_file():
             return 0, empty
-        try:
-            with read_archive(self.path, {_FORMAT: _VERSION}) as archive:
-                if not (changed := identity.changes(archive.header["identity"])):
-                    return _sums(archive, empty)
-        except InputError as error:
-            if "the file is damaged" not in str(error):
-                raise
-            raise InputError(
-                f"{self.path}: the file is damaged, or is no checkpoint of a study; name another "
-                "file, or delete this one. The study then starts again, and gives the same figures"
-            ) from None
+        with read_archive(
+            self.path, {_FORMAT: _VERSION}, "checkpoint of a study", _REMEDY
+        ) as archive:
+            if not (changed := identity.changes(archive.header["identity"])):
+                return _sums(archive, empty)
         raise InputError(
             f"{self.path}: this checkpoint belongs to another study: {'; '.join(changed)}. "
             "Restore the settings, or name another file"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jadjust.engine import reliability
 from jadjust.engine.suspects import search_alpha
 from jadjust.network.exclusions import Excluded
-from jadjust.network.model import Observation
+from jadjust.network.model import Network, Observation
 
 if TYPE_CHECKING:
     from jadjust.network.result import Adjustment
@@ -17,20 +17,27 @@ if TYPE_CHECKING:
 FORMAT, VERSION = "jadjust-adjustment", 1
 
 
-def document(result: Adjustment) -> dict[str, Any]:
-    """The longest lists are iterators, so that they can be written as they are made."""
-    network, settings, test = result.network, result.settings, result.global_test
-    given = network.observations
-    units = Counter(observation.unit for observation in given)
+def conventions(network: Network) -> dict[str, Any]:
+    """What a report needs to show a network as its user wrote it."""
+    units = Counter(observation.unit for observation in network.observations)
     return {
-        "format": FORMAT,
-        "version": VERSION,
         "source": network.source,
         "description": network.description,
         "axes": network.frame.axes,
         "clockwise": network.frame.clockwise,
         "angle_unit": max(("gon", "dms", "deg"), key=units.__getitem__),
         "angular_kinds": [name for name, kind in network.kinds.items() if kind.angular],
+    }
+
+
+def document(result: Adjustment) -> dict[str, Any]:
+    """The longest lists are iterators, so that they can be written as they are made."""
+    network, settings, test = result.network, result.settings, result.global_test
+    given = network.observations
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        **conventions(network),
         "status": result.status,
         "advice": "" if result.converged else result.advice,
         "iterations": result.iterations,

@@ -8,6 +8,7 @@ import numpy as np
 
 from jadjust.engine.conditions import Conditions
 from jadjust.engine.covariance import as_floats
+from jadjust.engine.dispatch import cores, in_threads
 from jadjust.engine.fit import Fit
 from jadjust.engine.layout import Layout, as_params
 from jadjust.engine.linearizers import Autodiff, Linearizer, NotDifferentiableError, Secant
@@ -83,8 +84,10 @@ def compare(
             notes.append("Autodiff is left out, because JAX cannot differentiate this model.")
         if not chosen:
             raise InputError("JAX cannot differentiate this model; choose secant methods")
-        items = tqdm(chosen.items(), unit=" methods", leave=False, disable=not progress or None)
-        rows = [bench.row(name, method) for name, method in items]
+        done = in_threads(bench.untimed, chosen.values(), cores())
+        bar: Any = {"total": len(chosen), "unit": " methods", "disable": not progress or None}
+        runs = list(tqdm(done, leave=False, **bar))
+        rows = [bench.row(*named, *run) for named, run in zip(chosen.items(), runs, strict=True)]
     return Comparison(
         rows,
         subject.source,

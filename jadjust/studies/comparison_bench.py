@@ -20,6 +20,11 @@ from jadjust.errors import InputError
 from jadjust.studies.comparison_result import Row
 
 _TIMINGS = 3
+_SHORT_STEP = 0.01  # sigmas
+# Outside these, the three steps straddle a change from one kind of convergence to another.
+_PLAUSIBLE_ORDERS = 0.7, 3.0
+
+Shares = tuple[list[float], list[float]]
 
 
 class Method(NamedTuple):
@@ -38,12 +43,16 @@ class Subject(NamedTuple):
 
 def observed_order(steps: np.ndarray, floor: float) -> float | None:
     """p in sₖ₊₁ = C·sₖᵖ, from the last three steps above `floor`, if they shrink."""
+    # A short step that is longer than the one before shows that noise has taken over.
+    noise = steps[1:][(steps[1:] > steps[:-1]) & (steps[1:] < _SHORT_STEP)]
+    floor = max(floor, 2 * noise.max(initial=0.0))
     below = np.flatnonzero(~(steps > floor))
     last = steps[: below[0] if below.size else None][-3:]
     # Two steps of nearly one length would give any order at all.
     if len(last) < 3 or not 0.95 * last[0] > last[1] > last[2]:
         return None
-    return math.log(last[2] / last[1]) / math.log(last[1] / last[0])
+    order = math.log(last[2] / last[1]) / math.log(last[1] / last[0])
+    return order if _PLAUSIBLE_ORDERS[0] < order < _PLAUSIBLE_ORDERS[1] else None
 
 
 @dataclass(frozen=True)
@@ -79,8 +88,12 @@ class Bench:
         scattered = minimum + distances[:, None, None] * scale * draws
         return cls(subject, stop, layout, minimum, judged, sigma[judged], scattered, starts)
 
-    def row(self, name: str, method: Method) -> Row:
-        fit, seconds = self._solve(self.subject.start, method), math.inf
+    def untimed(self, method: Method) -> tuple[Fit, Shares]:
+        """The runs that compile, and that may go side by side with other methods'."""
+        return self._solve(self.subject.start, method), self._shares(method)
+
+    def row(self, name: str, method: Method, fit: Fit, shares: Shares) -> Row:
+        seconds = math.inf
         for _ in range(_TIMINGS):
             began = time.perf_counter()
             jax.block_until_ready(self._solve(self.subject.start, method).params)
@@ -101,7 +114,7 @@ class Bench:
             self._order(fit, method),
             _listed(error)[-1],
             _listed(error_sigmas)[-1],
-            *self._shares(method),
+            *shares,
             history,
         )
 
@@ -121,7 +134,7 @@ class Bench:
         """A good start leaves too few steps to show an order; then one further off serves."""
         rounding = 1e-14 * abs(self.minimum[self.judged]) / self.sigma
         further = iter(self.scattered[:, 0])
-        while fit.converged:
+        while fit.converged and not method.linearizer.estimates:
             steps = abs(np.diff(self._path(fit)[:, self.judged], axis=0)) / self.sigma
             order = observed_order(steps.max(1), max(1e-6, rounding.max()))
             if order is not None or (start := next(further, None)) is None:
@@ -129,7 +142,7 @@ class Bench:
             fit = self._solve(self.layout.unflatten(start), method)
         return None
 
-    def _shares(self, method: Method) -> tuple[list[float], list[float]]:
+    def _shares(self, method: Method) -> Shares:
         if not self.starts:
             return [], []
         # A faster path would reuse one factor, which is another method than the one compared.

@@ -1,6 +1,5 @@
-"""The result of `compare`, as JSON and as a table."""
+"""The result of `compare`."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -59,47 +58,6 @@ class Comparison:
         return notebook(self)
 
     def __repr__(self) -> str:
-        factor, unit = (1e3, " mm") if self.unit == "m" else (1.0, "")
-        header = ["method", "status", "iterations", "evaluations", "time ms", "order"]
-        cells = [
-            [
-                *(row.method, row.status, str(row.iterations), str(row.evaluations)),
-                f"{1e3 * row.seconds:.1f}",
-                "-" if row.order is None else f"{row.order:.1f}",
-                "-" if row.error is None else f"{factor * row.error:.1e}",
-                "-" if row.error_sigmas is None else f"{row.error_sigmas:.1e}",
-            ]
-            for row in self.rows
-        ]
-        lines = [
-            f"{self.observations} observations, {self.parameters} unknowns. The minimum, found by "
-            f"{self.reference}, has chi-square {self.chi_square:.6g}.",
-            "",
-            *_table([[*header, f"error{unit}", "in sigmas"], *cells], 2),
-        ]
-        if self.starts:
-            shares = [[row.method, *(f"{s:.0%}" for s in row.at_minimum)] for row in self.rows]
-            lines += [
-                "",
-                f"Share of {self.starts} scattered starts that converge to within one sigma of the "
-                "minimum",
-                "",
-                *_table([[f"scatter ({self.distance_unit})", *self._labels()], *shares], 1),
-            ]
-        if undamped := [row.method for row in self.rows if not row.damping]:
-            lines += ["", f"Without damping: {', '.join(undamped)}."]
-        return "\n".join([*lines, *self.notes])
+        from jadjust.report.compare_text import summary
 
-    def _labels(self) -> list[str]:
-        return [f"{distance:g}" for distance in self.distances]
-
-
-def _table(cells: Sequence[Sequence[str]], left: int) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "".join(
-            f"  {cell:{'<' if k < left else '>'}{width}}"
-            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in cells
-    ]
+        return summary(self)

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 
 from jadjust.engine import reliability
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
+from jadjust.network.document import conventions
 from jadjust.network.exclusions import listing
 from jadjust.network.model import Correlated, Network, Observation
 from jadjust.network.planning import without_errors
@@ -74,7 +74,7 @@ class Design:
     def to_dict(self) -> dict[str, Any]:
         """What `jadjust design --json` writes."""
         adjustment, request = self.before.adjustment, self.request
-        network, units = adjustment.network, Counter(o.unit for o in self.plan.observations)
+        network = adjustment.network
         after = None if self.after is None else self.after.to_dict()
         if after is not None:
             given = np.flatnonzero(self.repetitions).tolist()
@@ -85,11 +85,7 @@ class Design:
         return {
             "format": FORMAT,
             "version": VERSION,
-            "source": network.source,
-            "description": network.description,
-            "axes": network.frame.axes,
-            "clockwise": network.frame.clockwise,
-            "angle_unit": max(("gon", "dms", "deg"), key=units.__getitem__),
+            **conventions(network),
             "status": self.status,
             "advice": self.advice,
             "notes": list(self.notes),

@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -7,7 +8,9 @@ import pytest
 import jadjust as ja
 from jadjust.cli.main import main
 from jadjust.formats.csv_output import write_csv
-from jadjust.formats.epoch_tables import campaign_rows
+from jadjust.network.frame import GON
+from jadjust.network.model import ANGULAR_KINDS
+from jadjust.network.times import iso, seconds
 from tests.studies.monitoring.plain import campaign
 
 STEPS = {"R2": (0.015, 0, 0), "P1": (0, 0.02, 0)}
@@ -17,6 +20,31 @@ SAMPLES = Path(__file__).parents[1] / "samples"
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def campaign_rows(campaign):
+    """The points, then all observations with their times, as `jadjust epochs` reads them."""
+    network = campaign.network
+    yield "setting", "value"
+    yield "description", network.description
+    yield "axes", network.frame.axes
+    yield "id", "x", "y", "z", "fix", "adj"
+    for point in network.points.values():
+        yield point.id, point.x, point.y, point.z, point.fixed, point.adjusted
+    yield "time", "kind", "from", "to", "value", "unit", "sigma"
+    for time, values in zip(campaign.times, campaign.observed, strict=True):
+        stamp = iso(seconds(time))
+        for one, value in zip(network.observations, values.tolist(), strict=True):
+            unit, size = ("gon", GON) if one.kind in ANGULAR_KINDS else ("m", 1.0)
+            if not math.isnan(value):
+                yield (
+                    stamp,
+                    one.kind,
+                    *one.points,
+                    round(value / size, 6),
+                    unit,
+                    round(one.sigma / size, 9),
+                )
 
 
 def rows(path):

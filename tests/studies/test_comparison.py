@@ -21,6 +21,9 @@ def test_the_order_of_a_known_sequence(order):
     assert observed_order(np.array(steps[:2]), 1e-11) is None
     assert observed_order(np.array(steps[::-1]), 1e-11) is None
     assert observed_order(np.array([1.0, 0.99999, 0.1]), 1e-11) is None
+    assert observed_order(np.array([1.0, 1e-5, 4e-6]), 1e-11) is None
+    noisy = np.array([*steps[:3], 2e-5, 1e-5, 3e-4, 1e-5])
+    assert observed_order(noisy, 1e-11) == pytest.approx(order)
 
 
 def test_the_table_shows_the_bias_and_the_divergence_of_the_published_step():
