@@ -10,7 +10,7 @@ from jadjust.studies.montecarlo.identity import Identity
 
 _FORMAT, _VERSION = "jadjust-study-checkpoint", 1
 _REMEDY = (
-    "name another file, or delete this one. The study then starts again, with the same figures"
+    "name another file, or delete this one; the study then starts again"
 )
 
 
