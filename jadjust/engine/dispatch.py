@@ -107,11 +107,12 @@ def _run_stage(stage: Stage, inputs: Any, pending: Any, total: int, result: Any)
     devices = jax.local_devices()
     workers = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
     # Sizes are powers of two, so that batches of other lengths find their program compiled.
-    size = power_of_two(2 * count - 1, 1, stage.slab)
+    size = power_of_two(2 * total - 1, 1, stage.slab)
     if size > 4 * stage.chunk:
-        size = power_of_two(count / workers, 4 * stage.chunk, stage.slab)
-    if pending is not None:
-        size = max(size, min(stage.chunk, power_of_two(total, 1, stage.chunk)))
+        size = power_of_two(total / workers, 4 * stage.chunk, stage.slab)
+    # How many are handed on varies from call to call, so there is just one smaller size for them.
+    small = min(size, power_of_two(total / 32, stage.chunk, 8 * stage.chunk))
+    size = small if pending is not None and count <= 8 * small else size
     chunk = min(stage.chunk, size)
 
     def slab(first: int) -> tuple[Any, Any]:
