@@ -2,9 +2,11 @@
 
 import argparse
 import atexit
+import ctypes
 import gc
 import io
 import os
+import platform
 import sys
 import warnings
 from collections.abc import Sequence
@@ -27,6 +29,7 @@ COMMANDS = [
 ]
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
+_M_ARENA_MAX = -8
 _EPILOG = """\
 examples:
   jadjust example adjust
@@ -73,7 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0) if argv else BAD_INPUT
     try:
         keep_compiled_programs()
-        _collect_rarely()
+        _tune_memory()
         # The matrices are small, and on a busy machine waiting BLAS threads cost far more.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         with insistent(), warnings.catch_warnings():
@@ -95,11 +98,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BROKEN_PIPE
 
 
-def _collect_rarely() -> None:
-    """Importing JAX and tracing make many objects that live to the end, and little garbage."""
-    if "jax" not in sys.modules:
-        gc.set_threshold(300_000, 10, 10)
-        atexit.register(gc.freeze)
+def _tune_memory() -> None:
+    if "jax" in sys.modules:
+        return
+    # Importing JAX and tracing make many objects that live to the end, and little garbage.
+    gc.set_threshold(300_000, 10, 10)
+    atexit.register(gc.freeze)
+    # With a heap for each thread, glibc never reuses what the compiler's threads have freed.
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_ARENA_MAX" not in os.environ:
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, max(1, (os.cpu_count() or 1) // 2))
 
 
 def _fail(message: str, status: int) -> int:

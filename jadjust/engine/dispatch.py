@@ -2,8 +2,9 @@
 
 import math
 import os
+from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -47,7 +48,14 @@ def in_threads(work: Callable[[Any], Any], items: Collection[Any], threads: int)
         return
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from pool.map(work, items)
+        # Only a few results wait at a time, which bounds the memory.
+        waiting: deque[Future[Any]] = deque()
+        for item in items:
+            waiting.append(pool.submit(work, item))
+            if len(waiting) >= 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 

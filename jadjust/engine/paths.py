@@ -160,12 +160,14 @@ def frozen_factors(
     def solve(part: Inputs, wanted: Array) -> Outcome:
         system = job.model.system(part, algebra, job.linearizer, complete=shared is not None)
         params = _starts(part, len(wanted))
-        frozen = shared.frozen if shared else _freeze(system, params)[0]
-        state = iteration.begin(system, params, HandOn(), None)
+        frozen, local = (shared.frozen, None) if shared else _freeze(system, params)
+        state, origin = iteration.begin(system, params, HandOn(), None), params
         if shared and len(inputs.start) == 1:
-            # From a common start the first step needs no Jacobian but the reference's.
-            step = system.step(frozen.factor, system.relocated(shared.local, shared.params))
-            state = iteration.after_step(state, shared.params + step.change, step.size)
+            local, origin = system.relocated(shared.local, shared.params), shared.params
+        if local is not None:
+            # The first step needs no Jacobian but the one that was factored.
+            step = system.step(frozen.factor, local)
+            state = iteration.after_step(state, origin + step.change, step.size)
         rounding = system.rounding(shared.params if shared else params, frozen.diagonal)
         sound = wanted & (frozen.factor.ratio > WEAK_RATIO)
         state = state._replace(status=jnp.where(sound, state.status, HANDED_ON))

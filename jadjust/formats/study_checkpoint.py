@@ -9,9 +9,7 @@ from jadjust.studies.montecarlo.experiment import Tally
 from jadjust.studies.montecarlo.identity import Identity
 
 _FORMAT, _VERSION = "jadjust-study-checkpoint", 1
-_REMEDY = (
-    "name another file, or delete this one; the study then starts again"
-)
+_REMEDY = "name another file, or delete this one; the study then starts again"
 
 
 class Checkpoint:

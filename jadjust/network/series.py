@@ -143,6 +143,8 @@ class Epochs:
         seen = np.zeros(len(self._observations), bool)
         first = count = largest = 0
         for number, epoch in enumerate(epochs):
+            if number and epoch.columns is epochs[number - 1].columns:
+                continue
             largest = max(largest, len(epoch.columns))
             count += len(epoch.columns) - int(np.count_nonzero(seen[epoch.columns]))
             if count > max(_SPARSEST * largest, _ALWAYS_TOGETHER):
@@ -209,8 +211,11 @@ class Series:
         """One field of the epochs as a matrix, with a column for each observation."""
         found = np.empty((len(epochs), len(self.network.observations)))
         found[:] = otherwise
+        columns = rows = None
         for row, epoch in zip(found, epochs, strict=True):
-            row[self.row_of[epoch.columns]] = getattr(epoch, field)
+            if epoch.columns is not columns:
+                columns, rows = epoch.columns, self.row_of[epoch.columns]
+            row[rows] = getattr(epoch, field)
         return found
 
     def correlated(self, epoch: Epoch) -> list[Correlated]:
@@ -269,9 +274,9 @@ def _keys(known: Described, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _digests(
     keys: np.ndarray, values: np.ndarray, sigmas: np.ndarray, rises: np.ndarray
 ) -> tuple[int, int]:
-    there = values == values
-    measured = _mixed(keys + values.view(np.uint64))[there]
-    return int(measured.sum()), int((measured * ((sigmas + rises).view("u8")[there] | 1)).sum())
+    measured = _mixed(keys + values.view(np.uint64))
+    measured[values != values] = 0
+    return int(measured.sum()), int(measured @ ((sigmas + rises).view(np.uint64) | 1))
 
 
 def _mixed(bits: np.ndarray) -> np.ndarray:

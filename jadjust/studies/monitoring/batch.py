@@ -1,7 +1,6 @@
 """Adjusts the epochs of a series as batches, each epoch in a datum of its own."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,7 +13,6 @@ from jadjust.engine.model import Inputs
 from jadjust.engine.solve import solve_batch
 from jadjust.engine.status import Status
 from jadjust.engine.stop import Stop
-from jadjust.errors import NotConvergedWarning
 from jadjust.network import approximation
 from jadjust.network.exclusions import listing
 from jadjust.network.series import Epoch, headers
@@ -68,7 +66,12 @@ class Adjuster:
         self._lengths = np.array([one.kind in ("distance", "s-distance") for one in observations])
         self._zeniths = np.array([one.kind == "z-angle" for one in observations])
         room = _BATCH_VALUES / max(self.table.coordinates * len(tracked), 4 * design.count)
-        self.size = int(np.clip(2 ** math.floor(math.log2(max(room, 1))), 1, 512))
+        self.size = int(np.clip(2 ** math.floor(math.log2(max(room, 1))), 1, 1024))
+
+    @property
+    def has_starts(self) -> bool:
+        """If so, `adjust` changes no start, and may run on several threads."""
+        return not np.isnan(self.start[self.design.slots]).any()
 
     def adjust(self, epochs: Sequence[Epoch], record: Record) -> Solved:
         """Solve up to `size` epochs. What is left out is noted in their `record`."""
@@ -121,7 +124,7 @@ class Adjuster:
         ):
             self._leave_out(present, unusable, record, f"left out, because {reason}")
         self._leave_out(present, ~design.determining(present), record, _UNDETERMINED)
-        if np.isnan(self.start[design.slots]).any():
+        if not self.has_starts:
             for epoch, own, touched in zip(epochs, present, design.touched(present), strict=True):
                 wanted = (touched > 0) & np.isnan(self.start) & (self._tries < _START_TRIES)
                 if wanted.any():
@@ -187,21 +190,19 @@ class Adjuster:
     def _solve(self, problem: Any, inputs: Inputs) -> list[np.ndarray]:
         linearizer = self.design.linearizer or Autodiff()
         sigma, known = (a[0] if len(a) == 1 else a for a in (inputs.sigma, *inputs.args))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NotConvergedWarning)
-            fits = solve_batch(
-                problem,
-                inputs.start,
-                observed=inputs.observed,
-                sigma=sigma,
-                args=(known,),
-                linearizer=linearizer,
-                robust=self.robust,
-                stop=_STOP,
-                own_starts=True,
-                # Every member lacks other rows, so they cannot share a factor.
-                path="once" if len(inputs.start) > _FEW else None,
-            )
+        fits = solve_batch(
+            problem,
+            inputs.start,
+            observed=inputs.observed,
+            sigma=sigma,
+            args=(known,),
+            linearizer=linearizer,
+            robust=self.robust,
+            stop=_STOP,
+            own_starts=True,
+            # Every member lacks other rows, so they cannot share a factor.
+            path="once" if len(inputs.start) > _FEW else None,
+        )
         params = np.asarray(fits.params)
         factors = None if self.robust is None else np.asarray(fits.weight_factors)
         found = marginals(problem, linearizer, inputs._replace(start=params), factors, self._picks)

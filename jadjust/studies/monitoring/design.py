@@ -170,9 +170,9 @@ class Design:
             projectors, projectors.round(6) + 0.0, active, strict=True
         ):
             key = rounded.tobytes() + own.tobytes()
-            if key not in self._freedoms:
-                self._freedoms[key] = self._freedom(span(projector)[:, :GENERATORS], own, start)
-            found.append(self._freedoms[key])
+            if (freedom := self._freedoms.get(key)) is None:
+                freedom = self._freedom(span(projector)[:, :GENERATORS], own, start)
+            found.append(self._freedoms.setdefault(key, freedom))
         if len(self._freedoms) > 4096:
             self._freedoms.clear()
         return found

@@ -1,12 +1,14 @@
 """`ja.epochs`: adjusts many epochs of one network, and finds what moved."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from jadjust.engine.dispatch import in_threads
 from jadjust.engine.estimators import estimator, spelled_out
 from jadjust.engine.robust import Robust
 from jadjust.engine.status import Status
@@ -31,6 +33,9 @@ from jadjust.studies.progress import reporter
 MOST_POSITIONS = 30_000_000
 # Metres; it stands in for the size of a network that lacks coordinates.
 _USUAL_REACH = 100.0
+
+# While one batch is in the engine, the next is prepared.
+_AT_ONCE = 2
 
 
 def epochs(
@@ -101,7 +106,10 @@ def epochs(
     settings = settings.holding(headers(new), notes)
     job = _Job(settings, None if previous is None else previous.baseline, robust, linearizer)
     job.joint = JointAdjustment(new) if joint else None
-    with reporter(progress, len(new), " epochs") as report:
+    quietly = warnings.catch_warnings(action="ignore", category=NotConvergedWarning)
+    # Idle BLAS threads spin, and would take cores from the engine.
+    one_thread = threadpool_limits(1, "blas")
+    with one_thread, quietly, reporter(progress, len(new), " epochs") as report:
         record = job.run(given, new, old.part(kept), report)
 
     result = Monitoring(settings, job.baseline, record, notes, unusable, [e.name for e in new])
@@ -145,9 +153,12 @@ class _Job:
         report(0)
         for series in given.series(new):
             adjuster = self._adjuster(Design(series, self.settings.fixed, self.linearizer))
+            batches = []
             for first in range(0, len(series.epochs), adjuster.size):
                 part = series.epochs[first : first + adjuster.size]
-                self._batch(adjuster, part, record.part(slice(done, done + len(part))))
+                batches.append((part, record.part(slice(done + first, done + first + len(part)))))
+            for (part, rows), solved in zip(batches, self._solved(adjuster, batches), strict=True):
+                self._compare(adjuster, part, rows, solved)
                 done += len(part)
                 report(done - len(old))
         in_order = np.isnan(record.times).any() or (np.diff(record.times) >= 0).all()
@@ -174,11 +185,21 @@ class _Job:
             anchors[slots] = [axis in (settings.candidates or {}).get(name, "") for axis in "xyz"]
         return Adjuster(design, self.robust, self._slots[self.baseline.tracked].ravel(), anchors)
 
-    def _batch(self, adjuster: Adjuster, part: Sequence[Epoch], record: Record) -> None:
+    def _solved(self, adjuster: Adjuster, batches: list[Any]) -> Iterator[Solved]:
+        """Batches start from the baseline. Once that has every point, they need not wait for it."""
+        unknown = adjuster.design.unknown[self._slots]
+        for number, batch in enumerate(batches):
+            known = np.isfinite(self.baseline.coordinates) & unknown
+            adjuster.start[self._slots[known]] = self.baseline.coordinates[known]
+            if number and (known == unknown).all() and adjuster.has_starts:
+                yield from in_threads(lambda b: adjuster.adjust(*b), batches[number:], _AT_ONCE)
+                return
+            yield adjuster.adjust(*batch)
+
+    def _compare(
+        self, adjuster: Adjuster, part: Sequence[Epoch], record: Record, solved: Solved
+    ) -> None:
         design, slots = adjuster.design, self._slots
-        known = np.isfinite(self.baseline.coordinates) & design.unknown[slots]
-        adjuster.start[slots[known]] = self.baseline.coordinates[known]
-        solved = adjuster.adjust(part, record)
         for name in ("identity", "content"):
             getattr(record, name)[:] = np.array([getattr(epoch, name) for epoch in part], np.uint64)
         record.names[:], record.times[:] = [e.name for e in part], [e.time for e in part]

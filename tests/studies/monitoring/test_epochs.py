@@ -33,7 +33,7 @@ def assert_same(result, expected, tolerance=1e-7):
 
 
 def test_thousands_of_epochs_with_gaps_share_one_program():
-    analysed(campaign(513), hold_fixed=True)
+    analysed(campaign(1025), hold_fixed=True)
     made = campaign(1100, seed=1, missing=0.1)
     sights = made.observed.reshape(1100, 3, 12, 3)
     sights[5, :, 6] = np.nan  # a prism is gone
