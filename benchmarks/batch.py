@@ -139,12 +139,22 @@ def plain(case: Any, own_weights: bool, ceres_only: bool = False) -> dict[str, A
         peers |= other_peers(case)
     count = max(8, batch_size(case, 1.2e4))
     few = observed[:count], sigma[:count] if own_weights else sigma
+    ours = partial(ja.solve_batch, case.problem, case.start, observed=observed, sigma=sigma)
+    rivals = {
+        "jadjust": (ours, len(observed)),
+        "secant": (partial(ours, linearizer=ja.Secant()), len(observed)),
+    }
     for name, solver in peers.items():
-        best, _, params = timed(lambda solver=solver: solver(*few), 0.4)
+        best, _, params = timed(partial(solver, *few), 0.4)
         check(case, name, params, fits, observed)
         short = name.split(",")[0]
-        if 1e6 * best / count < row.get(short, float("inf")):
+        if 1e6 * best / count < row.get(short, math.inf):
             row[short] = 1e6 * best / count
+            if short == "Ceres":
+                rivals[short] = partial(solver, *few), count
+    # The speed of a shared machine drifts, so the sides of each ratio also take turns.
+    for name, (run, members) in list(rivals.items()) * 3:
+        row[name] = min(row[name], 1e6 * timed(run, 0.3)[0] / members)
     return row
 
 
