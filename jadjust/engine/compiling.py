@@ -15,10 +15,15 @@ Options = tuple[tuple[str, Any], ...]
 # For chunks of many members. A chunk stays on its thread, since every core has a slab of its own.
 _FOR_LANES: Options = (
     ("xla_cpu_prefer_vector_width", 512),
-    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_multi_thread_eigen", False),
 )
+# XLA's own reductions beat its library's, except over the few rows of a tiny problem, where they
+# are scalar code. Only such a problem gets this many lanes.
+_OWN_REDUCTIONS: Options = (
+    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+)
+_MANY_LANES = 256
 # For one member at a time, where compiling takes longer than running.
 _FOR_ONE: Options = (("xla_cpu_use_fusion_emitters", False),)
 
@@ -42,7 +47,7 @@ def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
             if is_tracing() or is_traced(arguments) or jax.default_backend() != "cpu":
                 return compiled(())(*arguments)
             lanes = arguments[names.index("chunk")] if "chunk" in names else 1
-            jitted = compiled(_FOR_LANES if lanes > 1 else _FOR_ONE)
+            jitted = compiled(_options(lanes))
             if store is None:
                 return jitted(*arguments)
             return store(jitted, arguments, set(map(names.index, static)))
@@ -50,6 +55,12 @@ def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
         return run
 
     return decorate
+
+
+def _options(lanes: int) -> Options:
+    if lanes == 1:
+        return _FOR_ONE
+    return _FOR_LANES if lanes >= _MANY_LANES else _FOR_LANES + _OWN_REDUCTIONS
 
 
 @cache
