@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jadjust.engine.dispatch import power_of_two
 from jadjust.engine.linearizers import Autodiff
 from jadjust.engine.marginals import marginals
 from jadjust.engine.model import Inputs
@@ -66,7 +67,7 @@ class Adjuster:
         self._lengths = np.array([one.kind in ("distance", "s-distance") for one in observations])
         self._zeniths = np.array([one.kind == "z-angle" for one in observations])
         room = _BATCH_VALUES / max(self.table.coordinates * len(tracked), 4 * design.count)
-        self.size = int(np.clip(2 ** math.floor(math.log2(max(room, 1))), 1, 1024))
+        self.size = power_of_two(room, 1, 1024)
 
     @property
     def has_starts(self) -> bool:
