@@ -90,12 +90,12 @@ def algebra_flops(case: Any, own_weights: bool, iterations: float) -> float | No
     """Of the factor and the solves alone, without padding and without the model."""
     import numpy as np
 
-    from jadjust.engine.layout import Layout
-    from jadjust.engine.plan import analyse
+    from jadjust.engine.problem.parameters import ParameterLayout
+    from jadjust.engine.problem.plan import analyse
 
     if not own_weights:
         return 2 * len(case.start) ** 2 * iterations if len(case.start) <= 1000 else None
-    if (lanes := analyse(case.problem, Layout.of(case.start)).lanes) is None:
+    if (lanes := analyse(case.problem, ParameterLayout.of(case.start)).lanes) is None:
         return None
     factor, solve = (np.count_nonzero(t[:, 2::2]) for t in (lanes.factor_tape, lanes.solve_tape))
     return 2 * (int(factor) + iterations * int(solve))
@@ -181,7 +181,7 @@ def robust(case: Any, name: str) -> dict[str, Any]:
     import numpy as np
     from peers import loops, vmapped
 
-    from jadjust.engine.estimators import estimator
+    from jadjust.engine.robust.estimators import estimator
 
     observed, sigma = case.members(batch_size(case, 1.2e6), False, outlier=8.0)
     row: dict[str, Any] = {"members": len(observed)}
@@ -225,7 +225,7 @@ def gain(case: Any, observed: Any, sigma: Any, **options: Any) -> float:
 
 
 def cores(case: Any) -> list[float]:
-    from jadjust.engine.estimators import estimator
+    from jadjust.engine.robust.estimators import estimator
 
     outliers = case.members(batch_size(case, 2.4e6), False, outlier=8.0)
     return [

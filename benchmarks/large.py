@@ -22,7 +22,7 @@ import numpy as np
 
 import jadjust as ja
 from jadjust.network.generate import grid_network
-from jadjust.network.model import Network
+from jadjust.network.network import Network
 
 SHARED = Path(os.environ.get("JADJUST_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 RAILWAY = SHARED / "networks" / "railway-survey.gkf"

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import jadjust as ja
-from jadjust.engine.defect import design_matrix
+from jadjust.engine.quality.defect import design_matrix
 from jadjust.network.generate import grid_network
 
 METHODS = ("q", "carlson", "ud", "givens")

@@ -20,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadjust.engine.conditions import Conditions, for_each_point
-from jadjust.engine.covariance import as_floats
-from jadjust.engine.problem import Problem
-from jadjust.engine.pytrees import is_traced
+from jadjust.arrays import is_traced
+from jadjust.engine.problem.conditions import Conditions, for_each_point
+from jadjust.engine.problem.covariance import as_floats
+from jadjust.engine.problem.definition import Problem
 from jadjust.errors import InputError
 
 __all__ = ["circle", "line", "plane", "similarity", "sphere", "transform"]

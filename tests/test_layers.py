@@ -10,6 +10,9 @@ import jadjust
 PACKAGE = Path(jadjust.__file__).parent
 LEVELS = {
     "errors": 0,
+    "arrays": 0,
+    "frame": 0,
+    "output": 0,
     "linalg": 1,
     "engine": 2,
     "models": 3,

@@ -4,12 +4,12 @@ import re
 import runpy
 import sys
 import types
-from pathlib import Path
 
 import jax
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from tests.paths import ROOT
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 # These scripts take long at the size that they are meant for.

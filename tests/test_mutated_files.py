@@ -7,7 +7,6 @@ import json
 import os
 import signal
 from collections import Counter
-from pathlib import Path
 from random import Random
 
 import pytest
@@ -17,8 +16,8 @@ from jadjust.cli.main import main
 from jadjust.formats.epoch_reader import read_epochs
 from jadjust.formats.starters import FILES
 from tests.mutation import absurd_number, damaged_archive, damaged_text
+from tests.paths import SAMPLES
 
-SAMPLES = Path(__file__).parent / "samples"
 TIMES = int(os.environ.get("JADJUST_MUTATIONS", 1))
 CPU_SECONDS = 120
 

@@ -53,10 +53,10 @@ def run(arguments: argparse.Namespace) -> int:
     compile_quickly(small=len(network.observations) < (300 if arguments.robust else 5000))
     keep_executables()
 
-    from jadjust.formats.csv_output import write_csv
-    from jadjust.formats.csv_results import TABLES
-    from jadjust.network.document import document
-    from jadjust.network.result import adjust
+    from jadjust.formats.csv.adjustment_tables import TABLES
+    from jadjust.formats.csv.output import write_csv
+    from jadjust.network.adjustment.document import document
+    from jadjust.network.adjustment.result import adjust
     from jadjust.report.text import summary
 
     with warnings.catch_warnings():

@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
     options.warn_of(arguments.network, network.notes)
     compile_quickly(small=False)
 
-    from jadjust.studies.comparison import compare
+    from jadjust.studies.comparison.run import compare
 
     result = compare(
         network,

@@ -27,7 +27,7 @@ def keep_executables() -> None:
     # A program that came out of JAX's cache cannot be stored again.
     del os.environ["JAX_COMPILATION_CACHE_DIR"]
     from jadjust.cli.executables import Executables
-    from jadjust.engine import compiling
+    from jadjust.engine.jaxtools import compiling
 
     compiling.store = Executables(folder)
 

@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from jadjust.formats.writing import write
     from jadjust.report.design_text import summary
-    from jadjust.studies.design import design
+    from jadjust.studies.design.run import design
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotConvergedWarning)  # it becomes the error below

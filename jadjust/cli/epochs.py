@@ -84,9 +84,9 @@ def run(arguments: argparse.Namespace) -> int:
     if sum(sizes) < 2**24:
         compile_quickly(small=sum(sizes) < 2**18 and not arguments.robust)
 
-    from jadjust.formats import epoch_tables
-    from jadjust.formats.csv_output import write_csv
-    from jadjust.formats.states import save_state
+    from jadjust.formats.csv import epoch_tables
+    from jadjust.formats.csv.output import write_csv
+    from jadjust.formats.states.files import save_state
     from jadjust.report.epochs_text import summary
     from jadjust.studies.monitoring.document import document
 
@@ -138,7 +138,7 @@ def _analysed(arguments: argparse.Namespace, previous: Monitoring | None) -> Mon
 
 
 def _earlier(path: str) -> Monitoring:
-    from jadjust.formats.states import load_state
+    from jadjust.formats.states.files import load_state
     from jadjust.studies.monitoring.result import Monitoring
 
     state = load_state(path)

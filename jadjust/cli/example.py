@@ -64,8 +64,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from jadjust.formats.output import check_writable, write_text
     from jadjust.formats.starters import FILES
+    from jadjust.output import check_writable, write_text
 
     name = "adjust" if arguments.name == "dam" else arguments.name
     chosen = list(STARTERS.values()) if name == "all" else [STARTERS[name]]

@@ -21,7 +21,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 import jadjust
-from jadjust.formats.output import atomic
+from jadjust.output import atomic
 
 # A function of a module is known by its name. Any other address makes a key worthless.
 _FUNCTION = re.compile(r"<function (\w+) at 0x[0-9a-fA-F]+>")

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jadjust.network.model import Network
+    from jadjust.network.network import Network
 
 
 def warn(message: str) -> None:

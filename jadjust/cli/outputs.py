@@ -27,7 +27,7 @@ def add_options(parser: argparse.ArgumentParser, topic: str) -> None:
 
 def check(arguments: argparse.Namespace, inputs: Sequence[str], *more: str | None) -> None:
     """Refuse now what could only fail after the work. `more` are the command's own outputs."""
-    from jadjust.formats.output import check_writable
+    from jadjust.output import check_writable
 
     if arguments.html is not None:
         catalog.require("--html", "jinja2", "matplotlib")
@@ -49,7 +49,7 @@ def write(
     arguments: argparse.Namespace, result: Any, lazy: Callable[[Any], Any] | None = None
 ) -> None:
     """`result` may be its own `to_dict()`. `lazy(result)` is that with iterators for long lists."""
-    from jadjust.formats.output import atomic, write_json
+    from jadjust.output import atomic, write_json
 
     if arguments.json:
         write_json(arguments.json, (lazy or catalog.document_of)(result))

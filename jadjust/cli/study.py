@@ -136,9 +136,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.trials * len(network.observations) * len(arguments.magnitudes) < _SMALL_STUDY:
         compile_quickly(small=False)
 
-    from jadjust.formats.csv_output import write_csv
-    from jadjust.formats.study_checkpoint import Checkpoint
-    from jadjust.formats.study_tables import table
+    from jadjust.formats.csv.output import write_csv
+    from jadjust.formats.csv.study_tables import table
+    from jadjust.formats.states.checkpoint import Checkpoint
     from jadjust.report.study_text import summary
     from jadjust.studies.montecarlo.running import study
 
@@ -166,13 +166,16 @@ def run(arguments: argparse.Namespace) -> int:
 def _replay(network: Any, arguments: argparse.Namespace) -> int:
     compile_quickly(small=False)
 
-    from jadjust.formats.output import write_json
+    from jadjust.output import write_json
     from jadjust.report.study_text import replayed
     from jadjust.studies.montecarlo.result import heading, replay
     from jadjust.studies.montecarlo.running import set_up
-    from jadjust.studies.montecarlo.settings import Settings
+    from jadjust.studies.montecarlo.settings import StudySettings
 
-    settings, linearizer = Settings.of(**_settings(arguments)), options.chosen_linearizer(arguments)
+    settings, linearizer = (
+        StudySettings.of(**_settings(arguments)),
+        options.chosen_linearizer(arguments),
+    )
     experiment = set_up(network, None, settings, arguments.free, linearizer)[0]
     document = heading(experiment, "jadjust-study-replay") | {
         "labels": [one["label"] for one in experiment.subject.names.observations],
@@ -187,7 +190,7 @@ def _replay(network: Any, arguments: argparse.Namespace) -> int:
 def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     from dataclasses import fields
 
-    from jadjust.studies.montecarlo.settings import Settings
+    from jadjust.studies.montecarlo.settings import StudySettings
 
-    given = {field.name: getattr(arguments, field.name) for field in fields(Settings)}
+    given = {field.name: getattr(arguments, field.name) for field in fields(StudySettings)}
     return given | {"sweep": dict(arguments.sweep)}

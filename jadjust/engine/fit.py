@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadjust.engine.dispatch import to_jax
-from jadjust.engine.iteration import History
-from jadjust.engine.precision import Source, precision
-from jadjust.engine.pytrees import is_traced, register
+from jadjust.arrays import is_traced
+from jadjust.engine.iterate.iteration import History
+from jadjust.engine.jaxtools.dispatch import to_jax
+from jadjust.engine.jaxtools.pytrees import register
+from jadjust.engine.quality.precision import FitInputs, precision
 from jadjust.engine.status import Status
 from jadjust.errors import InputError
 
@@ -37,7 +38,7 @@ class Fit:
     history: History | None
     _reweightings: Array | None
     _factors: Array | None
-    _source: Source
+    _source: FitInputs
 
     @property
     def converged(self) -> Array:

@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jadjust.arrays import is_traced
 from jadjust.engine.fit import Fit
-from jadjust.engine.layout import Layout, as_params
-from jadjust.engine.linearizers import Linearizer
-from jadjust.engine.problem import Problem, checked_args
-from jadjust.engine.pytrees import is_traced
+from jadjust.engine.jaxtools.tracing import trace
+from jadjust.engine.problem.definition import Problem, checked_args
+from jadjust.engine.problem.linearizers import Linearizer
+from jadjust.engine.problem.parameters import ParameterLayout, as_params
+from jadjust.engine.problem.stop import Stop
 from jadjust.engine.solve import solve
-from jadjust.engine.stop import Stop
-from jadjust.engine.tracing import trace
 from jadjust.errors import InputError
 
 
@@ -45,7 +45,7 @@ def root(
     if not callable(equations):
         raise InputError(f"the equations must be a function, not {type(equations).__name__}")
     start, args = as_params(start), checked_args(args)
-    layout = Layout.of(start)
+    layout = ParameterLayout.of(start)
     shape = trace(equations, "the function of the equations", start, *args)[0]
     if math.prod(shape) != layout.size:
         raise InputError(

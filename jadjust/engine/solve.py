@@ -7,25 +7,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from jadjust.engine import paths
-from jadjust.engine.condition_model import formulate
-from jadjust.engine.conditions import Conditions
-from jadjust.engine.dispatch import through_stages, to_jax
+from jadjust.arrays import is_traced, is_tracing
+from jadjust.engine.batch import paths
+from jadjust.engine.batch.members import many_members, one_member
+from jadjust.engine.batch.routes import route
+from jadjust.engine.derivatives.implicit import differentiable
+from jadjust.engine.derivatives.tangents import held
+from jadjust.engine.equations.condition_model import formulate
+from jadjust.engine.equations.model import Inputs
 from jadjust.engine.fit import Fit
-from jadjust.engine.implicit import differentiable
-from jadjust.engine.layout import Layout, as_params
-from jadjust.engine.linearizers import Autodiff, Linearizer
-from jadjust.engine.members import many_members, one_member
-from jadjust.engine.model import Inputs
-from jadjust.engine.plan import Analysis
-from jadjust.engine.precision import Source
-from jadjust.engine.problem import Problem
-from jadjust.engine.pytrees import as_pytree, is_traced, is_tracing
-from jadjust.engine.robust import Robust
-from jadjust.engine.routes import route
+from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
+from jadjust.engine.jaxtools.pytrees import as_pytree
+from jadjust.engine.problem.conditions import Conditions
+from jadjust.engine.problem.definition import Problem
+from jadjust.engine.problem.linearizers import Autodiff, Linearizer
+from jadjust.engine.problem.parameters import ParameterLayout, as_params
+from jadjust.engine.problem.plan import Analysis
+from jadjust.engine.problem.stop import Stop
+from jadjust.engine.quality.precision import FitInputs
+from jadjust.engine.robust.settings import Robust
 from jadjust.engine.status import Status
-from jadjust.engine.stop import Stop
-from jadjust.engine.tangents import held
 from jadjust.errors import InputError, NotConvergedWarning
 
 
@@ -47,7 +48,7 @@ def solve(
     """
     _check_problem(problem)
     start = _start(problem, start)
-    layout = Layout.of(start)
+    layout = ParameterLayout.of(start)
     inputs = one_member(problem, start, layout)
     model, analysis = formulate(problem, layout)
     job = make_job(model, linearizer, robust, stop, damping, history)
@@ -163,7 +164,11 @@ def make_job(
 
 
 def finish(
-    outcome: paths.Outcome, problem: Problem, job: paths.Job, layout: Layout, batch: Inputs | None
+    outcome: paths.Outcome,
+    problem: Problem,
+    job: paths.Job,
+    layout: ParameterLayout,
+    batch: Inputs | None,
 ) -> Fit:
     def shaped(values: Any) -> Any:
         return (
@@ -189,7 +194,7 @@ def finish(
         shaped(outcome.factors),
     )
     own = None if batch is None else (batch.sigma, batch.args)
-    source = Source(problem, job.linearizer, own, layout, adjusted)
+    source = FitInputs(problem, job.linearizer, own, layout, adjusted)
     return Fit(*to_jax(arrays), source)  # type: ignore[call-arg]
 
 

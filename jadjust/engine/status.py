@@ -4,7 +4,7 @@ from enum import IntEnum
 
 # Internal states, which no result carries.
 RUNNING = -1
-HANDED_ON = -2
+DEFERRED = -2
 
 
 class Status(IntEnum):

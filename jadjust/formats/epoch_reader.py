@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from jadjust.errors import InputError
-from jadjust.formats.csv_epochs import Reading, add_epochs
-from jadjust.formats.csv_layouts import LAYOUTS
-from jadjust.formats.csv_reader import network_of_tables
-from jadjust.formats.csv_scan import scan
-from jadjust.formats.csv_table import read_tables
-from jadjust.formats.dates import Dates, time_of_file
-from jadjust.formats.decoding import read_text
-from jadjust.formats.gama_reader import parse_gama
-from jadjust.formats.output import FilePath
+from jadjust.formats.csv.epochs import Reading, add_epochs
+from jadjust.formats.csv.layouts import LAYOUTS
+from jadjust.formats.csv.reader import network_of_tables
+from jadjust.formats.csv.scan import scan
+from jadjust.formats.csv.table import read_tables
+from jadjust.formats.gama.reader import parse_gama
 from jadjust.formats.reading import is_xml
-from jadjust.network.series import Epochs, Unusable
-from jadjust.network.times import seconds
+from jadjust.formats.text.dates import Dates, time_of_file
+from jadjust.formats.text.decoding import read_text
+from jadjust.network.model.series import Epochs, Unusable
+from jadjust.network.model.times import seconds
+from jadjust.output import FilePath
 
 
 def read_epochs(

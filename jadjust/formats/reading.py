@@ -3,13 +3,13 @@
 import os
 
 from jadjust.errors import InputError
-from jadjust.formats.csv_layouts import LAYOUTS, PLANNED_LAYOUTS
-from jadjust.formats.csv_reader import network_of_tables
-from jadjust.formats.csv_table import read_tables
-from jadjust.formats.decoding import read_text
-from jadjust.formats.gama_reader import parse_gama
+from jadjust.formats.csv.layouts import LAYOUTS, PLANNED_LAYOUTS
+from jadjust.formats.csv.reader import network_of_tables
+from jadjust.formats.csv.table import read_tables
+from jadjust.formats.gama.reader import parse_gama
+from jadjust.formats.text.decoding import read_text
 from jadjust.network.generate import dam_network, grid_network
-from jadjust.network.model import Network
+from jadjust.network.network import Network
 
 
 def read(

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jadjust.formats.csv_output import csv_text
-from jadjust.formats.gama_writer import gama_text
-from jadjust.network.frame import GON
+from jadjust.formats.csv.output import csv_text
+from jadjust.formats.gama.writer import gama_text
+from jadjust.frame import GON
 from jadjust.network.generate import dam_network
-from jadjust.network.model import ANGULAR_KINDS, Network, Observation
+from jadjust.network.model.data import ANGULAR_KINDS, Observation
+from jadjust.network.network import Network
 from jadjust.studies.monitoring.generate import slope_campaign
 
 _CREST_MOVED = {"D3": (-0.004, 0.001), "D4": (-0.007, 0.0), "D5": (-0.004, -0.001)}

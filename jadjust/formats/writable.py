@@ -3,8 +3,8 @@
 import math
 
 from jadjust.errors import InputError
-from jadjust.network.frame import DEGREE
-from jadjust.network.model import Network
+from jadjust.frame import DEGREE
+from jadjust.network.network import Network
 
 
 def check_fits(network: Network, format_name: str) -> None:

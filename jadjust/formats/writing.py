@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jadjust.errors import InputError
-from jadjust.formats.csv_output import write_csv
-from jadjust.formats.csv_results import TABLES
-from jadjust.formats.csv_writer import network_rows
-from jadjust.formats.gama_writer import gama_text
-from jadjust.formats.output import FilePath, check_writable, write_text
-from jadjust.network.model import Network
+from jadjust.formats.csv.adjustment_tables import TABLES
+from jadjust.formats.csv.output import write_csv
+from jadjust.formats.csv.writer import network_rows
+from jadjust.formats.gama.writer import gama_text
+from jadjust.network.network import Network
+from jadjust.output import FilePath, check_writable, write_text
 
 if TYPE_CHECKING:
-    from jadjust.network.result import Adjustment
+    from jadjust.network.adjustment.result import Adjustment
 
 
 def write(content: Network | Adjustment, path: FilePath, *, table: str | None = None) -> None:

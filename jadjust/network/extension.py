@@ -6,16 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jadjust.engine import recursion
-from jadjust.engine.problem import Group, Problem
-from jadjust.engine.sequential import SequentialState, sequential
+from jadjust.engine.problem.definition import Group, Problem
+from jadjust.engine.sequential import recursion
+from jadjust.engine.sequential.state import SequentialState, sequential
 from jadjust.errors import InputError
-from jadjust.network import approximation
-from jadjust.network.exclusions import listing
-from jadjust.network.layout import covariance_blocks, lay_out
-from jadjust.network.model import Network, Point
-from jadjust.network.result import Adjustment
-from jadjust.network.table import Table
+from jadjust.network.adjustment.result import Adjustment
+from jadjust.network.model.data import Point
+from jadjust.network.model.exclusions import listing
+from jadjust.network.model.table import NetworkTable
+from jadjust.network.network import Network
+from jadjust.network.problem.definition import covariance_blocks, lay_out
+from jadjust.network.starts import approximation
 
 Path = tuple[str, ...]
 
@@ -38,7 +39,9 @@ def extend(
         earlier = _named(earlier, options)
     elif options or not isinstance(getattr(earlier, "params", None), dict):
         raise InputError("give a result of ja.adjust with any options, or of ja.extend with none")
-    table = Table(replace(network, points=_points(network, earlier.params.get("points", {}))))
+    table = NetworkTable(
+        replace(network, points=_points(network, earlier.params.get("points", {})))
+    )
     usable = np.ones(len(table.values), bool)
     in_use = table.slots_in_use(usable) > 0
     _refuse(table, in_use & ~table.fixed & ~table.adjusted, "declare it, as fixed or as adjusted")
@@ -83,7 +86,7 @@ def _points(network: Network, adjusted: dict[str, dict[str, Any]]) -> dict[str, 
     return points
 
 
-def _paths(table: Table, slots: np.ndarray, earlier_setups: int) -> list[Path]:
+def _paths(table: NetworkTable, slots: np.ndarray, earlier_setups: int) -> list[Path]:
     paths: list[Path] = [("points", name, axis) for name in table.names for axis in "xyz"]
     setups = enumerate(table.setups, earlier_setups + 1)
     paths += [("orientations", f"{number} at {station}") for number, (station, _) in setups]
@@ -105,7 +108,7 @@ def _nested(values: dict[Path, float]) -> dict[str, Any]:
     return tree
 
 
-def _refuse(table: Table, slots: np.ndarray, remedy: str) -> None:
+def _refuse(table: NetworkTable, slots: np.ndarray, remedy: str) -> None:
     if slots.any():
         names = [table.names[number] for number in np.unique(np.flatnonzero(slots) // 3).tolist()]
         raise InputError(f"a coordinate of {listing(names)} is not known; {remedy}")

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from jadjust.errors import InputError
-from jadjust.network.accuracy import Accuracy
-from jadjust.network.frame import GON
-from jadjust.network.model import Network, Observation, Point
+from jadjust.frame import GON
+from jadjust.network.model.accuracy import Accuracy
+from jadjust.network.model.data import Observation, Point
+from jadjust.network.network import Network
 
 # True north and east, in metres: pillars on both banks, and targets along an arched crest.
 DAM_PILLARS = {

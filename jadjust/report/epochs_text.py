@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jadjust.network.exclusions import listing
+from jadjust.network.model.exclusions import listing
 from jadjust.report.terminal import cut, fixed, headline, joined, table
 from jadjust.report.wording import MM, POOR_FIT
 from jadjust.studies.monitoring.document import velocity_rows

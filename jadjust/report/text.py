@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jadjust.engine import reliability
-from jadjust.engine.suspects import search_alpha
-from jadjust.network.exclusions import by_reason, listing
-from jadjust.network.model import Observation
-from jadjust.network.quality import most_suspects
+from jadjust.engine.quality.suspects import search_alpha
+from jadjust.network.adjustment.quality import most_suspects
+from jadjust.network.model.data import Observation
+from jadjust.network.model.exclusions import by_reason, listing
 from jadjust.report.terminal import cut, fixed, headline, joined, small, table
 from jadjust.report.wording import BY_TAU, MM, WEAK, Units, count
 
 if TYPE_CHECKING:
-    from jadjust.network.result import Adjustment
+    from jadjust.network.adjustment.result import Adjustment
 
 _SHORT = 10
 _POINTS = 60

@@ -6,7 +6,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from jadjust.errors import InputError
-from jadjust.formats.output import FilePath, atomic, check_writable, write_text
+from jadjust.output import FilePath, atomic, check_writable, write_text
 from jadjust.report import catalog
 from jadjust.report.catalog import Document
 

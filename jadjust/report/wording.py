@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from jadjust.network.frame import DEGREE, GON, Frame
-from jadjust.network.model import ANGULAR_KINDS, Observation
+from jadjust.frame import DEGREE, GON, Frame
+from jadjust.network.model.data import ANGULAR_KINDS, Observation
 from jadjust.report.catalog import Document
 
 Record = dict[str, Any]

@@ -6,8 +6,8 @@ A file of an earlier release lacks the settings that were added since; they coun
 from collections.abc import Mapping
 from typing import Any
 
-from jadjust.engine.estimators import FUNCTIONS, spelled_out
-from jadjust.engine.robust import Robust
+from jadjust.engine.robust.estimators import FUNCTIONS, spelled_out
+from jadjust.engine.robust.settings import Robust
 
 
 def changes(old: Mapping[str, Any], new: Mapping[str, Any], usual: Mapping[str, Any]) -> list[str]:

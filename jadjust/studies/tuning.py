@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jadjust.engine import estimators
-from jadjust.engine.damping import Cutoff
-from jadjust.engine.layout import Layout
-from jadjust.engine.linearizers import Autodiff
-from jadjust.engine.robust import Robust
+from jadjust.engine.problem.linearizers import Autodiff
+from jadjust.engine.problem.parameters import ParameterLayout
+from jadjust.engine.robust import estimators
+from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.weight_functions import Cutoff
 from jadjust.engine.solve import solve_batch
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
 from jadjust.studies.arguments import whole
@@ -197,7 +197,7 @@ def _squared_errors(subject: Subject, observed: np.ndarray, robust: Any) -> tupl
     """Each trial's mean squared error, and whether it converged. Only those pass a gradient."""
     truth, deviations = subject.truth, subject.deviations
     fits = solve_batch(subject.problem, truth, observed=observed, robust=robust, own_starts=False)
-    layout, units = Layout.of(truth), np.where(deviations > 0, deviations, np.inf)
+    layout, units = ParameterLayout.of(truth), np.where(deviations > 0, deviations, np.inf)
     errors = (layout.flatten(fits.params) - layout.flatten(truth)[None])[:, : len(units)]
     squares = ((errors if subject.names.unit else errors / units[None]) ** 2).mean(1)
     return jnp.where(fits.converged, squares, jax.lax.stop_gradient(squares)), fits.converged

@@ -1,15 +1,14 @@
 import json
 import math
 from functools import partial
-from pathlib import Path
 
 import pytest
 
 import jadjust as ja
 from jadjust.cli.main import main
-from jadjust.network import solution
+from jadjust.network.adjustment import solution
+from tests.paths import SAMPLES
 
-SAMPLES = Path(__file__).parents[1] / "samples"
 NETWORK = SAMPLES / "polar-point.gkf"
 
 

@@ -7,14 +7,14 @@ import pytest
 
 import jadjust as ja
 from jadjust.cli.main import main
-from jadjust.formats.csv_output import write_csv
-from jadjust.network.frame import GON
-from jadjust.network.model import ANGULAR_KINDS
-from jadjust.network.times import iso, seconds
+from jadjust.formats.csv.output import write_csv
+from jadjust.frame import GON
+from jadjust.network.model.data import ANGULAR_KINDS
+from jadjust.network.model.times import iso, seconds
+from tests.paths import SAMPLES
 from tests.studies.monitoring.plain import campaign
 
 STEPS = {"R2": (0.015, 0, 0), "P1": (0, 0.02, 0)}
-SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 @pytest.fixture(autouse=True)

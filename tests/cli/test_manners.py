@@ -8,15 +8,14 @@ import subprocess
 import sys
 import time
 from importlib import import_module
-from pathlib import Path
 
 import pytest
 
 from jadjust.cli import example
 from jadjust.cli.main import COMMANDS, build_parser, main
 from jadjust.report import catalog
+from tests.paths import ROOT
 
-ROOT = Path(__file__).parents[2]
 NETWORK = ROOT / "tests/samples/polar-point.gkf"
 WORKING = [name for name in COMMANDS if name != "example"]
 SUBPARSERS = build_parser()._subparsers._group_actions[0].choices

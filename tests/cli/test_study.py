@@ -9,8 +9,7 @@ import jadjust as ja
 from jadjust.cli.main import main
 from jadjust.network.generate import grid_network
 from jadjust.report.study_text import summary
-
-SAMPLES = Path(__file__).parents[1] / "samples"
+from tests.paths import SAMPLES
 
 
 @pytest.mark.filterwarnings("always:the tests of 3 observations")

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 from jadjust.engine import reliability
-from jadjust.engine.suspects import Linearized, snoop
+from jadjust.engine.quality.suspects import HostFit, snoop
 
 
 def test_published_critical_values():
@@ -38,7 +38,7 @@ def linear_fit(design, observed, covariance):
     spread = np.diag(weight - weight @ design @ cofactor @ design.T @ weight)
     matrices = sparse.csr_array(design), sparse.csr_array(weight)
     dof = design.shape[0] - design.shape[1]
-    return Linearized(*matrices, residuals, spread**-0.5, dof)
+    return HostFit(*matrices, residuals, spread**-0.5, dof)
 
 
 @given(st.integers(0, 1000), st.sampled_from([15.0, 5000.0]))

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jadjust as ja
-from jadjust.engine.datum import minimum_norm
-from jadjust.engine.defect import null_space
+from jadjust.engine.problem.datum import minimum_norm
+from jadjust.engine.quality.defect import null_space
 from tests.engine.cases import SIGMA, block_covariance, full, net, reference
 
 NET = net()

@@ -1,6 +1,5 @@
 import math
 from datetime import UTC, datetime
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,11 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jadjust as ja
-from jadjust.formats.dates import Dates, time_of_file
-from jadjust.network.frame import DEGREE, GON
-from jadjust.network.times import iso
+from jadjust.formats.text.dates import Dates, time_of_file
+from jadjust.frame import DEGREE, GON
+from jadjust.network.model.times import iso
+from tests.paths import SAMPLES
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "epochs-v1.csv"
+SAMPLE = SAMPLES / "epochs-v1.csv"
 ROWS = ["direction,A,B,{},gon,0.001", "distance,A,B,{},m,0.002"]
 
 

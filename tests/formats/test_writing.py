@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import jadjust as ja
 from jadjust.cli.main import main
-from jadjust.formats.csv_output import guarded, unguarded
-from jadjust.network.frame import AXES
-from jadjust.network.kinds import SHAPES
-from jadjust.network.model import ANGULAR_KINDS
+from jadjust.formats.csv.output import guarded, unguarded
+from jadjust.frame import AXES
+from jadjust.network.model.data import ANGULAR_KINDS
+from jadjust.network.model.kinds import SHAPES
 
 AWKWARD = [
     "007",

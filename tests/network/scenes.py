@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from jadjust.network.frame import Frame
-from jadjust.network.model import Network
+from jadjust.frame import Frame
+from jadjust.network.network import Network
 from jadjust.network.starts import start_coordinates
 
 ANGLE_SIGMA, LENGTH_SIGMA = 1e-5, 0.002

@@ -1,12 +1,12 @@
 import contextlib
 import io
 import json
-from pathlib import Path
 
 import pytest
 
 import jadjust as ja
 from jadjust.cli.main import main
+from tests.paths import SAMPLES
 from tests.report.hostile import hostile_dam
 
 COMMANDS = {
@@ -57,4 +57,4 @@ def command(request):
 @pytest.fixture
 def polar():
     """The stored result of a network of three points."""
-    return json.loads((Path(__file__).parents[1] / "samples/adjustment-1.json").read_bytes())
+    return json.loads((SAMPLES / "adjustment-1.json").read_bytes())

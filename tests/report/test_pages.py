@@ -1,6 +1,5 @@
 import html
 import math
-from pathlib import Path
 
 import pytest
 
@@ -9,10 +8,11 @@ from jadjust.report import catalog
 from jadjust.report.design_text import summary
 from jadjust.report.pages import content, rendering
 from jadjust.report.wording import BY_TAU
+from tests.paths import SAMPLES
 from tests.report.hostile import NAMES
 from tests.report.markup import Markup
 
-POLAR = Path(__file__).parents[1] / "samples/polar-point.gkf"
+POLAR = SAMPLES / "polar-point.gkf"
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.quiver import Quiver
 
 import jadjust as ja
-from jadjust.network.frame import AXES
+from jadjust.frame import AXES
 
 UNIT = {"n": (0, 1), "e": (1, 0), "s": (0, -1), "w": (-1, 0)}
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import jadjust as ja
-from jadjust.engine.estimators import estimator
+from jadjust.engine.robust.estimators import estimator
 
 COUNT = 60
 

@@ -2,14 +2,14 @@
 
 import math
 
-from jadjust.network.model import Network
+from jadjust.network.model.data import NetworkData
 from jadjust.network.starts.solver import Solver
 from jadjust.network.starts.survey import Survey
 
 __all__ = ["start_coordinates"]
 
 
-def start_coordinates(network: Network, free: bool = False) -> dict[str, dict[str, float]]:
+def start_coordinates(network: NetworkData, free: bool = False) -> dict[str, dict[str, float]]:
     """For each point, the coordinates that are given or can be computed, in the file's axes.
 
     Given coordinates come back unchanged. One that the observations leave open, or for which

@@ -6,8 +6,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from jadjust.network.kinds import SHAPES
-from jadjust.network.model import Network, Observation, Point
+from jadjust.network.model.data import NetworkData, Observation, Point
+from jadjust.network.model.kinds import SHAPES
 from jadjust.network.starts.ties import (
     BEARING,
     DX,
@@ -40,7 +40,7 @@ class Survey:
     Observations that the adjustment cannot use are counted in `skipped`, unless `lenient`.
     """
 
-    def __init__(self, network: Network, lenient: bool = False) -> None:
+    def __init__(self, network: NetworkData, lenient: bool = False) -> None:
         self.network, self.skipped = network, 0
         points = dict(network.points)
         self._axes = {name: set(point.fixed + point.adjusted) for name, point in points.items()}

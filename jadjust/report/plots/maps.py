@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from jadjust.network.frame import Frame
+from jadjust.frame import Frame
 from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
 from jadjust.report.plots.base import GREY, INK, MANY, PALE, Style

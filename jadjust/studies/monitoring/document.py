@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jadjust.engine.reliability import error_ellipses
-from jadjust.network.solution import each_row
-from jadjust.studies.monitoring.velocity import Velocities
+from jadjust.network.adjustment.solution import each_row
+from jadjust.studies.monitoring.analysis.velocity import Velocities
 
 if TYPE_CHECKING:
     from jadjust.studies.monitoring.result import Monitoring

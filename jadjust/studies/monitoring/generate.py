@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jadjust.errors import InputError
-from jadjust.network.frame import GON
-from jadjust.network.model import Network
-from jadjust.network.times import YEAR
+from jadjust.frame import GON
+from jadjust.network.model.times import YEAR
+from jadjust.network.network import Network
 
 _ANGLE_SIGMA, _DISTANCE_SIGMA = 3e-4 * GON, 0.001
 Vectors = Mapping[str, Sequence[float]]

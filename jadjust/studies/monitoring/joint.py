@@ -15,21 +15,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
-from jadjust.network.exclusions import by_reason
-from jadjust.network.frame import Frame
-from jadjust.network.kinds import Kind
-from jadjust.network.model import Correlated, Network, Observation, Point
-from jadjust.network.result import adjust
-from jadjust.network.series import Epoch
-from jadjust.network.times import YEAR
-from jadjust.studies.monitoring.deformation import CONVERGED
-from jadjust.studies.monitoring.design import Design
-from jadjust.studies.monitoring.problem import RISING
+from jadjust.frame import Frame
+from jadjust.network.adjustment.result import adjust
+from jadjust.network.model.data import Correlated, Observation, Point
+from jadjust.network.model.exclusions import by_reason
+from jadjust.network.model.kinds import Kind
+from jadjust.network.model.series import Epoch
+from jadjust.network.model.times import YEAR
+from jadjust.network.network import Network
+from jadjust.studies.monitoring.adjustment.determinacy import Design
+from jadjust.studies.monitoring.adjustment.problem import RISING
+from jadjust.studies.monitoring.analysis.deformation import CONVERGED
+from jadjust.studies.monitoring.analysis.velocity import Velocities
 from jadjust.studies.monitoring.similarity import moving
-from jadjust.studies.monitoring.velocity import Velocities
 
 if TYPE_CHECKING:
-    from jadjust.studies.monitoring.batch import Solved
+    from jadjust.studies.monitoring.adjustment.batch import Solved
     from jadjust.studies.monitoring.record import Record
     from jadjust.studies.monitoring.result import Monitoring
 

@@ -9,16 +9,17 @@ import numpy as np
 
 from jadjust.engine.reliability import ellipse_scale, error_ellipses
 from jadjust.errors import InputError
-from jadjust.network.exclusions import listing
-from jadjust.network.series import Unusable
-from jadjust.network.solution import each_row
-from jadjust.network.times import iso
-from jadjust.studies.monitoring.baseline import Baseline
-from jadjust.studies.monitoring.congruence import Level, critical, p_value
-from jadjust.studies.monitoring.deformation import CONVERGED
+from jadjust.network.adjustment.solution import each_row
+from jadjust.network.model.exclusions import listing
+from jadjust.network.model.series import Unusable
+from jadjust.network.model.times import iso
+from jadjust.report.displayed import Displayed
+from jadjust.studies.monitoring.analysis.baseline import Baseline
+from jadjust.studies.monitoring.analysis.congruence import Level, critical, p_value
+from jadjust.studies.monitoring.analysis.deformation import CONVERGED
+from jadjust.studies.monitoring.analysis.velocity import Velocities, regression
 from jadjust.studies.monitoring.record import TESTS, Record
-from jadjust.studies.monitoring.settings import Settings
-from jadjust.studies.monitoring.velocity import Velocities, regression
+from jadjust.studies.monitoring.settings import MonitoringSettings
 
 
 class Test(NamedTuple):
@@ -82,7 +83,7 @@ class Displacement(NamedTuple):
     moved: bool
 
 
-class Monitoring:
+class Monitoring(Displayed):
     """Epochs in one datum. Arrays run over the epochs in order of time, `points`, and x, y, z.
 
     They are NaN where a point was not determined. `unusable` lists the epochs that could not be
@@ -91,7 +92,7 @@ class Monitoring:
 
     def __init__(
         self,
-        settings: Settings,
+        settings: MonitoringSettings,
         baseline: Baseline,
         record: Record,
         notes: list[str],
@@ -103,16 +104,6 @@ class Monitoring:
         self.points, self.coordinates = baseline.names, record.coordinates
         self.converged = record.status == CONVERGED
         self.joint: Velocities | None = None
-
-    def __str__(self) -> str:
-        from jadjust.report.epochs_text import summary
-
-        return summary(self).rstrip()
-
-    def _repr_html_(self) -> str | None:
-        from jadjust.report.views import notebook
-
-        return notebook(self)
 
     def __repr__(self) -> str:
         failed = int((~self.converged).sum()) + len(self.unusable)

@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jadjust.engine.dispatch import in_threads
-from jadjust.engine.estimators import estimator, spelled_out
-from jadjust.engine.robust import Robust
+from jadjust.engine.jaxtools.dispatch import in_threads
+from jadjust.engine.robust.estimators import estimator, spelled_out
+from jadjust.engine.robust.settings import Robust
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
-from jadjust.network.exclusions import listing
-from jadjust.network.frame import Frame
-from jadjust.network.model import Network
-from jadjust.network.series import Epoch, Epochs, Unusable, headers
-from jadjust.studies.monitoring.baseline import Baseline
-from jadjust.studies.monitoring.batch import Adjuster, Solved
-from jadjust.studies.monitoring.deformation import CONVERGED, Adjusted, compare
-from jadjust.studies.monitoring.design import Design
-from jadjust.studies.monitoring.intake import collected, fresh
+from jadjust.frame import Frame
+from jadjust.network.model.exclusions import listing
+from jadjust.network.model.series import Epoch, Epochs, Unusable, headers
+from jadjust.network.network import Network
+from jadjust.studies.monitoring.adjustment.batch import Adjuster, Solved
+from jadjust.studies.monitoring.adjustment.determinacy import Design
+from jadjust.studies.monitoring.adjustment.intake import collected, fresh
+from jadjust.studies.monitoring.analysis.baseline import Baseline
+from jadjust.studies.monitoring.analysis.deformation import CONVERGED, Adjusted, compare
 from jadjust.studies.monitoring.joint import JointAdjustment
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.result import Monitoring
-from jadjust.studies.monitoring.settings import Settings
-from jadjust.studies.monitoring.similarity import Space
+from jadjust.studies.monitoring.settings import MonitoringSettings
+from jadjust.studies.monitoring.similarity import DatumMotions
 from jadjust.studies.progress import reporter
 
 # The most epochs times points that a result may hold. Each takes about 180 bytes.
@@ -81,7 +81,7 @@ def epochs(
         "robust": None if robust is None else spelled_out(reweighting),
     }
     chosen = {name: value for name, value in chosen.items() if value is not None}
-    settings = Settings(**chosen) if previous is None else previous.settings  # type: ignore[arg-type]
+    settings = MonitoringSettings(**chosen) if previous is None else previous.settings  # type: ignore[arg-type]
     if previous is not None:
         settings.check_same(chosen, reweighting)
     robust = settings.estimator() if robust is None else reweighting
@@ -131,10 +131,10 @@ def epochs(
 
 class _Job:
     def __init__(
-        self, settings: Settings, baseline: Baseline | None, robust: Any, linearizer: Any
+        self, settings: MonitoringSettings, baseline: Baseline | None, robust: Any, linearizer: Any
     ) -> None:
         self.settings, self.robust, self.linearizer = settings, robust, linearizer
-        self.baseline = baseline or Baseline.empty(Space(np.zeros(3), 1.0))
+        self.baseline = baseline or Baseline.empty(DatumMotions(np.zeros(3), 1.0))
         self.joint: JointAdjustment | None = None
 
     def run(self, given: Epochs, new: list[Epoch], old: Record, report: Any) -> Record:
@@ -172,10 +172,10 @@ class _Job:
             )
         if self.baseline.is_empty:
             places = design.given[: table.coordinates].reshape(-1, 3)
-            centre, reach = Space.around(places)
+            centre, reach = DatumMotions.around(places)
             if np.isnan(design.given[design.slots]).any():
                 reach = max(reach, _USUAL_REACH)
-            self.baseline = replace(self.baseline, space=Space(centre, reach))
+            self.baseline = replace(self.baseline, space=DatumMotions(centre, reach))
         design.analyse(self.baseline.space)
         # The slot of each of the baseline's coordinates; the last slot stands for none.
         numbers = np.array([table.numbers.get(name, -1) for name in self.baseline.names])[:, None]

@@ -6,12 +6,12 @@ from fnmatch import fnmatchcase
 from numbers import Real
 from typing import Any
 
-from jadjust.engine.estimators import estimator
-from jadjust.engine.robust import Robust
+from jadjust.engine.robust.estimators import estimator
+from jadjust.engine.robust.settings import Robust
 from jadjust.errors import InputError
-from jadjust.network.exclusions import listing
-from jadjust.network.model import Network
-from jadjust.studies.monitoring.congruence import METHODS
+from jadjust.network.model.data import NetworkData
+from jadjust.network.model.exclusions import listing
+from jadjust.studies.monitoring.analysis.congruence import METHODS
 from jadjust.studies.stored_settings import changes, estimator_changes
 
 # All points are tested together while epochs·coordinates³ stays below this.
@@ -19,7 +19,7 @@ _WHOLE_WORK = 2e10
 
 
 @dataclass(frozen=True)
-class Settings:
+class MonitoringSettings:
     """What the user chose, then what follows from the first epochs. All of it is plain JSON.
 
     `candidates` maps each reference point to its axes; None means all points. `fixed` holds the
@@ -75,7 +75,7 @@ class Settings:
     def reference_axes(self, name: str) -> str:
         return "xyz" if self.candidates is None else self.candidates.get(name, "")
 
-    def begun(self, headers: Sequence[Network], epochs: int) -> "Settings":
+    def begun(self, headers: Sequence[NetworkData], epochs: int) -> "MonitoringSettings":
         """These choices, completed from what the first epochs declare."""
         points = [p for h in headers for p in h.points.values() if not self.ignores(p.id)]
         names = {point.id for point in points}
@@ -109,7 +109,7 @@ class Settings:
             description=first.description,
         )
 
-    def holding(self, headers: Sequence[Network], notes: list[str]) -> "Settings":
+    def holding(self, headers: Sequence[NetworkData], notes: list[str]) -> "MonitoringSettings":
         """With the fixed coordinates of further epochs. A coordinate keeps its first value."""
         if not self.hold_fixed:
             return self

@@ -33,14 +33,14 @@ def _generators() -> np.ndarray:
 _MATRICES = _generators()
 
 
-class Space(NamedTuple):
+class DatumMotions(NamedTuple):
     """The middle and the size of the network. A coordinate that is NaN counts as the middle's."""
 
     centre: np.ndarray
     reach: float
 
     @classmethod
-    def around(cls, points: np.ndarray) -> "Space":
+    def around(cls, points: np.ndarray) -> "DatumMotions":
         known = np.isfinite(points)
         centre = np.where(known, points, 0).sum(0) / np.maximum(known.sum(0), 1)
         return cls(centre, max(float(np.abs(np.nan_to_num(points - centre)).max(initial=0)), 1.0))

@@ -11,7 +11,7 @@ from jadjust.engine.reliability import ellipse_scale, w_critical
 from jadjust.engine.status import Status
 from jadjust.studies.montecarlo import testability
 from jadjust.studies.montecarlo.draws import Simulated, Source, simulate
-from jadjust.studies.montecarlo.settings import Scenario, Settings
+from jadjust.studies.montecarlo.settings import Scenario, StudySettings
 from jadjust.studies.montecarlo.subject import Subject, region_covariances
 
 # Rates are taken over all trials; the other measures exist only for those that converged.
@@ -32,7 +32,7 @@ class Experiment:
     """All that a worker needs. `correlations` of the tests are there only for minimal biases."""
 
     subject: Subject
-    settings: Settings
+    settings: StudySettings
     scenarios: list[Scenario]
     correlations: np.ndarray | None
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jadjust.engine.dispatch import to_jax
+from jadjust.engine.jaxtools.dispatch import to_jax
 from jadjust.studies.montecarlo.draws import draw
 from jadjust.studies.montecarlo.experiment import Experiment
 from jadjust.studies.montecarlo.noise import Noise
@@ -58,7 +58,7 @@ def _probes(experiment: Experiment) -> dict[str, np.ndarray]:
     subject, count = experiment.subject, len(experiment.subject.exact)
     sizes, first = to_jax((np.linspace(0.1, 12, count)[:, None], np.zeros(1, int)))
     robusts = [one.robust for one in experiment.settings.estimators if one.robust is not None]
-    damped = [np.ravel(robust.damp(sizes, first)) for robust in robusts]
+    damped = [np.ravel(robust.weight_factors(sizes, first)) for robust in robusts]
     problem = (
         subject.exact / subject.sigma,
         np.log(subject.sigma),

@@ -10,6 +10,7 @@ import numpy as np
 
 from jadjust import __version__
 from jadjust.engine.status import Status
+from jadjust.report.displayed import Displayed
 from jadjust.studies.arguments import whole
 from jadjust.studies.montecarlo import figures, testability
 from jadjust.studies.montecarlo.experiment import Experiment, Tally
@@ -19,7 +20,7 @@ _SECTIONS = ("rows", "differences", "breakdown", "critical_values", "observation
 
 
 @dataclass(eq=False, repr=False)
-class Study:
+class Study(Displayed):
     """Lists of plain records, as in the JSON file. A figure `x` comes with an `x_interval`."""
 
     _experiment: Experiment
@@ -58,16 +59,6 @@ class Study:
     def to_dict(self) -> Record:
         sections = {name: getattr(self, name) for name in _SECTIONS}
         return heading(self._experiment, "jadjust-study") | sections
-
-    def __str__(self) -> str:
-        from jadjust.report.study_text import summary
-
-        return summary(self.to_dict()).rstrip()
-
-    def _repr_html_(self) -> str | None:
-        from jadjust.report.views import notebook
-
-        return notebook(self)
 
     def __repr__(self) -> str:
         lines = [f"Study of {self._experiment.settings.trials} trials"]

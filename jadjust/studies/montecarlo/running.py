@@ -8,15 +8,15 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from jadjust.engine.dispatch import power_of_two
-from jadjust.engine.linearizers import Autodiff
+from jadjust.engine.jaxtools.dispatch import power_of_two
+from jadjust.engine.problem.linearizers import Autodiff
 from jadjust.errors import InputError, NotConvergedWarning
 from jadjust.studies.arguments import whole
 from jadjust.studies.montecarlo import cluster, testability
 from jadjust.studies.montecarlo.experiment import Experiment, Tally, merged
 from jadjust.studies.montecarlo.identity import Identity
 from jadjust.studies.montecarlo.result import Study
-from jadjust.studies.montecarlo.settings import Settings
+from jadjust.studies.montecarlo.settings import StudySettings
 from jadjust.studies.montecarlo.subject import correlations_of_tests, subject_of
 from jadjust.studies.progress import reporter
 
@@ -77,7 +77,7 @@ def study(
     - `chunk`, `checkpoint=ja.Checkpoint(path)` and `client`, a Dask Client or an address, change
       no figure. `progress=True` shows a bar; a function is called with the trials done.
     """
-    settings = Settings.of(
+    settings = StudySettings.of(
         estimators=estimators,
         sweep=sweep,
         outliers=outliers,
@@ -114,7 +114,7 @@ def study(
 
 
 def set_up(
-    given: Any, start: Any, settings: Settings, free: bool, linearizer: Any
+    given: Any, start: Any, settings: StudySettings, free: bool, linearizer: Any
 ) -> tuple[Experiment, list[dict[str, Any]]]:
     """The experiment, and the groups of observations that cannot be told apart."""
     subject, fit = subject_of(given, start, free, linearizer or Autodiff())

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jadjust.engine.estimators import estimator, setting_names, spelled_out
 from jadjust.engine.reliability import noncentrality
-from jadjust.engine.robust import Robust
+from jadjust.engine.robust.estimators import estimator, setting_names, spelled_out
+from jadjust.engine.robust.settings import Robust
 from jadjust.errors import InputError
 from jadjust.studies.arguments import whole
 from jadjust.studies.montecarlo.noise import Noise
@@ -41,7 +41,7 @@ class Scenario(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Settings:
+class StudySettings:
     """All that decides the figures. See `study` for the meanings."""
 
     estimators: list[Contender]
@@ -61,7 +61,7 @@ class Settings:
     power: float
 
     @classmethod
-    def of(cls, *, estimators: Any, sweep: Any, positions: Any, **given: Any) -> "Settings":
+    def of(cls, *, estimators: Any, sweep: Any, positions: Any, **given: Any) -> "StudySettings":
         for name, low in (("trials", 1), ("seed", 0)):
             given[name] = whole(name, given[name], low)
         for name in ("confidence", "excluded_below", "alpha", "power", "breakdown_sigmas"):

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jadjust.engine.conditions import Conditions
-from jadjust.engine.defect import design_matrix
 from jadjust.engine.fit import Fit
-from jadjust.engine.problem import Problem
+from jadjust.engine.problem.conditions import Conditions
+from jadjust.engine.problem.definition import Problem
+from jadjust.engine.quality.defect import design_matrix
 from jadjust.engine.solve import solve, solve_batch
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
-from jadjust.network.model import Network
-from jadjust.network.preparation import prepare
+from jadjust.network.network import Network
+from jadjust.network.problem.preparation import prepare
 
 _COLUMNS_AT_ONCE = 128
 # A variance this far below the largest is one that a datum or a constraint holds at 0.

@@ -8,7 +8,7 @@ import numpy as np
 
 from jadjust.engine.reliability import noncentrality
 from jadjust.studies.montecarlo.intervals import Bins, Figure
-from jadjust.studies.montecarlo.settings import Settings
+from jadjust.studies.montecarlo.settings import StudySettings
 from jadjust.studies.montecarlo.subject import Subject
 
 LARGEST_TEST = Bins(0.01, 1e4, 2**15)
@@ -19,7 +19,7 @@ _INSEPARABLE = 0.99
 _IDENTICAL = 1 - 1e-9
 
 
-def critical_values(counts: np.ndarray, settings: Settings) -> list[dict[str, Any]]:
+def critical_values(counts: np.ndarray, settings: StudySettings) -> list[dict[str, Any]]:
     """Only those levels at which enough trials lie beyond the value."""
     found = []
     for alpha in sorted({*_ALPHAS, settings.alpha}, reverse=True):
@@ -76,7 +76,9 @@ def shift_counts(tests: np.ndarray, correlations: np.ndarray, limit: float) -> n
     return counts
 
 
-def observation_rows(subject: Subject, settings: Settings, shifts: Any) -> list[dict[str, Any]]:
+def observation_rows(
+    subject: Subject, settings: StudySettings, shifts: Any
+) -> list[dict[str, Any]]:
     """Biases are in each observation's own unit, and None where no bias would do."""
     baarda, sigma = noncentrality(settings.alpha, settings.power), subject.sigma
     found = []

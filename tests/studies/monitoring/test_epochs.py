@@ -2,7 +2,6 @@ import itertools
 import json
 import math
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,16 +9,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jadjust as ja
-from jadjust.engine.estimators import spelled_out
-from jadjust.engine.marginals import marginals
-from jadjust.engine.model import Inputs
-from jadjust.studies.monitoring.design import Design
-from jadjust.studies.monitoring.intake import collected
+from jadjust.engine.equations.model import Inputs
+from jadjust.engine.quality.marginals import marginals
+from jadjust.engine.robust.estimators import spelled_out
+from jadjust.studies.monitoring.adjustment.determinacy import Design
+from jadjust.studies.monitoring.adjustment.intake import collected
 from tests.engine.lowering import assert_lowers_for_cuda
+from tests.paths import SAMPLES
 from tests.studies.monitoring import plain
 from tests.studies.monitoring.plain import campaign
 
-SAMPLE = Path(__file__).parents[2] / "samples" / "epochs-v1.state"
+SAMPLE = SAMPLES / "epochs-v1.state"
 
 
 def analysed(made, **options):

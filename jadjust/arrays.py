@@ -1,0 +1,35 @@
+"""Types and helpers for code that runs both on the host and under `jit`."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# An array that is NumPy's on the host, and JAX's on a device or inside compiled code.
+Values: TypeAlias = np.ndarray | jax.Array
+# JAX takes any object for a tree of arrays, and nothing is known of it until it is flattened.
+PyTree: TypeAlias = object
+# A user's model, condition or constraint. Its result is checked when it is first traced.
+UserFunction: TypeAlias = Callable[..., object]
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_tracing() -> bool:
+    """Whether a `jit` or a loop is being traced, where even constants give traced results."""
+    return is_traced(jax.device_put(0.0))
+
+
+def array_module(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if anything is traced, and else NumPy, where JAX would compile each step."""
+    return jnp if is_traced(trees) else np
+
+
+def on_host(value: Values) -> Values:
+    """A NumPy array, unless the value is traced."""
+    return value if is_traced(value) else np.asarray(value)

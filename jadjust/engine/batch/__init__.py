@@ -1,0 +1,1 @@
+"""The compiled programs that solve a batch, and the choice among them."""

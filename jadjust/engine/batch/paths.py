@@ -1,0 +1,254 @@
+"""The compiled programs. Each takes and returns arrays with the members on the first axis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadjust.engine.equations.model import Inputs
+from jadjust.engine.iterate import iteration
+from jadjust.engine.iterate.iteration import Frozen, History, Reference
+from jadjust.engine.iterate.safeguards import Damping, HandOn, Watch
+from jadjust.engine.jaxtools.chunks import map_chunks, run_to_end
+from jadjust.engine.jaxtools.compiling import program
+from jadjust.engine.jaxtools.pytrees import STATIC, choose, members_last, register
+from jadjust.engine.problem.stop import Stop
+from jadjust.engine.robust import reweighting, shared_factor
+from jadjust.engine.robust.settings import Robust
+from jadjust.engine.status import DEFERRED, RUNNING, Status
+from jadjust.linalg.shared import Shared
+
+# Members with a smaller pivot ratio are handed on to the path that has QR.
+WEAK_RATIO = 1e-9
+# A frozen factor serves while the columns of the design matrix drift less than this.
+_MOST_DRIFT = 0.2
+_MOST_FROZEN_ITERATIONS = 12
+
+
+@register
+@dataclass(frozen=True)
+class Job:
+    """Everything but the members' own numbers."""
+
+    model: Any
+    linearizer: Any
+    stop: Stop
+    robust: Robust | None
+    damping: bool = field(metadata=STATIC)
+    history: bool = field(metadata=STATIC)
+
+
+class Outcome(NamedTuple):
+    params: Any
+    residuals: Any
+    chi_square: Any
+    dof: Any
+    iterations: Any
+    status: Any
+    reweightings: Any = None
+    factors: Any = None
+    history: History | None = None
+
+
+class Progress(NamedTuple):
+    state: iteration.State
+    weights: reweighting.Reweighting | None
+
+    def phase(self) -> Array:
+        """0 for a finished member, 2 for one whose next pass is a costly sprint, and else 1."""
+        running = (self.state.status == RUNNING).astype(jnp.int32)
+        return running if self.weights is None else running * (1 + self.weights.creeping)
+
+
+@program("chunk", "hands_on")
+def own_factors(
+    job: Job, algebra: Any, inputs: Inputs, wanted: Array, chunk: int, hands_on: bool
+) -> Outcome:
+    """The whole method: each member is factored anew in every iteration."""
+
+    def system_of(part: Inputs) -> Any:
+        return job.model.system(part, algebra, job.linearizer)
+
+    def begin(part: Inputs, wanted: Array) -> Progress:
+        system, params = system_of(part), _starts(part, len(wanted))
+        guard = (Damping if job.damping else Watch).at(params, system.constraint_count)
+        length = job.stop.max_iterations if job.history else 0
+        state = iteration.begin(system, params, guard, system.first_steps(params), length)
+        state = state._replace(status=jnp.where(wanted, state.status, DEFERRED))
+        if job.robust is None:
+            return Progress(state, None)
+        return Progress(state, reweighting.begin(job.robust, len(part.observed), len(wanted)))
+
+    def stepper(part: Inputs) -> Callable[[Progress], Progress]:
+        system = system_of(part)
+
+        def step(now: Progress) -> Progress:
+            if job.robust is None or now.weights is None:
+                weights, (state, work) = None, iteration.advance(system, job.stop, now.state)
+            else:
+                state, weights, work = reweighting.advance(
+                    system, job.stop, job.robust, now.state, now.weights
+                )
+            if hands_on:
+                weak = ~(work.factor.ratio > WEAK_RATIO) & jnp.isfinite(work.rounding)
+                state = state._replace(status=jnp.where(weak, DEFERRED, state.status))
+            return Progress(state, weights)
+
+        return step
+
+    def finish(part: Inputs, last: Progress) -> Outcome:
+        system = current = system_of(part)
+        if job.robust is not None and last.weights is not None:
+            current = reweighting.weighted_system(system, job.robust, last.weights)
+        outcome = _outcome(system, current, last.state, system.residuals(last.state.params))
+        if last.weights is None:
+            return outcome
+        factors = job.model.to_user(jnp.where(system.present, last.weights.factors, 0.0))
+        return outcome._replace(reweightings=last.weights.count, factors=factors)
+
+    progress = map_chunks(begin, chunk, inputs, wanted)
+    progress = run_to_end(stepper, Progress.phase, chunk, inputs, progress)
+    return map_chunks(finish, chunk, inputs, progress)
+
+
+@program()
+def shared_reference(job: Job, algebra: Any, inputs: Inputs) -> Reference:
+    """One factor for all members, taken near the solution of the one member in `inputs`."""
+    part = members_last(inputs)
+    system = job.model.system(part, Shared(algebra), job.linearizer, complete=True)
+
+    def attempt(params: Array) -> tuple[Reference, Array]:
+        frozen, local = _freeze(system, params)
+        return Reference(frozen, params, local), params + system.step(frozen.factor, local).change
+
+    def improve(best: Any, first: Array) -> tuple[Any, None]:
+        new = attempt(jnp.where(first, part.start, best[1]))
+        now, before = new[0], best[0]
+        # Only a nearly linear step is sure to stay by the minimum that the start would lead to.
+        drift = abs(now.frozen.diagonal / before.frozen.diagonal - 1).max()
+        better = (now.local.cost < before.local.cost) & ~now.frozen.factor.singular
+        taken = first | (better[0] & (drift < _MOST_DRIFT))
+        return jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, best), None
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, part.start))
+    return lax.scan(improve, blank, jnp.arange(3) == 0)[0][0]
+
+
+@program()
+def with_tests(job: Job, algebra: Any, inputs: Inputs, shared: Reference) -> Reference:
+    """The reference with its redundancy numbers and covariance blocks."""
+    system = job.model.system(members_last(inputs), algebra, job.linearizer, complete=True)
+    factor = system.factor(shared.local, shared.frozen.diagonal)
+    return shared._replace(
+        redundancy=system.spread(factor, shared.local).redundancy,
+        covariances=system.covariance_blocks(factor)[0],
+    )
+
+
+@program("chunk")
+def frozen_factors(
+    job: Job, algebra: Any, shared: Reference | None, inputs: Inputs, wanted: Array, chunk: int
+) -> Outcome:
+    """Factor once, for all members or for each at its start, and iterate x ← x − N₀⁻¹J(x)ᵀP r(x).
+
+    The fixed point is the exact solution. A member that does not reach it quickly is handed on.
+    """
+    algebra = algebra if shared is None else Shared(algebra)
+
+    def solve(part: Inputs, wanted: Array) -> Outcome:
+        system = job.model.system(part, algebra, job.linearizer, complete=shared is not None)
+        params = _starts(part, len(wanted))
+        frozen, local = (shared.frozen, None) if shared else _freeze(system, params)
+        state, origin = iteration.begin(system, params, HandOn(), None), params
+        if shared and len(inputs.start) == 1:
+            local, origin = system.relocated(shared.local, shared.params), shared.params
+        if local is not None:
+            # The first step needs no Jacobian but the one that was factored.
+            step = system.step(frozen.factor, local)
+            state = iteration.after_step(state, origin + step.change, step.size)
+        rounding = system.rounding(shared.params if shared else params, frozen.diagonal)
+        sound = wanted & (frozen.factor.ratio > WEAK_RATIO)
+        state = state._replace(status=jnp.where(sound, state.status, DEFERRED))
+        cap = min(job.stop.max_iterations, _MOST_FROZEN_ITERATIONS)
+        stop = Stop(job.stop.rule, job.stop.tolerance, cap)
+
+        def advance(before: tuple[iteration.State, Array]) -> tuple[iteration.State, Array]:
+            now, drift = before
+            new, work = iteration.advance(system, stop, now, frozen, rounding)
+            new = choose(now.status == RUNNING, new, now)
+            # The last pass linearizes every member at its solution, or a tiny step before it.
+            return new, lax.cond(
+                _is_running(new), lambda: drift, lambda: system.drift(work.local, frozen.diagonal)
+            )
+
+        first = state, jnp.zeros(len(wanted))
+        state, drift = lax.while_loop(lambda now: _is_running(now[0]), advance, first)
+        state = _kept_if(state, drift < _MOST_DRIFT)
+        if job.robust is None or shared is None:
+            return _outcome(system, system, state, system.residuals(state.params))
+        return _reweighted(job, system, shared, state, rounding)
+
+    return map_chunks(solve, chunk, inputs, wanted)
+
+
+def _reweighted(
+    job: Any, system: Any, shared: Reference, state: iteration.State, rounding: Array
+) -> Outcome:
+    """Carry on from least squares to a robust estimate, still with the shared factor."""
+
+    def linearize(params: Array) -> Any:
+        return system.linearize(params, shared.frozen.steps, state.memory)
+
+    scatter = jnp.sqrt(state.last_cost / jnp.maximum(system.dof, 1))
+    start = shared_factor.Start(
+        state.params,
+        state.status == Status.CONVERGED,
+        linearize,
+        job.stop.tolerance * jnp.minimum(scatter, 1.0),
+        4 * jnp.sqrt(rounding) + job.linearizer.accuracy * jnp.sqrt(state.last_cost),
+    )
+    found = shared_factor.run(system, job.robust, shared, start)
+    local = linearize(found.params)
+    sound = found.sound & (system.drift(local, shared.frozen.diagonal) < _MOST_DRIFT)
+    ended = state._replace(params=found.params, iterations=state.iterations + found.iterations)
+    weighted = system.reweighted(found.factors)
+    outcome = _outcome(system, weighted, _kept_if(ended, sound), local.residuals)
+    factors = job.model.to_user(found.factors)
+    return outcome._replace(reweightings=found.reweightings, factors=factors)
+
+
+def _is_running(state: iteration.State) -> Array:
+    return jnp.any(state.status == RUNNING)
+
+
+def _kept_if(state: iteration.State, sound: Array) -> iteration.State:
+    kept = (state.status == Status.CONVERGED) & sound
+    return state._replace(status=jnp.where(kept, state.status, DEFERRED))
+
+
+def _freeze(system: Any, params: Array) -> tuple[Frozen, Any]:
+    local = system.linearize(params, system.first_steps(params), system.first_memory(params))
+    diagonal = system.diagonal(local)
+    steps = system.steps(params, diagonal, local.cost) if system.linearizer.uses_steps else None
+    return Frozen(system.factor(local, diagonal), diagonal, steps), local
+
+
+def _starts(part: Inputs, members: int) -> Array:
+    return jnp.broadcast_to(part.start, (len(part.start), members))
+
+
+def _outcome(system: Any, weighted: Any, state: iteration.State, residuals: Array) -> Outcome:
+    chi_square = weighted.cost(residuals)
+    broken = (state.status == Status.CONVERGED) & ~jnp.isfinite(chi_square)
+    return Outcome(
+        state.params,
+        system.model.to_user(jnp.where(system.present, residuals, jnp.nan)),
+        chi_square,
+        jnp.broadcast_to(weighted.dof, state.status.shape),
+        state.iterations,
+        jnp.where(broken, Status.NOT_FINITE, state.status).astype(jnp.int32),
+        history=state.history,
+    )

@@ -1,0 +1,1 @@
+"""Derivatives of solutions and statistics, by the implicit function theorem."""

@@ -1,0 +1,1 @@
+"""The equations of an adjustment in compiled form: linearize, whiten, factor, step."""

@@ -1,0 +1,325 @@
+"""The equations that the iteration solves: linearize, factor, step.
+
+The loops and the statistics use only the public methods of `LeastSquares`, so another adjustment
+model runs on them by offering the same methods.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadjust.engine.equations import statistics
+from jadjust.engine.equations.border import Border
+from jadjust.engine.equations.model import Inputs, Model, joined
+from jadjust.engine.equations.whitening import Weights
+from jadjust.engine.problem.linearizers import Hint, Linearizer, bounded_step
+from jadjust.linalg.algebra import Stacks
+from jadjust.linalg.rows import by_column, take, total, with_zero_row
+
+EPSILON = float(np.finfo(float).eps)
+# The smallest pivot ratio that a Cholesky factor can tell from zero.
+_CHOLESKY_RESOLUTION = 1e-12
+
+
+class Local(NamedTuple):
+    """The problem linearized at one point."""
+
+    residuals: Array  # (n, B), in the observations' units
+    jacobians: Stacks  # for each group, in the same units
+    stacks: Stacks  # the whitened design matrix A
+    unmixed: Stacks
+    cost: Array
+    gradient: Array  # Aᵀr, (u, B)
+    violation: Array  # (c, B): the constraints, then the datum
+    normals: Array  # their Jacobian, (c, u, B)
+    memory: Any
+    evaluations: Array
+    secant_step: Array
+
+
+class Factor(NamedTuple):
+    matrix: Any
+    border: Border | None
+    shift: Array  # what the factor holds beyond AᵀA, on the diagonal
+    row_scale: Array  # (c, B): brings each constraint to the scale of a sigma
+    ratio: Array
+    singular: Array
+
+
+class Step(NamedTuple):
+    change: Array  # (u, B)
+    size: Array  # in sigmas: it bounds the change of every function of the parameters
+    predicted: Array  # by how much cost + penalty·|violation| should fall
+    penalty: Array  # (c, B)
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """Indirect observations, for the members of one chunk."""
+
+    model: Model
+    algebra: Any
+    linearizer: Linearizer
+    observed: Array
+    sigma: Array
+    args: Any
+    weights: Weights
+
+    @classmethod
+    def of(
+        cls, model: Model, inputs: Inputs, algebra: Any, linearizer: Any, complete: bool = False
+    ) -> "LeastSquares":
+        """With `complete`, the members share their weights, and a NaN is an error, not a gap."""
+        observed, sigma = model.to_internal(inputs.observed), model.to_internal(inputs.sigma)
+        present = jnp.ones((len(observed), 1), bool) if complete else ~jnp.isnan(observed)
+        weights = Weights.of(model, sigma, present)
+        observed = observed if complete else jnp.where(present, observed, 0.0)
+        return cls(model, algebra, linearizer, observed, sigma, inputs.args, weights)
+
+    def reweighted(self, factors: Array, may_vanish: bool = True) -> "LeastSquares":
+        """The same with robust weight factors. A factor of 0 makes an observation missing."""
+        weights, kept = self.weights, factors > 0
+        if may_vanish and weights.whiteners:
+            weights = Weights.of(self.model, self.sigma, self.present & kept)
+        root = jnp.where(kept, weights.root * jnp.sqrt(jnp.where(kept, factors, 1.0)), 0.0)
+        return replace(self, weights=weights._replace(root=root))
+
+    def with_residuals(self, params: Array, residuals: Array) -> "LeastSquares":
+        """The same with the observations that leave these residuals at `params`."""
+        predicted = self.model.residuals(params, jnp.zeros_like(self.observed), self.args)
+        return replace(self, observed=jnp.where(self.present, predicted - residuals, 0.0))
+
+    @property
+    def present(self) -> Array:
+        return self.weights.root != 0
+
+    @property
+    def constraint_count(self) -> int:
+        datum = self.model.datum
+        return self.model.plan.constraint_count + (0 if datum is None else len(datum.pins))
+
+    @property
+    def dof(self) -> Array:
+        unknowns = self.model.plan.layout.size - self.constraint_count
+        return self.present.sum(0, dtype=jnp.int32) - unknowns
+
+    def residuals(self, params: Array) -> Array:
+        return self.model.residuals(params, self.observed, self.args)
+
+    def cost(self, residuals: Array) -> Array:
+        return _sum_of_squares(self.weights.whiten(self.model, residuals))
+
+    def first_memory(self, params: Array) -> Any:
+        return self.model.first_memory(self.linearizer, params, self.observed, self.args)
+
+    def first_steps(self, params: Array) -> Array | None:
+        """Difference steps from a pilot linearization, if the linearizer needs any."""
+        if not self.linearizer.uses_steps:
+            return None
+        pilot = jnp.where(params == 0, 1e-8, 1e-8 * abs(params))
+        local = self.linearize(params, pilot, self.first_memory(params))
+        return self.steps(params, self.diagonal(local), local.cost)
+
+    def steps(self, params: Array, diagonal: Array, cost: Array) -> Array:
+        """Difference steps on each parameter's own scale, whatever its origin.
+
+        A step moves the predictions by the root of their rounding error, or by a small part of
+        the residuals where that is more.
+        """
+        magnitude = jnp.sqrt(self._magnitude() / len(params))
+        scatter = jnp.sqrt(cost / len(self.observed))
+        effect = jnp.maximum(4 * EPSILON**0.5 * magnitude, 1e-5 * scatter)
+        return bounded_step(effect[None], params, diagonal)
+
+    def linearize(
+        self, params: Array, steps: Array | None, memory: Any, exact: Any = True
+    ) -> Local:
+        model, plan = self.model, self.model.plan
+        # Only the published secant step reads these norms; otherwise they are never computed.
+        plain = jnp.where(self.present, self.residuals(params), 0.0)
+        norms = jnp.sqrt((plain**2).sum(0)), jnp.sqrt(self.cost(plain))
+        hint = Hint(params if steps is None else steps, *norms, exact, memory)
+        parts = model.linearize(self.linearizer, params, self.observed, self.args, hint)
+        groups = parts[: len(plan.functions)]
+        residuals = joined(part.values for part in groups)
+        jacobians = tuple(part.jacobian for part in groups)
+        stacks, unmixed = self.weights.design(model, jacobians)
+        whitened = self.weights.whiten(model, residuals)
+        violation, normals = self._constraints(params, parts[len(groups) :])
+        return Local(
+            residuals,
+            jacobians,
+            stacks,
+            unmixed,
+            _sum_of_squares(whitened),
+            self._column_sums(stacks, whitened),
+            violation,
+            normals,
+            tuple(part.memory for part in parts),
+            jnp.stack([part.evaluations[0] for part in groups]).max(0),
+            jnp.stack([part.step.max(0) for part in groups]).max(0),
+        )
+
+    def relocated(self, local: Local, params: Array) -> Local:
+        """`local`, which was taken at `params` for other observations, with these ones."""
+        residuals = self.residuals(params)
+        whitened = self.weights.whiten(self.model, residuals)
+        violation = jnp.broadcast_to(local.violation, (len(local.violation), residuals.shape[-1]))
+        gradient = self._column_sums(local.stacks, whitened)
+        return local._replace(residuals=residuals, gradient=gradient, violation=violation)
+
+    def diagonal(self, local: Local) -> Array:
+        """The diagonal of AᵀA."""
+        return self._column_sums(local.stacks, None)
+
+    def drift(self, local: Local, diagonal: Array) -> Array:
+        """How far the columns' squared lengths have moved from `diagonal`, summed over all."""
+        scale = with_zero_row(1.0 / diagonal)
+
+        def piece(entries: Array, columns: Array) -> Array:
+            return total(entries**2 * take(scale, columns)[:, None], 2)
+
+        stacks = zip(local.stacks, self.model.plan.columns, strict=True)
+        rows = joined(sum(by_column(piece, *stack)) for stack in stacks)
+        # The selection also keeps the products out of XLA's slow library reductions.
+        return abs(jnp.where(rows >= 0, rows, jnp.inf).sum(0) - len(diagonal))
+
+    def rounding(self, params: Array, diagonal: Array) -> Array:
+        """The squared norm of the rounding error in the whitened residuals."""
+        return EPSILON**2 * (self._magnitude() + (diagonal * params**2).sum(0))
+
+    def factor(self, local: Local, diagonal: Array, damping: Array | None = None) -> Factor:
+        """Factor AᵀA + diag(damping), bordered by the constraints."""
+        datum, general = self.model.datum, self.model.plan.constraint_count
+        shift = damping = jnp.zeros_like(diagonal) if damping is None else damping
+        stacks, rows, row_scale = local.stacks, local.normals, local.violation
+        if self.constraint_count:
+            largest = diagonal.max(0, keepdims=True)
+            size = jnp.where(diagonal > 0, diagonal, jnp.where(largest > 0, largest, 1.0))
+            row_scale = (rows**2 / size[None]).sum(1) ** -0.5
+            rows = rows * row_scale[:, None]
+        if general:
+            # As extra observations the constraints change no solution, and make AᵀA regular.
+            stacks = (*stacks, rows[None, :general])
+        if datum is not None:
+            pinned = (datum.pins[:, None] == jnp.arange(len(diagonal))[None])[..., None]
+            shift = shift + jnp.where(pinned.any(0), size, 0.0)
+            rows = jnp.concatenate([rows, jnp.where(pinned, jnp.sqrt(size)[None], 0.0)])
+
+        matrix, ratio = self.algebra.factor(stacks, shift)
+        resolution = getattr(self.algebra, "resolution", _CHOLESKY_RESOLUTION)
+        singular = ~(ratio > max(resolution, (10 * self.linearizer.accuracy) ** 2))
+        border = None
+        if self.constraint_count:
+            border = Border.of(
+                lambda right: self.algebra.solve(matrix, right),
+                rows,
+                self.constraint_count - general,
+                jnp.all(damping == 0, axis=0) & (general == 0),
+            )
+            singular |= border.singular
+        return Factor(matrix, border, damping, row_scale, ratio, singular)
+
+    def step(self, factor: Factor, local: Local, reach: Any = 1.0) -> Step:
+        """The Gauss-Newton step. It removes the share `reach` of the constraints' violation."""
+        change = self.algebra.solve(factor.matrix, -local.gradient[:, None])[:, 0]
+        if factor.border is None:
+            descent = -(change * local.gradient).sum(0)
+            predicted = descent + (factor.shift * change**2).sum(0)
+            return Step(change, jnp.sqrt(abs(descent)), predicted, local.violation)
+        violation = local.violation * factor.row_scale
+        removed = violation * jnp.reshape(reach, (1, -1))
+        change, multipliers = factor.border.constrain(change, removed)
+        curvature = -(change * (local.gradient + factor.border.pull(multipliers))).sum(0)
+        # The multipliers of the pins are their own part of the curvature.
+        general, count = self.model.plan.constraint_count, len(violation)
+        curvature -= (multipliers[count:] ** 2).sum(0) + (removed[:general] ** 2).sum(0)
+        penalty = 4 * abs(multipliers[:count]) + 3 * abs(violation)
+        predicted = (
+            (change * (factor.shift * change - 2 * local.gradient)).sum(0)
+            - curvature
+            + (penalty * abs(removed)).sum(0)
+        )
+        size = jnp.sqrt(abs(curvature) + (violation**2).sum(0))
+        return Step(change, size, predicted, penalty * factor.row_scale)
+
+    def foreseen(self, local: Local, change: Array) -> Array:
+        """The residuals after a step, according to the linearization."""
+        return local.residuals + self._times(local.jacobians, change)
+
+    def _times(self, stacks: Stacks, change: Array) -> Array:
+        padded, plan = with_zero_row(change), self.model.plan
+
+        def piece(entries: Array, columns: Array) -> Array:
+            unknown = (columns < plan.layout.size)[:, None, :, None]
+            return total(jnp.where(unknown, entries, 0.0) * take(padded, columns)[:, None], 2)
+
+        groups = zip(stacks, plan.columns, strict=False)
+        return joined(sum(by_column(piece, *group)) for group in groups)
+
+    @property
+    def has_plain_rows(self) -> bool:
+        """Whether each observation is one row of the design matrix, as the next three need."""
+        return not self.model.correlations and self.model.plan.constraints is None
+
+    def gradient(self, local: Local, whitened: Array) -> Array:
+        """Aᵀ·`whitened`."""
+        return self._column_sums(local.stacks, tuple(self.model.by_group(whitened)))
+
+    def move(self, factor: Factor, gradient: Array) -> Array:
+        """Q·`gradient`, which keeps to the datum."""
+        move = self.algebra.solve(factor.matrix, gradient[:, None])[:, 0]
+        if factor.border is None:
+            return move
+        return factor.border.constrain(move, jnp.zeros((0, move.shape[-1])))[0]
+
+    def effect(self, local: Local, move: Array) -> Array:
+        """A·`move`."""
+        return self._times(local.stacks, move)
+
+    def spread(self, factor: Factor, local: Local) -> statistics.Spread:
+        return statistics.spread(self.model, self.algebra, self.weights, factor, local)
+
+    def weighted(self, residuals: Array) -> Array:
+        """Pv, in the scale of `spread`: their quotient is Baarda's w."""
+        return statistics.weighted(self.model, self.weights, residuals)
+
+    def covariance_blocks(self, factor: Factor) -> tuple[Stacks, Array]:
+        return statistics.covariance_blocks(self.model, self.algebra, factor)
+
+    def covariance_times(self, factor: Factor, right: Array) -> Array:
+        return statistics.covariance_times(self.algebra, factor, right)
+
+    def _magnitude(self) -> Array:
+        return (self.weights.scale(self.observed) ** 2).sum(0)
+
+    def _column_sums(self, stacks: Stacks, whitened: Stacks | None) -> Array:
+        """Aᵀr for whitened residuals, and without them the diagonal of AᵀA."""
+        plan, terms = self.model.plan, []
+        for number, (stack, columns) in enumerate(zip(stacks, plan.columns, strict=True)):
+            other = None if whitened is None else whitened[number][:, :, None]
+
+            def piece(entries: Array, _: Array, other: Any = other) -> Array:
+                return total(entries * (entries if other is None else other), 1).swapaxes(0, 1)
+
+            terms += by_column(piece, stack, columns)
+        return plan.sums.of(joined(terms), plan.layout.size)
+
+    def _constraints(self, params: Array, general: Any) -> tuple[Array, Array]:
+        size, members = params.shape
+        values = [jnp.zeros((0, members)), *(part.values[0] for part in general)]
+        normals = [jnp.zeros((0, size, members)), *(part.jacobian[0] for part in general)]
+        if (datum := self.model.datum) is not None:
+            values.append(datum.matrix @ (params - datum.origin[:, None]))
+            normals.append(
+                jnp.broadcast_to(datum.matrix[..., None], (*datum.matrix.shape, members))
+            )
+        return jnp.concatenate(values), jnp.concatenate(normals)
+
+
+def _sum_of_squares(stacks: Stacks) -> Array:
+    squares = [(stack.reshape(-1, stack.shape[-1]) ** 2).sum(0) for stack in stacks]
+    return sum(squares[1:], squares[0])

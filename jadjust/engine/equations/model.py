@@ -1,0 +1,184 @@
+"""A problem in the form that compiled code evaluates, with the batch on the last axis."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadjust.engine.jaxtools.pytrees import over_members, register
+from jadjust.engine.jaxtools.unroll import over_rows
+from jadjust.engine.problem.datum import Datum
+from jadjust.engine.problem.definition import Problem
+from jadjust.engine.problem.linearizers import Hint, Linearization, Linearizer
+from jadjust.engine.problem.plan import Plan
+from jadjust.linalg.rows import SHORT, side_by_side, take
+
+# Receives a function of k parameters, those parameters, their difference steps, the memory of
+# the linearizer, the number of outputs, and what all blocks of one member share.
+Visitor = Callable[[Callable[[Array], Array], Array, Array, Any, int, Any], Any]
+
+
+class Inputs(NamedTuple):
+    """What may differ between members. Each leaf has a batch axis, of length 1 if it is shared."""
+
+    start: Any  # u values a member
+    observed: Any  # n values a member, in the user's order
+    sigma: Any
+    args: tuple[Any, ...]
+
+
+@register
+@dataclass(frozen=True)
+class Model:
+    """What all members of a batch share."""
+
+    plan: Plan
+    constants: tuple[tuple[Any, ...], ...]
+    period: Any
+    correlations: tuple[Any, ...]
+    datum: Datum | None
+
+    @classmethod
+    def of(cls, problem: Problem, plan: Plan) -> "Model":
+        period = None if problem.period is None else problem.period.reshape(-1)
+        return cls(plan, problem.constants, period, problem.correlations, problem.datum)
+
+    def system(self, inputs: Inputs, algebra: Any, linearizer: Linearizer, **options: Any) -> Any:
+        from jadjust.engine.equations.least_squares import LeastSquares
+
+        return LeastSquares.of(self, inputs, algebra, linearizer, **options)
+
+    @property
+    def may_freeze(self) -> bool:
+        """Whether an old factor leads to the true solution. An old curved constraint would not."""
+        return self.plan.constraints is None
+
+    def to_internal(self, values: Array) -> Array:
+        return values if self.plan.order is None else take(values, self.plan.order)
+
+    def to_user(self, values: Array) -> Array:
+        return values if self.plan.place is None else take(values, self.plan.place)
+
+    def by_group(self, values: Array) -> Iterator[Array]:
+        """Cut (n, B) values into one (m, d, B) array a group."""
+        first = 0
+        for number in range(len(self.plan.functions)):
+            count, height = len(self.plan.columns[number]), self.plan.heights[number]
+            yield values[first : first + count * height].reshape(count, height, -1)
+            first += count * height
+
+    def residuals(self, params: Array, observed: Array, args: Any) -> Array:
+        return joined(self._visit(lambda f, x, *_: f(x), params, observed, args))
+
+    def first_memory(
+        self, linearizer: Linearizer, params: Array, observed: Array, args: Any
+    ) -> Any:
+        def visitor(function: Any, x: Array, step: Array, memory: Any, outputs: int, _: Any) -> Any:
+            return linearizer.first_memory(x, outputs)
+
+        return self._visit(visitor, params, observed, args, constraints=True)
+
+    def linearize(
+        self, linearizer: Linearizer, params: Array, observed: Array, args: Any, hint: Hint
+    ) -> tuple[Linearization, ...]:
+        """One linearization a group, then one of the constraints. Leaves are (m, ..., B)."""
+
+        def visitor(function: Any, x: Array, step: Array, memory: Any, _: int, norms: Any) -> Any:
+            result = linearizer.linearize(
+                function, x, Hint(step, norms[0], norms[1], hint.exact, memory)
+            )
+            return jax.tree.map(jnp.asarray, Linearization(*result))
+
+        return self._visit(visitor, params, observed, args, hint, constraints=True)
+
+    def _visit(
+        self,
+        visitor: Visitor,
+        params: Array,
+        observed: Array,
+        args: Any,
+        hint: Hint | None = None,
+        constraints: bool = False,
+    ) -> tuple[Any, ...]:
+        """Apply `visitor` to every block of every member."""
+        plan = self.plan
+        step = params if hint is None else hint.step
+        norms = () if hint is None else (hint.misfit, hint.weighted_misfit)
+        memories = iter(hint.memory if hint else [()] * (len(plan.functions) + 1))
+        periods = [None] * len(plan.functions)
+        if self.period is not None:
+            periods = list(self.by_group(self.to_internal(self.period)[:, None]))  # type: ignore[arg-type]
+
+        def block(
+            predict: Callable[..., Array], x: Array, h: Array, memory: Any, own: Any, norms: Any
+        ) -> Any:
+            def residual(at: Array, target: Array, period: Any, extra: Any) -> Array:
+                predicted = jnp.asarray(predict(at, *extra), float).reshape(-1)
+                return _wrapped(predicted - target, period)
+
+            # A callback need not know how to take a batch. Nothing batched may be closed over.
+            function = (
+                jax.custom_batching.sequential_vmap(residual) if plan.calls_host else residual
+            )
+            return visitor(lambda at: function(at, *own), x, h, memory, len(own[0]), norms)
+
+        def whole(function: Callable[..., Array], target: Array, period: Any) -> Any:
+            def predict(at: Array, *values: Any) -> Array:
+                return function(plan.layout.unflatten(at), *values)
+
+            memory, own = jax.tree.map(lambda leaf: leaf[0], (next(memories), (target, period)))
+            result = over_members(
+                lambda *each: block(predict, *each), params, step, memory, (*own, args), norms
+            )
+            return jax.tree.map(lambda leaf: leaf[None], result)
+
+        def group(number: int, target: Array) -> Any:
+            indices = plan.indices[number]
+
+            def gathered(table: Array) -> Array:
+                if indices.shape[1] > SHORT:
+                    return take(table, indices)
+                return side_by_side([take(table, column) for column in indices.T], 1)
+
+            constants = jax.tree.map(lambda leaf: leaf[..., None], self.constants[number])
+            return over_rows(
+                lambda *each: block(plan.functions[number], *each),
+                gathered(values),
+                gathered(steps),
+                next(memories),
+                (target, periods[number], constants),
+                jax.tree.map(lambda norm: norm[None], norms),
+            )
+
+        targets = list(self.by_group(observed))
+        if plan.indices:
+            known = [leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(args)]
+            values = _stacked([params, *known])
+            steps = _stacked([step, *(1e-6 * (1.0 + abs(leaf)) for leaf in known)])
+            results = [group(number, target) for number, target in enumerate(targets)]
+        else:
+            results = [whole(plan.functions[0], targets[0], periods[0])]
+        if constraints and plan.constraints is not None:
+            results.append(whole(plan.constraints, jnp.zeros((1, plan.constraint_count, 1)), None))
+        return tuple(results)
+
+
+def joined(parts: Any) -> Array:
+    """The inverse of `Model.by_group`."""
+    return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+
+
+def _stacked(parts: list[Array]) -> Array:
+    members = max(part.shape[-1] for part in parts)
+    return jnp.concatenate([jnp.broadcast_to(part, (len(part), members)) for part in parts])
+
+
+def _wrapped(residual: Array, period: Array | None) -> Array:
+    """The one place where angles wrap. Linearizers see the result, so differences wrap too."""
+    if period is None:
+        return residual
+    turns = jnp.where(period > 0, 1.0 / jnp.where(period > 0, period, 1.0), 0.0)
+    return residual - period * jnp.floor(residual * turns + 0.5)

@@ -1,0 +1,1 @@
+"""Helpers for JAX itself: pytrees, compiling, and running batches on all cores."""

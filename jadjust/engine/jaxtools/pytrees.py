@@ -1,0 +1,101 @@
+"""Helpers for settings that cross `jit`, and for pytrees with the batch on the last axis."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+STATIC = {"static": True}
+
+
+def register(cls: type[T]) -> type[T]:
+    """Make a dataclass a pytree. Fields with `metadata=STATIC` key the compiled program.
+
+    Unlike `register_dataclass`, this skips `__init__` when JAX rebuilds the object, so that
+    `__post_init__` may validate what a user passed.
+    """
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    static = tuple(f.name for f in fields if f.metadata.get("static"))
+    traced = tuple(f.name for f in fields if not f.metadata.get("static"))
+    keys = tuple(jax.tree_util.GetAttrKey(name) for name in traced)
+
+    def flatten(value: T) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return tuple(getattr(value, n) for n in traced), tuple(getattr(value, n) for n in static)
+
+    def flatten_with_keys(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, constants = flatten(value)
+        return list(zip(keys, children, strict=True)), constants
+
+    def unflatten(constants: tuple[Any, ...], children: Any) -> T:
+        value = object.__new__(cls)
+        value.__dict__.update(zip(static + traced, (*constants, *children), strict=True))
+        return value
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def as_pytree(value: Any) -> Any:
+    """Let a user's plain function or object cross `jit`, as a constant of the program."""
+    leaves = jax.tree.leaves(value)
+    if len(leaves) != 1 or leaves[0] is not value:
+        return value
+    # Without a copy, an object whose attribute was set anew would still equal the compiled one.
+    by_identity = type(value).__eq__ is object.__eq__
+    return _Constant(value if by_identity else copy.copy(value))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Constant:
+    value: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "value":
+            raise AttributeError(name)
+        return getattr(self.value, name)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.value(*args)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self.value == other.value
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+
+def over_members(function: Callable[..., Any], *trees: Any) -> Any:
+    """Map over the last axis of every leaf. A last axis of length 1 is shared by all members."""
+    axes = jax.tree.map(lambda leaf: None if leaf.shape[-1] == 1 else -1, trees)
+    inputs = jax.tree.map(lambda leaf: leaf[..., 0] if leaf.shape[-1] == 1 else leaf, trees)
+    if not jax.tree.leaves(axes):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], function(*inputs))
+    return jax.vmap(function, in_axes=axes, out_axes=-1)(*inputs)
+
+
+def choose(mask: Array, chosen: T, other: T) -> T:
+    """For each member, `chosen` where `mask` is true and `other` elsewhere."""
+
+    # XLA would derive the mask anew for every row, unless an operation that it deems costly
+    # stands in between.
+    stored = mask if mask.size == 1 else jnp.sqrt(mask.astype(float)) > 0.5
+
+    def pick(a: Any, b: Any) -> Array:
+        rank = max(jnp.ndim(a), jnp.ndim(b), 1)
+        return a if a is b else jnp.where(stored.reshape((1,) * (rank - 1) + (-1,)), a, b)
+
+    return jax.tree.map(pick, chosen, other)
+
+
+def members_last(tree: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+
+
+def members_first(tree: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)

@@ -1,0 +1,1 @@
+"""What a user states (model, observations, linearizer, stopping rule), and its analysis."""

@@ -1,0 +1,106 @@
+"""Condition equations: observations only, and the mixed Gauss-Helmert model."""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jadjust.arrays import is_traced
+from jadjust.engine.jaxtools.pytrees import STATIC, register
+from jadjust.engine.problem.covariance import as_floats
+from jadjust.engine.problem.definition import Problem, checked_args
+from jadjust.errors import InputError
+
+
+def _no_observation_equations(*_: Any) -> Any:
+    raise InputError("this needs observation equations, and ja.Conditions has none")
+
+
+@register
+@dataclass(init=False, eq=False, repr=False)
+class Conditions(Problem):
+    """Observations that must meet `condition(adjusted, params, *args) = 0` once they are adjusted.
+
+    `ja.solve`, `ja.solve_batch` and `ja.compare` take it as they take a `Problem`. Where there are
+    no parameters the start is None, and the condition may be `condition(adjusted, *args)`.
+
+    With `pointwise`, `observed` has one row a point, and the condition sees one point at a time:
+    `condition(point, params, *constants, *args)`, with that point's row of each of `constants`.
+    The cost is then linear in the number of points, unless points are correlated with each other.
+    One (d, d) `covariance` serves for every point. A point with a NaN is left out whole.
+
+    >>> import jadjust as ja
+    >>> triangle = ja.Conditions(lambda angles: angles.sum() - 180, [60.0, 50.0, 70.3])
+    >>> ja.solve(triangle, None).residuals.round(6).tolist()
+    [-0.1, -0.1, -0.1]
+    """
+
+    condition: Callable[..., Any] = field(metadata=STATIC)
+    pointwise: bool = field(metadata=STATIC)
+
+    def __init__(
+        self,
+        condition: Callable[..., Any],
+        observed: Any,
+        sigma: Any = None,
+        *,
+        covariance: Any = None,
+        args: tuple[Any, ...] = (),
+        constraints: Callable[..., Any] | None = None,
+        pointwise: bool = False,
+        constants: tuple[Any, ...] = (),
+    ) -> None:
+        if not callable(condition):
+            raise InputError(f"the condition must be a function, not {type(condition).__name__}")
+        self.condition, self.pointwise = condition, bool(pointwise)
+        super().__init__(
+            _no_observation_equations,
+            observed,
+            sigma,
+            covariance=covariance,
+            args=args,
+            constraints=constraints,
+        )
+        own = checked_args(constants)
+        if own and not pointwise:
+            raise InputError("constants belong to points; pass pointwise=True, or use args")
+        if any(np.shape(leaf)[:1] != self.observed.shape[:1] for leaf in jax.tree.leaves(own)):
+            raise InputError(f"each constant needs {len(self.observed)} rows, one for each point")
+        self.constants = (own,)
+
+    def _set_precision(self, sigma: Any, covariance: Any) -> tuple[np.ndarray, ...]:
+        if self.pointwise and covariance is not None:
+            covariance = for_each_point(covariance, self.observed.shape)
+        return super()._set_precision(sigma, covariance)
+
+    def __repr__(self) -> str:
+        name = getattr(self.condition, "__name__", "condition")
+        return f"Conditions({name}; {math.prod(self.structure.shape)} observations)"
+
+
+def takes_params(condition: Callable[..., Any], others: int) -> bool:
+    """Whether a condition without parameters still has a place for them."""
+    try:
+        inspect.signature(condition).bind(*[None] * (1 + others))
+    except TypeError:
+        return True
+    except ValueError:  # it has no signature
+        return False
+    return False
+
+
+def for_each_point(covariance: Any, shape: tuple[int, ...]) -> Any:
+    """One point's covariance as a block for every point. Any other form is left as it is."""
+    size = math.prod(shape[1:])
+    if isinstance(covariance, list | tuple) and any(np.shape(row) != (size,) for row in covariance):
+        return covariance
+    matrix = as_floats(covariance, "covariance")
+    if matrix.shape != (size, size):
+        return matrix
+    xp: Any = jnp if is_traced(matrix) else np
+    return xp.broadcast_to(matrix, (shape[0], size, size))

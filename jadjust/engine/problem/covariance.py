@@ -1,0 +1,124 @@
+"""Checks a user's sigmas or covariance, and splits a covariance into sigmas and correlations."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jadjust.arrays import is_traced
+from jadjust.errors import InputError
+
+
+class Split(NamedTuple):
+    sigma: Any  # (n,)
+    # For each block size b: the observations of each block, (m, b), and its correlations.
+    rows: tuple[np.ndarray, ...]
+    correlations: tuple[Any, ...]
+
+
+def as_floats(value: Any, name: str) -> Any:
+    """A float64 array. Concrete input stays in NumPy, where checking it compiles nothing."""
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, float)
+        if isinstance(value, np.ma.MaskedArray):
+            return np.ma.filled(value.astype(float), np.nan)
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        return np.asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def check_sigma(sigma: Any, observed: Any) -> None:
+    """Every observation that is present needs a positive, finite sigma."""
+    if is_traced(sigma):
+        return
+    bad = ~((sigma > 0) & np.isfinite(sigma))
+    if not is_traced(observed):
+        bad &= ~np.isnan(observed)
+    if bad.any():
+        where = tuple(np.argwhere(bad)[0].tolist())
+        raise InputError(
+            f"sigma must be positive and finite, but is {sigma[where]} for observation "
+            f"{where[0] if len(where) == 1 else where}; to leave one out, set its value to NaN"
+        )
+
+
+def split(covariance: Any, count: int) -> Split:
+    """Take a matrix, an (m, b, b) array of blocks, or a list of blocks and runs of variances."""
+    shape: Any = getattr(covariance, "shape", ()) if is_traced(covariance) else ()
+    if len(shape) == 3 and shape[1] == shape[2] > 1 and shape[0] * shape[1] == count:
+        # One operation for each block would take for ever to compile.
+        sigma = jnp.diagonal(covariance, axis1=1, axis2=2) ** 0.5
+        rows = np.arange(count).reshape(shape[:2])
+        return Split(sigma.ravel(), (rows,), (covariance / (sigma[:, :, None] * sigma[:, None]),))
+    blocks = _blocks(covariance)
+    size = sum(len(block) for block in blocks)
+    if size != count:
+        raise InputError(f"the covariance covers {size} observations, but there are {count}")
+    xp: Any = jnp if is_traced(blocks) else np
+    sigmas, by_size, first = [], {}, 0  # type: ignore[var-annotated]
+    for block in blocks:
+        variances = block if block.ndim == 1 else block.diagonal()
+        if not is_traced(block) and not np.all((variances > 0) & np.isfinite(variances)):
+            bad = int(np.argmin((variances > 0) & np.isfinite(variances)))
+            raise InputError(
+                f"the variance of observation {first + bad} must be positive and finite, "
+                f"but is {variances[bad]}"
+            )
+        sigmas.append(variances**0.5)
+        if block.ndim == 2:
+            correlation = block / (sigmas[-1][:, None] * sigmas[-1][None])
+            for begin, end in _independent_runs(correlation, first):
+                rows = first + np.arange(begin, end)
+                by_size.setdefault(end - begin, []).append(
+                    (rows, correlation[begin:end, begin:end])
+                )
+        first += len(block)
+    return Split(
+        xp.concatenate(sigmas),
+        tuple(np.stack([rows for rows, _ in same]) for same in by_size.values()),
+        tuple(xp.stack([matrix for _, matrix in same]) for same in by_size.values()),
+    )
+
+
+def _blocks(covariance: Any) -> list[Any]:
+    if isinstance(covariance, list | tuple) and any(np.ndim(c) == 2 for c in covariance):
+        blocks = [as_floats(block, "a covariance block") for block in covariance]
+        blocks = [block.reshape(1) if block.ndim == 0 else block for block in blocks]
+    elif isinstance(covariance, list | tuple) and _is_list_of_runs(covariance):
+        blocks = [as_floats(run, "a run of variances") for run in covariance]
+    else:
+        matrix = as_floats(covariance, "covariance")
+        blocks = list(matrix) if matrix.ndim == 3 else [matrix]
+    for block in blocks:
+        if block.ndim not in (1, 2) or block.shape[0] != block.shape[-1]:
+            raise InputError(f"a covariance block must be square, but has shape {block.shape}")
+    return blocks
+
+
+def _is_list_of_runs(rows: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether these are vectors that do not form a square matrix."""
+    return all(np.ndim(row) == 1 for row in rows) and any(len(row) != len(rows) for row in rows)
+
+
+def _independent_runs(correlation: Any, first: int) -> list[tuple[int, int]]:
+    """The diagonal blocks of a correlation matrix that hold more than one observation."""
+    size = len(correlation)
+    if is_traced(correlation):
+        return [(0, size)]
+    name = f"the covariance of observations {first} to {first + size - 1}"
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-8):
+        raise InputError(f"{name} is not symmetric, or not finite; give both triangles")
+    reach = np.maximum.accumulate(size - np.argmax(correlation[:, ::-1] != 0, axis=1))
+    ends = np.flatnonzero(reach == np.arange(1, size + 1)) + 1
+    runs = [(b, e) for b, e in zip([0, *ends.tolist()], ends.tolist(), strict=False) if e - b > 1]
+    for begin, end in runs:
+        try:
+            np.linalg.cholesky(correlation[begin:end, begin:end])
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"{name} is not positive definite; check its off-diagonal entries"
+            ) from None
+    return runs

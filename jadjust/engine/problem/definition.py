@@ -1,0 +1,261 @@
+"""A least-squares problem: a model, observations and their precision."""
+
+import copy
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jadjust.arrays import is_traced
+from jadjust.engine.jaxtools.pytrees import STATIC, register
+from jadjust.engine.jaxtools.tracing import trace
+from jadjust.engine.problem.covariance import as_floats, check_sigma, split
+from jadjust.engine.problem.datum import Datum
+from jadjust.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Many observations of one kind, each a function of the few parameters it touches.
+
+    `function(p, *constants)` predicts one observation, or d of them, from `p = values[indices[i]]`
+    and row i of each constant. `values` is the flat parameter vector followed by the problem's
+    flattened `args`. `rows`, (m,) or (m, d), gives the positions in `observed`; by default the
+    groups follow one another.
+    """
+
+    function: Callable[..., Any]
+    indices: Any
+    constants: tuple[Any, ...] = ()
+    rows: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """What is analysed on the host. Problems with equal structures share that analysis."""
+
+    functions: tuple[Callable[..., Any], ...]
+    constraints: Callable[..., Any] | None
+    shape: tuple[int, ...]
+    # Both are empty for a whole-model function.
+    indices: tuple[np.ndarray, ...]
+    rows: tuple[np.ndarray, ...]
+    correlated: tuple[np.ndarray, ...]
+
+    def __post_init__(self) -> None:
+        digest = hashlib.sha256()
+        for table in (*self.indices, *self.rows, *self.correlated):
+            digest.update(repr(table.shape).encode() + table.tobytes())
+        key = (self.functions, self.constraints, self.shape, digest.digest())
+        self.__dict__["_key"] = key
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and vars(self)["_key"] == vars(other)["_key"]
+
+    def __hash__(self) -> int:
+        return hash(vars(self)["_key"][2:])
+
+
+@register
+@dataclass(init=False, eq=False, repr=False)
+class Problem:
+    """Observations, their precision, and the model that predicts them.
+
+    `model` is a pure JAX function `model(params, *args)` whose result has the shape of `observed`,
+    or a list of `Group`s, which is faster for large sparse problems.
+
+    Give `sigma` (a number, or one for each observation) or `covariance`: a matrix, an (m, b, b)
+    array of diagonal blocks, or a list of blocks in which a vector is a run of plain variances.
+    With neither, sigma is 1. NaN in `observed` marks a missing observation.
+
+    `period` wraps residuals: 2π for an angle in radians, 0 for anything else.
+    `constraints(params, *args) = 0` are equality constraints on the parameters.
+
+    >>> import jadjust as ja, jax.numpy as jnp
+    >>> line = ja.Problem(lambda p, t: p[0] + p[1] * t, [1.0, 3.0, 5.0], args=(jnp.arange(3.0),))
+    >>> ja.solve(line, jnp.zeros(2)).params.round(6).tolist()
+    [1.0, 2.0]
+    """
+
+    observed: Any
+    sigma: Any
+    args: tuple[Any, ...]
+    period: Any
+    correlations: tuple[Any, ...]
+    constants: tuple[tuple[Any, ...], ...]
+    datum: Datum | None
+    structure: Structure = field(metadata=STATIC)
+
+    def __init__(
+        self,
+        model: Callable[..., Any] | Sequence[Group],
+        observed: Any,
+        sigma: Any = None,
+        *,
+        covariance: Any = None,
+        args: tuple[Any, ...] = (),
+        period: Any = None,
+        constraints: Callable[..., Any] | None = None,
+        datum: Datum | None = None,
+    ) -> None:
+        self.observed = _observations(observed)
+        shape = self.observed.shape
+        self.args = checked_args(args)
+        self.datum = datum if datum is not None and len(datum.pins) else None
+        self.period = None if period is None else _spread(period, shape, "period")
+        if not is_traced(self.period) and not np.any(self.period):
+            self.period = None
+        correlated = self._set_precision(sigma, covariance)
+        if callable(model):
+            self.constants = ()
+            self.structure = Structure((model,), constraints, shape, (), (), correlated)
+        else:
+            groups = _checked_groups(model, self.observed.size)
+            self.constants = tuple(group.constants for group in groups)
+            self.structure = Structure(
+                tuple(group.function for group in groups),
+                constraints,
+                shape,
+                tuple(group.indices for group in groups),
+                tuple(group.rows for group in groups),
+                correlated,
+            )
+
+    def replace(
+        self,
+        *,
+        observed: Any = None,
+        sigma: Any = None,
+        covariance: Any = None,
+        args: tuple[Any, ...] | None = None,
+        datum: Datum | None = None,
+    ) -> "Problem":
+        """A copy with other numbers. A new `sigma` keeps the correlations."""
+        new, shape = copy.copy(self), self.structure.shape
+        if observed is not None:
+            new.observed = _observations(observed)
+            if new.observed.shape != shape:
+                raise InputError(f"observed has shape {new.observed.shape}, but must have {shape}")
+        if covariance is not None:
+            old = self.structure
+            correlated = new._set_precision(sigma, covariance)
+            new.structure = Structure(
+                old.functions, old.constraints, shape, old.indices, old.rows, correlated
+            )
+        elif sigma is not None:
+            new.sigma = _spread(sigma, shape, "sigma")
+        check_sigma(new.sigma, new.observed)
+        if args is not None:
+            new.args = checked_args(args)
+        if datum is not None:
+            new.datum = datum if len(datum.pins) else None
+        return new
+
+    def _set_precision(self, sigma: Any, covariance: Any) -> tuple[np.ndarray, ...]:
+        shape = self.observed.shape
+        if covariance is None:
+            self.sigma, self.correlations = (
+                _spread(1 if sigma is None else sigma, shape, "sigma"),
+                (),
+            )
+            check_sigma(self.sigma, self.observed)
+            return ()
+        if sigma is not None:
+            raise InputError("give sigma or covariance, not both")
+        flat, rows, self.correlations = split(covariance, self.observed.size)
+        self.sigma = flat.reshape(shape)
+        return rows
+
+    def __repr__(self) -> str:
+        names = ", ".join(getattr(f, "__name__", "model") for f in self.structure.functions)
+        return f"Problem({names}; {int(np.prod(self.structure.shape))} observations)"
+
+
+def checked_args(args: Any) -> tuple[Any, ...]:
+    """`args` with every leaf an array of its own, so that later changes cannot reach a result."""
+    if not isinstance(args, tuple | list):
+        raise InputError("args must be a tuple; for one argument write args=(value,)")
+
+    def is_numbers(value: Any) -> bool:
+        plain = int | float | np.number | list
+        return isinstance(value, list) and all(isinstance(item, plain) for item in value)
+
+    def own(value: Any) -> Any:
+        if isinstance(value, jax.Array):
+            return value
+        try:
+            array = np.array(value)
+        except ValueError:
+            raise InputError("the rows of a nested list in args must be equally long") from None
+        if array.dtype.kind not in "biuf":
+            raise InputError(
+                f"args may hold only numbers and arrays, not {value!r}; "
+                "bind anything else to the model with functools.partial"
+            )
+        return array
+
+    return tuple(jax.tree.map(own, arg, is_leaf=is_numbers) for arg in args)
+
+
+def _observations(observed: Any) -> Any:
+    values = as_floats(observed, "observed")
+    values = values.reshape(1) if values.ndim == 0 else values
+    if values.size == 0:
+        raise InputError("observed is empty; a problem needs at least one observation")
+    if is_traced(values):
+        return values
+    if np.isinf(values).any():
+        raise InputError(
+            f"observation {int(np.argmax(np.isinf(values)))} is infinite; "
+            "to leave it out, set it to NaN"
+        )
+    return values.copy()
+
+
+def _spread(value: Any, shape: tuple[int, ...], name: str) -> Any:
+    values = as_floats(value, name)
+    try:
+        if is_traced(values):
+            return jax.numpy.broadcast_to(values, shape)
+        return np.broadcast_to(values, shape).copy()
+    except ValueError:
+        raise InputError(
+            f"{name} has shape {values.shape}, which does not fit observed with shape {shape}"
+        ) from None
+
+
+def _checked_groups(groups: Any, count: int) -> list[Group]:
+    groups = [groups] if isinstance(groups, Group) else groups
+    if not isinstance(groups, Sequence) or not all(isinstance(g, Group) for g in groups):
+        raise InputError("the model must be a function, or a list of ja.Group")
+    checked, first = [], 0
+    for number, group in enumerate(groups):
+        name = f"group {number} ({getattr(group.function, '__name__', 'function')})"
+        indices = np.asarray(group.indices)
+        if len(indices) == 0:
+            continue
+        if indices.ndim != 2 or indices.dtype.kind not in "iu" or indices.min() < 0:
+            raise InputError(f"the indices of {name} must be an (m, k) array of integers from 0 up")
+        constants = checked_args(group.constants)
+        if any(np.shape(c)[:1] != indices.shape[:1] for c in jax.tree.leaves(constants)):
+            raise InputError(f"each constant of {name} needs {len(indices)} rows, like its indices")
+        if group.rows is None:
+            one = jax.tree.map(lambda c: jax.ShapeDtypeStruct(c.shape[1:], c.dtype), constants)
+            height = math.prod(trace(group.function, name, np.zeros(indices.shape[1]), *one)[0])
+            rows = first + np.arange(len(indices) * height).reshape(-1, height)
+        else:
+            rows = np.asarray(group.rows, int)
+            if rows.shape[:1] != indices.shape[:1]:
+                raise InputError(f"{name} has {len(indices)} rows of indices, but not as many rows")
+        first += rows.size
+        rows = rows.reshape(len(indices), -1)
+        checked.append(Group(group.function, indices.astype(np.int32), constants, rows))
+    if first != count:
+        raise InputError(f"the groups predict {first} observations, but observed holds {count}")
+    if not np.array_equal(np.sort(np.concatenate([g.rows.ravel() for g in checked])), range(count)):
+        raise InputError("the rows of the groups must name each observation exactly once")
+    return checked

@@ -1,0 +1,192 @@
+"""Linearizers turn a function into values and a Jacobian."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jadjust.arrays import is_traced
+from jadjust.engine.jaxtools.pytrees import STATIC, register
+from jadjust.errors import InputError
+
+Function = Callable[[Array], Array]
+
+
+class NotDifferentiableError(InputError):
+    """`Autodiff` met a model that JAX cannot differentiate."""
+
+
+class Hint(NamedTuple):
+    """What the iteration knows that a linearizer may need. Unused fields cost nothing."""
+
+    step: Array  # (k,): a safe difference step for each parameter
+    misfit: Array  # the norm of all residuals of the problem
+    weighted_misfit: Array  # the same, with each divided by its sigma
+    exact: Array  # false where a cheap estimate of the Jacobian will do
+    memory: Any  # what the linearizer returned last time
+
+
+class Linearization(NamedTuple):
+    values: Array  # (d,)
+    jacobian: Array  # (d, k)
+    evaluations: Any = 1  # calls of the function; for the history
+    step: Any = 0.0  # the largest difference step; for the history
+    memory: Any = ()
+
+
+class Linearizer:
+    """The interface of `Autodiff` and `Secant`. Subclass it and write `linearize`."""
+
+    # The relative error of a Jacobian, which limits what can be told from a singular one.
+    accuracy: ClassVar[float] = 1e-7
+    # Whether `hint.step` is read. Finding the first one costs an extra linearization.
+    uses_steps: ClassVar[bool] = True
+    # Whether `hint.exact` is read.
+    estimates: ClassVar[bool] = False
+
+    def linearize(self, function: Function, x: Array, hint: Hint) -> Linearization:
+        """Linearize `function`, which maps k parameters to d residuals, at `x`."""
+        raise NotImplementedError
+
+    def first_memory(self, x: Array, outputs: int) -> Any:
+        """The `hint.memory` of the first call: any pytree of arrays."""
+        return ()
+
+    def __eq__(self, other: object) -> bool:
+        if type(self) is not type(other):
+            return False
+        # Attributes may be arrays, for which == gives no single answer.
+        (ours, tree), (theirs, their_tree) = (jax.tree.flatten(vars(x)) for x in (self, other))
+        pairs = zip(ours, theirs, strict=True)
+        same_keys = tree == their_tree  # type: ignore[operator]
+        return same_keys and all(a is b or np.array_equal(a, b) for a, b in pairs)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+@register
+@dataclass(frozen=True)
+class Autodiff(Linearizer):
+    """Exact derivatives by forward-mode automatic differentiation. The default."""
+
+    accuracy: ClassVar[float] = 1e-15
+    uses_steps: ClassVar[bool] = False
+
+    def linearize(self, function: Function, x: Array, hint: Hint) -> Linearization:
+        try:
+            jacobian, values = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(x)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            if "jvp" not in str(error).lower() and "differentiat" not in str(error).lower():
+                raise
+            raise NotDifferentiableError(
+                f"JAX cannot differentiate this model; pass linearizer=ja.Secant(). ({error})"
+            ) from None
+        return Linearization(values, jacobian)
+
+
+@register
+@dataclass(frozen=True)
+class Secant(Linearizer):
+    """A Jacobian from differences of the model, which is never differentiated.
+
+    `step` is the rule for the difference step h:
+
+    - "safe": on each parameter's own scale, bounded above and below. Lands where `Autodiff` does.
+    - "residual": h = beta·‖φ‖, as Tao and Guo publish it. With `weighted`, each residual in φ is
+      first divided by its sigma. Biased wherever the residuals do not vanish.
+    - "previous": hⱼ is the last change of parameter j, their other rule. The safe step stands in
+      where there is no change yet.
+
+    `shortest` raises the safe step, for a model that is noisy or works in float32.
+    `central` uses differences on both sides, at twice the cost. `broyden` updates the Jacobian
+    from each step, and takes differences only now and then and to confirm convergence.
+    """
+
+    step: str = field(default="safe", metadata=STATIC)
+    beta: float = 0.5
+    weighted: bool = field(default=False, metadata=STATIC)
+    central: bool = field(default=False, metadata=STATIC)
+    broyden: bool = field(default=False, metadata=STATIC)
+    # A traced number would keep the differences from being unrolled.
+    shortest: float = field(default=0.0, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        if self.step not in ("safe", "residual", "previous"):
+            raise InputError(f"step must be 'safe', 'residual' or 'previous', not {self.step!r}")
+        if not is_traced(self.beta) and not 0 < self.beta < 1:
+            raise InputError(f"beta must lie between 0 and 1, not {self.beta}")
+        if is_traced(self.shortest) or np.ndim(self.shortest) or not 0 <= self.shortest < np.inf:
+            raise InputError(f"shortest must be one plain number from 0 up, not {self.shortest}")
+        object.__setattr__(self, "shortest", float(self.shortest))
+
+    @property
+    def estimates(self) -> bool:  # type: ignore[override]
+        return self.broyden
+
+    def first_memory(self, x: Array, outputs: int) -> Any:
+        if self.broyden:
+            return x, jnp.zeros(outputs), jnp.zeros((outputs, len(x)))
+        return (x,) if self.step == "previous" else ()
+
+    def linearize(self, function: Function, x: Array, hint: Hint) -> Linearization:
+        values, step = function(x), self._step(x, hint)
+        differences = len(x) * (2 if self.central else 1)
+        if self.broyden:
+            jacobian = lax.cond(
+                hint.exact,
+                lambda: self._differences(function, x, values, step),
+                lambda: _broyden_update(x, values, hint),
+            )
+            calls = 1 + differences * hint.exact
+            return Linearization(values, jacobian, calls, abs(step).max(), (x, values, jacobian))
+        jacobian = self._differences(function, x, values, step)
+        memory = self.first_memory(x, len(values))
+        return Linearization(values, jacobian, 1 + differences, abs(step).max(), memory)
+
+    def _step(self, x: Array, hint: Hint) -> Array:
+        # Central differences have a far smaller truncation error, so they afford a longer step.
+        safe = jnp.maximum(hint.step * (30.0 if self.central else 1.0), self.shortest)
+        if self.step == "safe":
+            return safe
+        if self.step == "previous":
+            step = hint.memory[0] - x
+        else:
+            misfit = hint.weighted_misfit if self.weighted else hint.misfit
+            step = jnp.full_like(x, self.beta * misfit)
+        return jnp.where(x + step == x, safe, step)
+
+    def _differences(self, function: Function, x: Array, values: Array, step: Array) -> Array:
+        def moved(to: Array) -> Array:
+            own = jnp.eye(len(x), dtype=bool)
+            return jax.vmap(function, 1, 1)(jnp.where(own, to[:, None], x[:, None]))
+
+        # Dividing by the step that float64 really took keeps large coordinates exact.
+        ahead = x + step
+        if self.central:
+            behind = x - step
+            return (moved(ahead) - moved(behind)) / (ahead - behind)[None]
+        return (moved(ahead) - values[:, None]) / (ahead - x)[None]
+
+
+def bounded_step(effect: Array, params: Array, diagonal: Array) -> Array:
+    """The difference steps that move the whitened residuals by `effect`, within safe bounds."""
+    step, size = effect * (jnp.sqrt(diagonal) / diagonal), abs(params)
+    longest = 1e-4 * jnp.maximum(size, 1.0)
+    step = jnp.where(step > 0, jnp.minimum(step, longest), 1e-4 * longest)
+    # Observations near 0 and an exact fit say nothing of the rounding inside the model.
+    return jnp.maximum(step, jnp.maximum(1e-8 * jnp.minimum(size, 1.0), 1e-13 * size))
+
+
+def _broyden_update(x: Array, values: Array, hint: Hint) -> Array:
+    """The least change to the last Jacobian that explains the last step."""
+    last_x, last_values, jacobian = hint.memory
+    change = x - last_x
+    direction = change / hint.step**2
+    length = direction @ change
+    surprise = values - last_values - jacobian @ change
+    return jacobian + jnp.outer(surprise, direction / jnp.where(length > 0, length, 1.0))

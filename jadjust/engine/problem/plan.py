@@ -1,0 +1,196 @@
+"""The host's analysis of a problem: index tables, and the linear algebra that suits them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jadjust.engine.jaxtools.pytrees import STATIC, register
+from jadjust.engine.jaxtools.tracing import trace
+from jadjust.engine.problem.definition import Problem, Structure
+from jadjust.engine.problem.parameters import ParameterLayout
+from jadjust.errors import InputError
+from jadjust.linalg.algebra import Algebra, Pattern
+from jadjust.linalg.dense import Dense
+from jadjust.linalg.lanes import Lanes
+from jadjust.linalg.sums import Sums
+
+# Up to here the dense factor is done before the sparse one has compiled.
+_DENSE_UP_TO = 600
+
+
+class Correlated(NamedTuple):
+    """Blocks of correlated observations. Their rows form one more stack of the design matrix."""
+
+    rows: Any  # (m, b)
+    # Entries of the groups' flattened Jacobians, and their places in the new stack.
+    source: Any
+    target: Any
+
+
+@register
+@dataclass(frozen=True)
+class Plan:
+    """Inside the engine the observations are in the order of their groups."""
+
+    indices: tuple[Any, ...]  # for each group, (m, k); empty for a whole-model function
+    columns: tuple[Any, ...]  # for each stack, (m, k), with `size` for what is no unknown
+    sums: Sums  # adds up one value for each entry of `columns`, column after column
+    correlated: tuple[Correlated, ...]
+    uncorrelated: Any  # (n, 1) mask, or None where all are
+    order: Any  # the user's position of each observation, or None where it is the same
+    place: Any  # the inverse of `order`
+    functions: tuple[Callable[..., Any], ...] = field(metadata=STATIC)
+    constraints: Callable[..., Any] | None = field(metadata=STATIC)
+    layout: ParameterLayout = field(metadata=STATIC)
+    heights: tuple[int, ...] = field(metadata=STATIC)  # d of each stack
+    constraint_count: int = field(metadata=STATIC)
+    calls_host: bool = field(metadata=STATIC)
+
+
+class Analysis:
+    """A plan, with each linear algebra analysed when it is first asked for."""
+
+    def __init__(self, plan: Plan, pattern: Pattern, heights: tuple[int, ...]) -> None:
+        self.plan, self.pattern, self.heights = on_device(plan), pattern, heights
+
+    @property
+    def is_dense(self) -> bool:
+        size = self.pattern.size
+        return size <= _DENSE_UP_TO or any(2 * c.shape[1] > size for c in self.pattern.columns)
+
+    @cached_property
+    def single(self) -> Algebra:
+        """For one member at a time."""
+        if self.is_dense:
+            return on_device(Dense.analyse(self.pattern))
+        from jadjust.linalg.sparse import Sparse
+
+        return on_device(Sparse.analyse(self.pattern))
+
+    @cached_property
+    def lanes(self) -> Lanes | None:
+        """For many members at a time, unless the problem is too large for that to pay."""
+        return on_device(Lanes.analyse(self.pattern, self.heights))
+
+
+def on_device(tables: Any) -> Any:
+    # The tables are cached, so they must not become tracers of a surrounding jit.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(tables)
+
+
+def analyse(problem: Problem, layout: ParameterLayout) -> Analysis:
+    leaves, tree = jax.tree.flatten((problem.args, problem.constants))
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    if problem.datum is not None and problem.datum.matrix.shape[1] != layout.size:
+        raise InputError(
+            f"start holds {layout.size} parameters, but the problem has "
+            f"{problem.datum.matrix.shape[1]}"
+        )
+    return _analyse(problem.structure, layout, tree, shapes)
+
+
+@lru_cache(maxsize=32)
+def _analyse(structure: Structure, layout: ParameterLayout, tree: Any, shapes: Any) -> Analysis:
+    args, constants = jax.tree.unflatten(tree, shapes)
+    size, count = layout.size, math.prod(structure.shape)
+    params = jax.tree.unflatten(
+        layout.tree, [jax.ShapeDtypeStruct(s, float) for s in layout.shapes]
+    )
+    if structure.indices:
+        calls_host = _check_groups(structure, size, args, constants)
+        columns = [np.minimum(indices, size) for indices in structure.indices]
+        heights = [rows.shape[1] for rows in structure.rows]
+        order = np.concatenate([rows.ravel() for rows in structure.rows])
+    else:
+        shape, calls_host = trace(structure.functions[0], "the model", params, *args)
+        if shape != structure.shape and not (shape == () and count == 1):
+            raise InputError(
+                f"the model returns shape {shape}, but observed has shape {structure.shape}"
+            )
+        columns, heights, order = [np.arange(size)[None]], [count], np.arange(count)
+
+    place = np.argsort(order)
+    correlated, uncorrelated = [], np.ones((count, 1), bool)
+    groups = list(zip(columns, heights, strict=True))
+    for rows in structure.correlated:
+        uncorrelated[place[rows]] = False
+        tables, block_columns = _restack(place[rows], groups, size)
+        correlated.append(tables)
+        columns.append(block_columns)
+        heights.append(rows.size // len(block_columns))
+
+    constraint_count = 0
+    if structure.constraints is not None:
+        shape, on_host = trace(structure.constraints, "the constraint function", params, *args)
+        constraint_count, calls_host = math.prod(shape), calls_host or on_host
+    in_order = np.array_equal(order, np.arange(count))
+    plan = Plan(
+        structure.indices,
+        tuple(c.astype(np.int32) for c in columns),
+        Sums.analyse(np.concatenate([c.T.ravel() for c in columns]), size),
+        tuple(correlated),
+        uncorrelated if correlated else None,
+        None if in_order else order.astype(np.int32),
+        None if in_order else place.astype(np.int32),
+        structure.functions,
+        structure.constraints if constraint_count else None,
+        layout,
+        tuple(heights),
+        constraint_count,
+        calls_host,
+    )
+    if constraint_count:
+        columns.append(np.arange(size)[None])
+        heights.append(constraint_count)
+    return Analysis(plan, Pattern(size, tuple(columns)), tuple(heights))
+
+
+def _check_groups(structure: Structure, size: int, args: Any, constants: Any) -> bool:
+    known = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(args))
+    needed = max(int(indices.max()) for indices in structure.indices) + 1
+    # Anything but an exact fit would silently shift the line between unknowns and knowns.
+    if needed != size + known:
+        raise InputError(
+            f"the groups index {needed} values, but start holds {size} and args {known}"
+        )
+    calls_host = False
+    for function, indices, rows, own in zip(
+        structure.functions, structure.indices, structure.rows, constants, strict=True
+    ):
+        name = f"the group function {getattr(function, '__name__', function)}"
+        one = jax.tree.map(lambda c: jax.ShapeDtypeStruct(c.shape[1:], c.dtype), own)
+        shape, on_host = trace(function, name, jax.ShapeDtypeStruct(indices.shape[1:], float), *one)
+        if math.prod(shape) != rows.shape[1]:
+            raise InputError(f"{name} returns shape {shape}, but its rows ask for {rows.shape[1]}")
+        calls_host |= on_host
+    return calls_host
+
+
+def _restack(
+    rows: np.ndarray, groups: list[tuple[np.ndarray, int]], size: int
+) -> tuple[Correlated, np.ndarray]:
+    """Give the rows of each correlated block the same columns, so that they can be mixed."""
+    widths = np.concatenate([np.full(len(c) * d, c.shape[1]) for c, d in groups])
+    entry_columns = np.concatenate([np.repeat(c, d, axis=0).ravel() for c, d in groups])
+    first = np.cumsum(widths) - widths
+    lengths = widths[rows.ravel()]
+    row = np.repeat(np.arange(rows.size), lengths)
+    source = first[rows.ravel()][row] + np.arange(len(row)) - (np.cumsum(lengths) - lengths)[row]
+    unknown = entry_columns[source] < size
+    row, source = row[unknown], source[unknown]
+    # Blocks that all touch every unknown are kept as one tall block.
+    merged = len(groups) == 1 and len(groups[0][0]) == 1
+    count = 1 if merged else len(rows)
+    block = np.zeros_like(row) if merged else row // rows.shape[1]
+    keys, entry_key = np.unique(block * size + entry_columns[source], return_inverse=True)
+    slot = np.arange(len(keys)) - np.searchsorted(keys, keys // size * size)
+    columns = np.full((count, slot.max(initial=0) + 1), size)
+    columns[keys // size, slot] = keys % size
+    target = row * columns.shape[1] + slot[entry_key]
+    return Correlated(*(table.astype(np.int32) for table in (rows, source, target))), columns

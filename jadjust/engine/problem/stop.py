@@ -1,0 +1,39 @@
+"""When an iteration ends."""
+
+from dataclasses import dataclass, field
+
+from jadjust.arrays import is_traced
+from jadjust.engine.jaxtools.pytrees import STATIC, register
+from jadjust.errors import InputError
+
+RULES = ("sigma", "absolute", "cost", "gradient")
+
+
+@register
+@dataclass(frozen=True)
+class Stop:
+    """A stopping rule, its tolerance and a cap on iterations.
+
+    - "sigma": every parameter is within `tolerance` of its own sigma from the minimum. Of the
+      a priori and the a posteriori sigma, the smaller counts.
+    - "absolute": every correction is at most `tolerance`, in the parameter's own unit.
+    - "cost": vᵀPv changed by at most `tolerance` of itself.
+    - "gradient": ‖AᵀPv‖ is at most `tolerance`, the test of Tao and Guo.
+
+    Every rule also ends where rounding allows no further progress. In a robust adjustment the
+    cap counts from the last reweighting.
+    """
+
+    rule: str = field(default="sigma", metadata=STATIC)
+    tolerance: float = 1e-8
+    max_iterations: int = field(default=1000, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        if self.rule not in RULES:
+            raise InputError(f"the stopping rule must be one of {RULES}, not {self.rule!r}")
+        if not is_traced(self.tolerance) and not self.tolerance >= 0:
+            raise InputError(f"the tolerance must not be negative, but is {self.tolerance}")
+        if not isinstance(self.max_iterations, int) or self.max_iterations < 1:
+            raise InputError(
+                f"max_iterations must be a whole number from 1 up, not {self.max_iterations!r}"
+            )

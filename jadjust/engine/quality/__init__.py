@@ -1,0 +1,1 @@
+"""What is computed after solving: precision, suspect observations and the rank defect."""

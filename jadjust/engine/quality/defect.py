@@ -1,0 +1,56 @@
+"""The design matrix on the host, and the directions that the observations do not determine."""
+
+from typing import Any
+
+import numpy as np
+
+from jadjust.engine.batch.members import one_member
+from jadjust.engine.equations.model import Inputs, Model
+from jadjust.engine.jaxtools.compiling import program
+from jadjust.engine.jaxtools.pytrees import as_pytree, members_last
+from jadjust.engine.problem.definition import Problem
+from jadjust.engine.problem.linearizers import Autodiff, Linearizer
+from jadjust.engine.problem.parameters import ParameterLayout, as_params
+from jadjust.engine.problem.plan import analyse
+
+
+def design_matrix(
+    problem: Problem, params: Any, linearizer: Linearizer | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The unweighted Jacobian at `params` as rows, columns and values. Duplicates add up."""
+    params = as_params(params)
+    layout = ParameterLayout.of(params)
+    analysis = analyse(problem, layout)
+    model, inputs = Model.of(problem, analysis.plan), one_member(problem, params, layout)
+    jacobians = _jacobians(model, as_pytree(linearizer or Autodiff()), inputs)
+    group_rows = problem.structure.rows or (np.arange(problem.observed.size)[None],)
+    parts = []
+    for rows, columns, jacobian in zip(
+        group_rows, analysis.pattern.columns, jacobians, strict=False
+    ):
+        block = np.broadcast_arrays(
+            rows[:, :, None], columns[:, None], np.asarray(jacobian)[..., 0]
+        )
+        parts.append([table[block[1] < layout.size] for table in block])
+    rows, columns, values = (np.concatenate(tables) for tables in zip(*parts, strict=True))
+    return rows, columns, values
+
+
+def null_space(problem: Problem, params: Any, linearizer: Linearizer | None = None) -> np.ndarray:
+    """A (u, d) basis of the changes to `params` that no observation sees."""
+    from jadjust.linalg import nullspace
+
+    rows, columns, values = design_matrix(problem, params, linearizer)
+    used = ~np.isnan(np.ravel(problem.observed))[rows] & np.isfinite(values)
+    shape = (problem.observed.size, ParameterLayout.of(as_params(params)).size)
+    accuracy = (linearizer or Autodiff()).accuracy
+    return nullspace.null_space(rows[used], columns[used], values[used], shape, accuracy)
+
+
+@program()
+def _jacobians(model: Model, linearizer: Linearizer, inputs: Inputs) -> Any:
+    part = members_last(inputs)
+    system, params = model.system(part, None, linearizer), part.start
+    return system.linearize(
+        params, system.first_steps(params), system.first_memory(params)
+    ).jacobians

@@ -1,0 +1,208 @@
+"""Finds the observations that would explain a misfit, one after another.
+
+One blunder raises the standardized residuals of all its neighbours. So the worst observation is
+given a bias of its own, which is a rank-one change, before the next is looked for.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jadjust.engine.problem.datum import Datum
+from jadjust.engine.reliability import tau_critical, w_critical
+from jadjust.linalg.host import normal_solver
+
+# Beyond this |w| a blunder bends the solution too far for a linear update to undo it.
+_GROSS = 100.0
+_MOST_REFITS = 12
+# Below this |w| the residuals are rounding errors, which tau would happily test.
+_NEGLIGIBLE = 1e-3
+_LEAST_DOF_FOR_TAU = 6
+_INSEPARABLE = 0.99
+# With more observations than this, alpha is shared out, or false alarms would fill the list.
+_FULL_ALPHA = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class HostFit:
+    """A fit on the host. `design` is A and `weight` is P, both SciPy sparse."""
+
+    design: Any
+    weight: Any
+    residuals: np.ndarray
+    blunder_sigma: np.ndarray
+    dof: int
+    datum: Datum | None = None
+
+    def shifts(self, rows: np.ndarray) -> np.ndarray:
+        """What a unit error in each of these observations does to the parameters, (u, rows)."""
+        return self._solve((self.weight[rows] @ self.design).T.toarray())
+
+    @cached_property
+    def _solve(self) -> Callable[[np.ndarray], np.ndarray]:
+        normal = self.design.T @ self.weight @ self.design
+        if self.datum is None:
+            return normal_solver(normal)
+        return normal_solver(normal, np.asarray(self.datum.matrix), np.asarray(self.datum.pins))
+
+
+class Finding(NamedTuple):
+    """`blunder` is what the observed value is too large by; `rivals` would explain it as well."""
+
+    row: int
+    standardized: float
+    tau: float
+    blunder: float
+    blunder_sigma: float
+    rivals: tuple[int, ...] = ()
+
+
+def search_alpha(alpha: float, observations: int) -> float:
+    """The level at which an observation becomes a suspect."""
+    return alpha * min(1.0, _FULL_ALPHA / observations)
+
+
+def snoop(
+    fit: HostFit,
+    refit: Callable[[np.ndarray], HostFit | None],
+    alpha: float,
+    with_tau: bool,
+    most: int,
+) -> list[Finding]:
+    """Up to `most` suspects, worst first, with their blunders estimated together.
+
+    `refit(blunders)` adjusts the observations less these blunders, or gives None if it fails.
+    """
+    found: list[Finding] = []
+    removed = np.zeros(len(fit.residuals))
+    for refits in range(_MOST_REFITS + 1):
+        gross = _GROSS if refits < _MOST_REFITS else math.inf
+        biases = _Biases(fit)
+        largest = max((abs(biases.add(finding.row).standardized) for finding in found), default=0)
+        while largest <= gross and len(found) < most:
+            row = biases.worst(alpha, with_tau)
+            if row is None:
+                break
+            found.append(biases.add(row))
+            largest = abs(found[-1].standardized)
+        if not found:
+            return []
+        blunders, covariance = biases.estimates()
+        removed[biases.rows] += blunders
+        if largest <= gross or (better := refit(removed)) is None:
+            break
+        fit = better
+    return _still_needed(found, removed[biases.rows], covariance, w_critical(alpha))
+
+
+def _still_needed(
+    found: list[Finding], blunders: np.ndarray, covariance: np.ndarray, critical: float
+) -> list[Finding]:
+    """Acquit those whose misfit the later suspects turn out to explain."""
+    sizes = np.array([abs(finding.standardized) for finding in found])
+    limits = np.where(sizes > critical, critical, sizes / 2)
+    while True:
+        sigmas = np.sqrt(covariance.diagonal())
+        margins = np.abs(blunders) / sigmas / limits
+        weakest = int(np.argmin(margins))
+        if margins[weakest] >= 1 or len(found) == 1:
+            break
+        keep = np.arange(len(found)) != weakest
+        gain = covariance[:, weakest] / covariance[weakest, weakest]
+        blunders, limits = (blunders - gain * blunders[weakest])[keep], limits[keep]
+        covariance = (covariance - np.outer(gain, covariance[weakest]))[np.ix_(keep, keep)]
+        found = found[:weakest] + found[weakest + 1 :]
+    return [
+        finding._replace(blunder=blunder, blunder_sigma=sigma)
+        for finding, blunder, sigma in zip(found, blunders.tolist(), sigmas.tolist(), strict=True)
+    ]
+
+
+def reweighted_suspects(
+    residuals: np.ndarray,
+    variances: np.ndarray,
+    adjusted_variances: np.ndarray,
+    factors: np.ndarray,
+    alpha: float,
+) -> list[Finding]:
+    """The observations that a robust fit damped, and that fail the test at their own variance.
+
+    Each is compared with what the others predict for it, so a factor of 0 is no special case.
+    """
+    redundancy = 1 - factors * adjusted_variances / variances
+    redundancy = np.where(redundancy > 1e-8, redundancy, np.nan)
+    blunders = -residuals / redundancy
+    sigmas = np.sqrt(variances + adjusted_variances / redundancy)
+    standardized = np.nan_to_num(-blunders / sigmas)
+    rows = np.flatnonzero((np.abs(standardized) > w_critical(alpha)) & (factors < 1))
+    return [
+        Finding(row, float(standardized[row]), math.nan, float(blunders[row]), float(sigmas[row]))
+        for row in rows[np.argsort(-np.abs(standardized[rows]), kind="stable")].tolist()
+    ]
+
+
+class _Biases:
+    """A pivoted Cholesky factor of M = P·Qv·P, with what is left of Pv and of M's diagonal."""
+
+    def __init__(self, fit: HostFit) -> None:
+        self.fit = fit
+        self.weighted = fit.weight @ fit.residuals
+        self.chi_square = float(fit.residuals @ self.weighted)
+        self.diagonal = np.nan_to_num(1 / fit.blunder_sigma**2)
+        self.least = 1e-6 * self.diagonal
+        self.rows: list[int] = []
+        self.columns: list[np.ndarray] = []
+        self.pivots: list[float] = []
+
+    def standardized(self) -> np.ndarray:
+        testable = self.diagonal > self.least
+        return np.where(testable, self.weighted / np.sqrt(np.where(testable, self.diagonal, 1)), 0)
+
+    def worst(self, alpha: float, with_tau: bool) -> int | None:
+        sizes = np.abs(self.standardized())
+        # Of equals the first is taken, so that rounding does not choose.
+        row = int(np.argmax(sizes >= sizes.max() * (1 - 1e-7)))
+        if sizes[row] > w_critical(alpha):
+            return row
+        dof = self.fit.dof - len(self.rows)
+        if with_tau and sizes[row] > _NEGLIGIBLE and dof >= _LEAST_DOF_FOR_TAU:
+            # A second chance for every observation, so alpha is shared among them.
+            critical = tau_critical(dof, alpha / len(sizes))
+            return row if self._tau(sizes[row]) > critical else None
+        return None
+
+    def add(self, row: int) -> Finding:
+        column = self._column(row)
+        for earlier in self.columns:
+            column -= earlier * earlier[row]
+        column /= math.sqrt(max(column[row], self.least[row], np.finfo(float).tiny))
+        w = float(self.weighted[row] / column[row])
+        alike = (column**2 > _INSEPARABLE**2 * self.diagonal) & (self.diagonal > self.least)
+        rivals = tuple(other for other in np.flatnonzero(alike).tolist() if other != row)
+        finding = Finding(row, w, self._tau(w), math.nan, math.nan, rivals)
+        self.weighted = self.weighted - column * w
+        self.diagonal = self.diagonal - column**2
+        self.diagonal[row] = 0
+        self.chi_square -= w * w
+        self.rows.append(row)
+        self.columns.append(column)
+        self.pivots.append(w)
+        return finding
+
+    def estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        inverse = np.linalg.inv(np.triu([column[self.rows] for column in self.columns]))
+        return -inverse @ np.array(self.pivots), inverse @ inverse.T
+
+    def _tau(self, w: float) -> float:
+        dof = self.fit.dof - len(self.rows)
+        return w * math.sqrt(dof / max(self.chi_square, w * w)) if dof > 1 and w else math.nan
+
+    def _column(self, row: int) -> np.ndarray:
+        fit = self.fit
+        misfit = -(fit.design @ fit.shifts(np.array([row]))[:, 0])
+        misfit[row] += 1
+        return fit.weight @ misfit

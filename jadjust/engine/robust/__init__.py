@@ -1,0 +1,1 @@
+"""Robust estimation: weight functions, the reweighting loop, and its accelerations."""

@@ -1,0 +1,1 @@
+"""Sequential adjustment, in which observations go into a state one at a time."""

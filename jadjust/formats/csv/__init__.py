@@ -1,0 +1,1 @@
+"""CSV: networks and epochs in, networks and result tables out."""

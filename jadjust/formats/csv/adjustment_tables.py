@@ -1,0 +1,76 @@
+"""The points or the observations of an adjustment, each as one flat table."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from jadjust.formats.csv.numbers import ANGLE_UNITS
+from jadjust.network.adjustment.records import AdjustedPoint
+from jadjust.network.model.data import ANGULAR_KINDS, NetworkData, Observation
+
+if TYPE_CHECKING:
+    from jadjust.network.adjustment.result import Adjustment
+
+_SCALED = ("value", "sigma", "residual", "mdb")
+_PLAIN = ("redundancy", "standardized", "tau", "weight_factor", "effect", "distortion")
+
+
+def point_rows(result: Adjustment) -> Iterator[Sequence[Any]]:
+    """Every point, also those left out. Each row has the status, so that none is seen without."""
+    reasons = defaultdict(list)
+    for record in result.excluded:
+        if record.type == "point":
+            reasons[record.name].append(": ".join(filter(None, [record.axes, record.reason])))
+    fields = [name.replace("angle", "angle_deg") for name in AdjustedPoint._fields]
+    yield *fields, "status", "excluded"
+    for name in result.network.points:
+        point = result.points.get(name)
+        if point is not None and point.major_angle is not None:
+            point = point._replace(major_angle=point.major_angle / ANGLE_UNITS["deg"])
+        cells = point or (name, *[None] * (len(fields) - 1))
+        yield *cells, result.status, "; ".join(reasons[name])
+
+
+def observation_rows(result: Adjustment) -> Iterator[Sequence[Any]]:
+    """Every observation in the order of the input, with angles in gon or decimal degrees."""
+    reasons = {record.observation: record.reason for record in result.excluded}
+    ranks = {suspect.observation: rank for rank, suspect in enumerate(result.suspects, 1)}
+    used = result.each_observation()
+    row = next(used, None)
+    identity = ("kind", "from", "to", "bs", "extern", "line")
+    yield *identity, "unit", *_SCALED, *_PLAIN, "suspect", "status", "excluded"
+    for index, one in enumerate(result.network.observations):
+        figures: dict[str, Any] = {"value": one.value, "sigma": one.sigma}
+        if row is not None and row.observation == index:
+            figures, row = row._asdict(), next(used, None)
+        unit = _unit(result.network, one)
+        size = ANGLE_UNITS.get(unit, 1.0)
+        yield (
+            one.kind,
+            one.points[0] if one.points else None,
+            one.points[-1] if len(one.points) > 1 else None,
+            " ".join(one.points[1:-1]),
+            one.extern,
+            one.line,
+            unit,
+            *(
+                None if figures.get(k) is None else float(f"{figures[k] / size:.15g}")
+                for k in _SCALED
+            ),
+            *map(figures.get, _PLAIN),
+            ranks.get(index),
+            result.status,
+            reasons.get(index),
+        )
+
+
+def _unit(network: NetworkData, one: Observation) -> str:
+    own = network.kinds.get(one.kind)
+    if own.angular if own else one.kind in ANGULAR_KINDS:
+        return "deg" if one.unit in ("deg", "dms") else "gon"
+    return "" if own else "m"
+
+
+TABLES = {"points": point_rows, "observations": observation_rows}

@@ -1,0 +1,54 @@
+"""The flat tables of a monitoring result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jadjust.frame import DEGREE
+from jadjust.network.adjustment.solution import each_row
+from jadjust.network.model.times import iso
+from jadjust.studies.monitoring.document import VELOCITY_KEYS, velocity_rows
+
+if TYPE_CHECKING:
+    from jadjust.studies.monitoring.result import Monitoring
+
+Rows = Iterator[Sequence[Any]]
+
+
+def series_rows(result: Monitoring) -> Rows:
+    """A row for each epoch and each point that it determined, and for each epoch that failed."""
+    record = result.record
+    figures = ["x", "y", "z", "sx", "sy", "sz", "dx", "dy", "dz", "sdx", "sdy", "sdz", "statistic"]
+    yield "epoch", "time", "status", "id", *figures, "moved", "role"
+    arrays = (result.coordinates, result.sigmas, result.displacements, result.displacement_sigmas)
+    for k, name in enumerate(record.names):
+        head = (name, iso(record.times[k]), record.status[k])
+        if not result.converged[k]:
+            yield head
+        points = np.flatnonzero(np.isfinite(result.coordinates[k]).any(1))
+        numbers = np.column_stack([*(a[k, points] for a in arrays), result.statistics[k, points]])
+        roles = np.where(record.in_datum[k], "datum", np.where(record.released[k], "unstable", ""))
+        for point, row in zip(points.tolist(), each_row(*numbers.round(7).T), strict=True):
+            yield *head, result.points[point], *row, int(result.moved[k, point]), str(roles[point])
+    for name, _ in result.unusable:
+        yield name, None, "unusable"
+
+
+def point_rows(result: Monitoring) -> Rows:
+    """Each point's last displacement, and its velocity: the joint one, where there is one."""
+    from jadjust.studies.monitoring.result import Displacement
+
+    rates = {row["id"]: row for row in velocity_rows(result, result.joint or result.velocities)}
+    shown = [key for key in VELOCITY_KEYS if not key.startswith(("major", "minor"))]
+    names = [field.replace("angle", "angle_deg") for field in Displacement._fields]
+    yield *names, *(key if key[0] == "v" else f"velocity_{key}" for key in shown)
+    for name, one in result.latest.items():
+        angle = None if one.major_angle is None else one.major_angle / DEGREE
+        yield (
+            *one._replace(major_angle=angle)[:-1],
+            int(one.moved),
+            *map(rates.get(name, {}).get, shown),
+        )

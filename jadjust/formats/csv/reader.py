@@ -1,0 +1,228 @@
+"""Builds a Network from CSV tables."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from jadjust.errors import InputError
+from jadjust.formats.csv.layouts import FORMAT, VERSION
+from jadjust.formats.csv.numbers import ANGLE_UNITS, Numbers, unit_name
+from jadjust.formats.csv.observations import correlated, length, observation
+from jadjust.formats.csv.table import CsvTable, Row, squeezed
+from jadjust.formats.text.values import quote
+from jadjust.frame import GON, Frame
+from jadjust.network.model.data import ANGULAR_KINDS, Point, make_point
+from jadjust.network.model.kinds import SHAPES
+from jadjust.network.network import Network
+
+_SETTINGS = [
+    "format",
+    "version",
+    "description",
+    "axes",
+    "angles",
+    "angle_unit",
+    "sigma_apriori",
+    "confidence",
+    "sigmas",
+]
+_YES, _NO = ("yes", "true", "1", "fix", "fixed"), ("", "no", "false", "0", "-")
+_COMPASS = {"n": ("north", 1), "s": ("north", -1), "e": ("east", 1), "w": ("east", -1)}
+
+
+def network_of_tables(
+    tables: Sequence[CsvTable],
+    source: str,
+    angle_unit: str | None = None,
+    axes: str | None = None,
+    planned: bool = False,
+) -> Network:
+    """Tables are told apart by the names of their layouts, and may come from several files."""
+    named = defaultdict(list)
+    for table in tables:
+        named[table.layout.name].append(table)
+    reader = _Reader(Network(source=source), angle_unit, axes)
+    for table in named["settings"]:
+        for row in table.rows:
+            with table.at(row.line):
+                reader.set(row)
+    reader.read_points(named["points"])
+    for table in named["observations"]:
+        if table.source != source:
+            raise InputError(
+                f"{table.source}: this file has observations; give it first, and the points second"
+            )
+    numbered = reader.read_observations(named["observations"], planned)
+    network = reader.network
+    if not network.observations:
+        raise InputError(
+            f"{source}: there are no observations; name the file that has the columns kind, from, "
+            "to and value, and give a file of points with --points"
+        )
+    network.correlated = correlated(named["correlations"], numbered, network.observations)
+    if not any("adj" in table.units for table in named["points"]):
+        _adjust_what_is_observed(network)
+    for table in tables:
+        origin = "" if table.source == source else f"{table.source}, "
+        network.notes += [origin + note for note in table.notes]
+    reader.note_doubts()
+    return network
+
+
+class _Reader:
+    def __init__(self, network: Network, angle_unit: str | None, axes: str | None) -> None:
+        self.network = network
+        self.angle_unit = _angle_unit(angle_unit) if angle_unit else None
+        self.axes = axes and Frame(axes.lower()).axes
+        self.seen: set[str] = set()
+
+    def set(self, row: Row) -> None:
+        network, text = self.network, row.cells.get("value", "")
+        key = {squeezed(name): name for name in _SETTINGS}.get(squeezed(row.need("setting")))
+        if key is None:
+            raise InputError(
+                f"unknown setting {quote(row.cells['setting'])}; use one of {', '.join(_SETTINGS)}"
+            )
+        if key in self.seen and key != "description":
+            raise InputError(f"{key} is set twice")
+        self.seen.add(key)
+        if key == "description":
+            network.description = f"{network.description}\n{text}".lstrip("\n")
+        elif key == "format":
+            _choice(key, text, (FORMAT,))
+        elif key == "version" and _positive(key, text) > VERSION:
+            raise InputError(f"the file is of version {text}; it needs a newer jadjust")
+        elif key == "axes":
+            self.axes = _agreed(key, self.axes, Frame(text.lower()).axes)
+        elif key == "angle_unit":
+            self.angle_unit = _agreed(key, self.angle_unit, _angle_unit(text))
+        elif key == "angles":
+            network.frame = Frame(clockwise=_choice(key, text, ("clockwise", "counterclockwise")))
+        elif key == "sigmas":
+            network.aposteriori = _choice(key, text, ("aposteriori", "apriori"))
+        elif key == "sigma_apriori":
+            network.sigma_apriori = _positive(key, text)
+        elif key == "confidence":
+            network.confidence = _positive(key, text)
+            if network.confidence >= 1:
+                raise InputError("confidence must lie between 0 and 1, such as 0.95")
+
+    def read_points(self, tables: list[CsvTable]) -> None:
+        headings = {column for table in tables for column in table.units}
+        by_compass = bool(headings & {"east", "north"})
+        self.axes = self.axes or ("en" if by_compass else None)
+        self.network.frame = replace(self.network.frame, axes=self.axes or "ne")
+        for table in tables:
+            columns = table.units.keys()
+            with table.at(table.line):
+                if by_compass and columns & {"x", "y"}:
+                    raise InputError("give either x and y, or east and north, for all points")
+                if not columns & {"fix", "adj"}:
+                    raise InputError("add a column fix that lists each point's fixed axes, as xy")
+            for row in table.rows:
+                with table.at(row.line):
+                    point = self._point(table, row)
+                    if (earlier := self.network.points.setdefault(point.id, point)) != point:
+                        raise InputError(
+                            f"point {point.id} is given differently on line {earlier.line}; "
+                            "keep one row"
+                        )
+
+    def _point(self, table: CsvTable, row: Row) -> Point:
+        x, y, z = (length(table, row, axis) for axis in "xyz")
+        if table.units.keys() & {"east", "north"}:
+            x, y = (
+                None if (value := length(table, row, column)) is None else sign * value
+                for column, sign in map(_COMPASS.__getitem__, self.network.frame.axes)
+            )
+        given = "".join(a for a, value in zip("xyz", (x, y, z), strict=True) if value is not None)
+        fix, adj = row.cells.get("fix", ""), row.cells.get("adj", "")
+        if fix.lower() in ("x", "y") and "adj" not in table.units:
+            raise InputError(
+                f'fix "{fix}" may be a tick or one axis; write xy, or add a column adj'
+            )
+        fix = (given or "xy") if fix.lower() in _YES else "" if fix.lower() in _NO else fix
+        point = make_point(row.need("id"), x, y, z, fix, adj, row.line)
+        if missing := [axis for axis in point.fixed if axis not in given]:
+            raise InputError(f"point {point.id}: {missing[0]} is fixed, but has no value")
+        return point
+
+    def read_observations(self, tables: list[CsvTable], planned: bool = False) -> dict[str, int]:
+        """Returns the index of each observation that has a number."""
+        numbered: dict[str, int] = {}
+        observations = self.network.observations
+        for table in tables:
+            with table.at(table.line):
+                for word in filter(None, table.units.get("value", "").replace(",", "/").split("/")):
+                    if (unit := unit_name(word)) in ANGLE_UNITS:
+                        _agreed("the angle unit", self.angle_unit, unit)
+            for row in table.rows:
+                with table.at(row.line):
+                    index, number = len(observations), row.cells.get("number")
+                    if number and numbered.setdefault(number, index) != index:
+                        raise InputError(f"two observations have the number {number}")
+                    observations.append(observation(table, row, self.angle_unit, planned))
+        return numbered
+
+    def note_doubts(self) -> None:
+        """Say where a default was taken that may not be what the user meant."""
+        network, notes = self.network, self.network.notes
+        turning = any(o.kind in ("direction", "angle", "azimuth") for o in network.observations)
+        if turning and not self.axes and any(p.x is not None for p in network.points.values()):
+            notes.append("x is taken as north and y as east; --axes en, or ne, says which it is")
+        for one in network.observations:
+            if one.sigma >= (0.5 * GON if one.kind in ANGULAR_KINDS else 0.5):
+                notes.append(
+                    f"line {one.line}: the sigma is very large; sigma is in the unit of the value, "
+                    "and a column named stdev in mm, cc or arcseconds"
+                )
+                break
+        stations: list[str] = []
+        left: set[str] = set()
+        for one in network.observations:
+            if one.kind == "direction" and one.setup is None and stations != [one.points[0]]:
+                if one.points[0] in left:
+                    notes.append(
+                        f"line {one.line}: directions from {one.points[0]} come again, and share "
+                        "one orientation; if the instrument was set up anew, add a column setup"
+                    )
+                    break
+                stations = [one.points[0]]
+                left.add(one.points[0])
+
+
+def _adjust_what_is_observed(network: Network) -> None:
+    used: dict[str, set[str]] = defaultdict(set)
+    for one in network.observations:
+        for name, axes in zip(one.points, SHAPES[one.kind], strict=True):
+            used[name].update(axes)
+    for name, wanted in used.items():
+        point = network.points.get(name) or Point(name)
+        adjusted = "".join(sorted(wanted.difference(point.fixed)))
+        network.points[name] = replace(point, adjusted=adjusted)
+
+
+def _angle_unit(text: str) -> str:
+    if (unit := unit_name(text)) not in ANGLE_UNITS:
+        raise InputError(f"{quote(text)} is no unit of angle; use gon, deg, dms, dd.mmss or rad")
+    return unit
+
+
+def _agreed(name: str, asked: str | None, written: str) -> str:
+    if asked not in (None, written):
+        raise InputError(f"the file gives {name} as {written}, which contradicts {asked}")
+    return written
+
+
+def _choice(name: str, text: str, choices: tuple[str, ...]) -> bool:
+    """Whether it is the first."""
+    if squeezed(text) not in map(squeezed, choices):
+        raise InputError(f"{name} must be {' or '.join(choices)}, not {quote(text)}")
+    return squeezed(text) == squeezed(choices[0])
+
+
+def _positive(name: str, text: str) -> float:
+    value = Numbers((), ",", "comma" if "," in text else "point").number(text)
+    if value <= 0:
+        raise InputError(f"{name} must be positive, not {quote(text)}")
+    return value

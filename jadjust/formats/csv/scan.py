@@ -1,0 +1,140 @@
+"""One quick pass over a long CSV file of epochs.
+
+Most rows repeat an earlier one but for the time and the value. Only the first of each sort goes
+through the full CSV reader, as part of a skeleton of the file.
+"""
+
+import csv
+import io
+import math
+from array import array
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any
+
+from jadjust.errors import InputError
+from jadjust.formats.csv.layouts import LAYOUTS, OBSERVATIONS
+from jadjust.formats.csv.table import TableLayout, find_delimiter, header_of, is_comment
+
+WHEN = {
+    "epoch": "cycle campaign epoch_id",
+    "date": "day",
+    "time": "timestamp datetime utc time_utc",
+}
+_TIMED = TableLayout(
+    "observations", {**OBSERVATIONS.columns, **WHEN}, OBSERVATIONS.required, OBSERVATIONS.numeric
+)
+EPOCH_LAYOUTS = (_TIMED, *(layout for layout in LAYOUTS if layout is not OBSERVATIONS))
+_VARYING = (*WHEN, "value", "extern", "number", None)
+_BLOCK = 2**20
+
+
+@dataclass
+class Scan:
+    """`samples`, `moments` and `numbers` have an entry for each row that holds a value.
+
+    A sample is the line of the row's like in `skeleton`, and a moment an index into `stamps`.
+    The lines in `unusual` stand for themselves alone, since their value is no plain number.
+    """
+
+    skeleton: str = ""
+    samples: array = field(default_factory=lambda: array("i"))
+    moments: array = field(default_factory=lambda: array("i"))
+    numbers: array = field(default_factory=lambda: array("d"))
+    stamps: list[tuple[int, dict[str, str]]] = field(default_factory=list)
+    unusual: set[int] = field(default_factory=set)
+
+
+def scan(text: str, source: str) -> Scan | None:
+    """None if the observations have no column for the epoch, the date or the time."""
+    delimiter = find_delimiter(text, source, EPOCH_LAYOUTS)
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return _Scanner(reader, delimiter, source).run()
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, line {reader.line_num}: {error}; is a quote not closed?"
+        ) from None
+
+
+class _Scanner:
+    def __init__(self, reader: Any, delimiter: str, source: str) -> None:
+        self.reader, self.delimiter, self.source = reader, delimiter, source
+        self.found, self.skeleton, self.written = Scan(), io.StringIO(), 0
+
+    def run(self) -> Scan | None:
+        timed = False
+        for cells in self.reader:
+            header = header_of(cells, EPOCH_LAYOUTS)
+            self._keep(cells)
+            while header is not None and header[0] is _TIMED:
+                if not WHEN.keys() & set(header[1]):
+                    if not timed:
+                        return None
+                    raise InputError(
+                        f"{self.source}, line {self.reader.line_num}: this table has no time"
+                    )
+                timed, header = True, self._table(header[1])
+        self.found.skeleton = self.skeleton.getvalue()
+        return self.found if timed else None
+
+    def _table(self, columns: list[str | None]) -> tuple[TableLayout, list[str | None]] | None:
+        """Read rows up to the next header, and return that."""
+        found, width, value_at = self.found, len(columns), columns.index("value")
+        when = {name: columns.index(name) for name in WHEN if name in columns}
+        stamp_of = itemgetter(*when.values())
+        sort_of: Callable[[Sequence[str]], Any] = itemgetter(
+            *(k for k, name in enumerate(columns) if name not in _VARYING)
+        )
+        sorts: dict[Any, int] = {}
+        stamps: dict[Any, int] = {}
+        for cells in self.reader:
+            if len(cells) < width:
+                cells += [""] * (width - len(cells))
+            if cells[0][:1] == "#" and is_comment([cell.strip() for cell in cells if cell]):
+                continue
+            text = cells[value_at]
+            try:
+                number = float(text.replace(",", ".").replace("_", "?"))
+                sort = (sort_of(cells), "," in text, "." in text, any(cells[width:]))
+            except ValueError:
+                if header := header_of(cells, EPOCH_LAYOUTS):
+                    self._keep(cells)
+                    return header
+                if not text.strip():
+                    # A sight that failed, an empty row, or the title of the next table.
+                    continue
+                number, sort = math.nan, None
+            if (sample := sorts.get(sort)) is None:
+                sample = self._keep(cells)
+                if sort is None:
+                    found.unusual.add(sample)
+                else:
+                    sorts[sort] = sample
+            if (moment := stamps.get(stamp := stamp_of(cells))) is None:
+                moment = stamps[stamp] = len(found.stamps)
+                own = {name: cells[k].strip() for name, k in when.items()}
+                found.stamps.append((self.reader.line_num, own))
+            found.samples.append(sample)
+            found.moments.append(moment)
+            found.numbers.append(number)
+        return None
+
+    def _keep(self, cells: list[str]) -> int:
+        """Write the row to the skeleton, at its own line, and return that line."""
+        line: int = self.reader.line_num - sum(cell.count("\n") for cell in cells)
+        line = max(line, self.written + 1)
+        self.skeleton.write("\n" * (line - 1 - self.written))
+        csv.writer(self.skeleton, delimiter=self.delimiter, lineterminator="\n").writerow(cells)
+        self.written = line + sum(cell.count("\n") for cell in cells)
+        return line
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Without a second copy of the whole text."""
+    first = 0
+    while first < len(text):
+        end = text.find("\n", first + _BLOCK) + 1 or len(text)
+        yield from io.StringIO(text[first:end].replace("\ufeff", "").replace("\u200b", ""))
+        first = end

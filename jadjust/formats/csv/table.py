@@ -1,0 +1,249 @@
+"""Finds the tables in a CSV file, however it was saved. It knows nothing of networks.
+
+A table starts at a header row that fits one of the caller's layouts, and runs to the next.
+"""
+
+import csv
+import difflib
+import io
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+from jadjust.errors import InputError
+from jadjust.formats.csv.numbers import Numbers
+from jadjust.formats.csv.output import unguarded
+from jadjust.formats.text.values import quote
+
+MAX_COLUMNS = 1000
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_HEAD_CHARACTERS = 100_000
+_HEADING = re.compile(r"([^(\[]*)(?:[(\[](.*)[)\]])?", re.DOTALL)
+_NUMBER = re.compile(r"\s*[-+.,]*[0-9][-0-9.,]*\s*")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
+
+
+@dataclass(frozen=True)
+class TableLayout:
+    """A kind of table. `columns` maps each column to its other names, with spaces between."""
+
+    name: str
+    columns: Mapping[str, str]
+    required: tuple[str, ...]
+    numeric: tuple[str, ...] = ()
+
+    @cached_property
+    def spellings(self) -> dict[str, str]:
+        return {
+            squeezed(name): column
+            for column, others in self.columns.items()
+            for name in (column, *others.split())
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """`cells` holds the cells that are not empty, by column."""
+
+    line: int
+    cells: dict[str, str]
+
+    def need(self, column: str) -> str:
+        if column not in self.cells:
+            raise InputError(f"the cell under {column} is empty")
+        return self.cells[column]
+
+
+@dataclass
+class CsvTable:
+    """`units` has an entry for each column there is: what its heading has in brackets, or ""."""
+
+    layout: TableLayout
+    source: str
+    line: int
+    units: dict[str, str]
+    rows: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    numbers: Numbers = field(default_factory=lambda: Numbers((), ",", None))
+
+    @contextmanager
+    def at(self, line: int) -> Iterator[None]:
+        """Puts the file and the line before the message of an InputError."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.source}, line {line}: {error}") from None
+
+
+@lru_cache(maxsize=1024)
+def squeezed(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def read_tables(
+    text: str, source: str, layouts: Sequence[TableLayout], decimal: str | None = None
+) -> list[CsvTable]:
+    """The tables in `text`. `source` is what messages call it; `decimal` is "point" or "comma"."""
+    if not text.isascii():
+        # Two programs may spell an accented name with different code points.
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    delimiter = find_delimiter(text, source, layouts)
+    tables: list[CsvTable] = []
+    columns: list[str | None] = []
+    above: list[str] = []
+    held: list[tuple[int, list[str]]] = []
+    for line, cells in _records(text, source, delimiter):
+        if layout := _layout_of(cells, layouts):
+            held.clear()  # a lone cell above a header is its title
+            tables.append(CsvTable(layout, source, line, {}, notes=above))
+            above = []
+            with tables[-1].at(line):
+                columns = _columns(tables[-1], cells)
+        elif not tables:
+            if sum(map(bool, cells)) > 2:
+                above.append(f"line {line}: this row stands above the header, and is ignored")
+        else:
+            held.append((line, cells))
+            if sum(map(bool, cells)) > 1:
+                _add_rows(tables[-1], columns, held)
+            elif len(held) > 1:
+                _add_rows(tables[-1], columns, [held.pop(0)])
+    if not tables:
+        raise _no_header(text, source, layouts)
+    _add_rows(tables[-1], columns, held)
+    numeric = (
+        (row.line, row.cells[column])
+        for table in tables
+        for row in table.rows
+        for column in table.layout.numeric
+        if column in row.cells
+    )
+    numbers = Numbers(numeric, delimiter, decimal)
+    for table in tables:
+        table.numbers = numbers
+    return tables
+
+
+def header_of(
+    cells: list[str], layouts: Sequence[TableLayout]
+) -> tuple[TableLayout, list[str | None]] | None:
+    """If these cells are a header: its layout, and the column that each cell names."""
+    layout = _layout_of(cells, layouts)
+    if layout is None:
+        return None
+    return layout, [layout.spellings.get(_heading(cell)[0]) for cell in cells]
+
+
+def _records(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Rows that are neither empty nor comments, trimmed, with the line that each starts on."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for record in reader:
+            if len(record) > MAX_COLUMNS and any(record[MAX_COLUMNS:]):
+                raise csv.Error(f"more than {MAX_COLUMNS} columns")
+            cells = [cell.strip() for cell in record]
+            while cells and not cells[-1]:
+                cells.pop()
+            # A quote that is never closed swallows the rows below it, delimiters and all.
+            if reader.line_num > line and any(_swallows(cell, delimiter) for cell in cells):
+                raise csv.Error("a quoted cell runs over the rows below")
+            if cells and not is_comment(cells):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{source}, line {line}: {error}; is a quote not closed?") from None
+
+
+def _swallows(cell: str, delimiter: str) -> bool:
+    return delimiter != " " and any(part.count(delimiter) > 2 for part in cell.split("\n")[1:])
+
+
+def is_comment(cells: list[str]) -> bool:
+    return cells[0][:1] == "#" and (len(cells) == 1 or cells[0][1:2] in ("", " ", "#"))
+
+
+def _head(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    for line, content in enumerate(text[:_HEAD_CHARACTERS].split("\n"), 1):
+        yield line, next(csv.reader([content], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def find_delimiter(text: str, source: str, layouts: Sequence[TableLayout]) -> str:
+    """The one under which a header appears."""
+    for delimiter in _DELIMITERS:
+        if any(_layout_of(cells, layouts) for _, cells in _head(text, delimiter)):
+            return delimiter
+    raise _no_header(text, source, layouts)
+
+
+def _heading(cell: str) -> tuple[str, str]:
+    found = _HEADING.fullmatch(cell.strip())
+    return (squeezed(found[1]), (found[2] or "").strip()) if found else (squeezed(cell), "")
+
+
+def _layout_of(cells: list[str], layouts: Sequence[TableLayout]) -> TableLayout | None:
+    """A header has every required column, and no numbers."""
+    if len(cells) < 2 or any(map(_NUMBER.fullmatch, cells)):
+        return None
+    names = [_heading(cell)[0] for cell in cells]
+    for layout in layouts:
+        found = {layout.spellings[name] for name in names if name in layout.spellings}
+        if len(found) > 1 and found.issuperset(layout.required):
+            return layout
+    return None
+
+
+def _columns(table: CsvTable, cells: list[str]) -> list[str | None]:
+    spellings, columns = table.layout.spellings, []
+    headings = [_heading(cell) for cell in cells]
+    present = {spellings.get(name) for name, _ in headings}
+    for cell, (name, unit) in zip(cells, headings, strict=True):
+        columns.append(column := spellings.get(name))
+        if column in table.units:
+            raise InputError(f"two columns both mean {column}; remove or rename {quote(cell)}")
+        if column is not None:
+            table.units[column] = unit
+            continue
+        # A misspelt heading would let a default take the place of the user's numbers.
+        absent = [spelling for spelling, meant in spellings.items() if meant not in present]
+        if close := difflib.get_close_matches(name, absent, 1, 0.85):
+            raise InputError(f"unknown column {quote(cell)}; did you mean {spellings[close[0]]}?")
+        if name not in ("note", "notes", "comment", "comments", "remark", "remarks"):
+            label = quote(cell) if cell else f"number {len(columns)}, which has no heading,"
+            table.notes.append(f"line {table.line}: the column {label} is ignored")
+    return columns
+
+
+def _add_rows(
+    table: CsvTable, columns: list[str | None], rows: list[tuple[int, list[str]]]
+) -> None:
+    for line, cells in rows:
+        if len(cells) > len(columns):
+            raise InputError(
+                f"{table.source}, line {line}: {len(cells)} cells, but the header on line "
+                f"{table.line} has {len(columns)}; with decimal commas, separate cells by "
+                "semicolons, and quote text that holds the separator"
+            )
+        named = zip(columns, cells, strict=False)
+        found = {name: unguarded(c) if c[0] in "'=" else c for name, c in named if name and c}
+        table.rows.append(Row(line, found))
+    rows.clear()
+
+
+def _no_header(text: str, source: str, layouts: Sequence[TableLayout]) -> InputError:
+    best, hint = 1, ""
+    for delimiter in _DELIMITERS:
+        for line, cells in _head(text[:10_000], delimiter):
+            for layout in layouts:
+                found = {layout.spellings.get(_heading(cell)[0]) for cell in cells} - {None}
+                if len(found) > best:
+                    lacking = " and ".join(c for c in layout.required if c not in found)
+                    best, hint = len(found), f", line {line}: the header lacks the column {lacking}"
+    wanted = "; ".join(f"{layout.name}: {', '.join(layout.required)}" for layout in layouts[:2])
+    hint = hint or f": neither XML nor CSV with a header row that names the columns ({wanted})"
+    return InputError(f"{source}{hint}")

@@ -1,0 +1,80 @@
+"""A network as the rows of one CSV file: settings, points, observations and correlations."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jadjust.formats.csv.layouts import FORMAT, OBSERVATIONS, VERSION
+from jadjust.formats.csv.numbers import ANGLE_UNITS
+from jadjust.formats.writable import check_fits, sexagesimal
+from jadjust.network.model.data import ANGULAR_KINDS, Observation, adj_notation
+from jadjust.network.network import Network
+
+_ALWAYS = ("kind", "from", "to", "value", "unit", "sigma")
+
+
+def network_rows(network: Network) -> Iterator[Sequence[Any]]:
+    check_fits(network, "CSV")
+    yield from [("setting", "value"), ("format", FORMAT), ("version", VERSION)]
+    yield from (("description", line) for line in network.description.splitlines())
+    yield "axes", network.frame.axes
+    yield "angles", "clockwise" if network.frame.clockwise else "counterclockwise"
+    yield "sigma_apriori", network.sigma_apriori
+    yield "confidence", network.confidence
+    yield "sigmas", "aposteriori" if network.aposteriori else "apriori"
+    yield from [(), ("id", "x", "y", "z", "fix", "adj")]
+    for point in network.points.values():
+        adj = adj_notation(point)
+        # A row of one cell would read as the title of the next table.
+        yield point.id, point.x, point.y, point.z, point.fixed or (None if adj else "no"), adj
+    records = [_record(one) for one in network.observations]
+    for block in network.correlated:
+        for row in block.rows:
+            records[row]["number"] = row + 1
+    used = {column for record in records for column, cell in record.items() if cell is not None}
+    columns = [column for column in OBSERVATIONS.columns if column in used or column in _ALWAYS]
+    yield from [(), columns]
+    yield from ([record.get(column) for column in columns] for record in records)
+    if network.correlated:
+        yield from [(), ("first", "second", "correlation")]
+    for block in network.correlated:
+        sigmas = np.sqrt(block.covariance.diagonal())
+        correlations = np.triu(block.covariance / np.outer(sigmas, sigmas), 1)
+        for a, b in np.argwhere(correlations).tolist():
+            yield block.first + a + 1, block.first + b + 1, correlations[a, b]
+
+
+def _record(one: Observation) -> dict[str, Any]:
+    value: Any = one.value
+    unit, sigma = "m", one.sigma
+    if one.kind in ANGULAR_KINDS:
+        unit = one.unit or "gon"
+        sigma /= ANGLE_UNITS["arcsec" if unit == "dms" else unit]
+        if not math.isnan(value):
+            value = _degrees(value) if unit == "dms" else _rounded(value / ANGLE_UNITS[unit])
+    return {
+        "kind": one.kind,
+        "from": one.points[0],
+        "to": one.points[-1] if len(one.points) > 1 else None,
+        "bs": one.points[1] if len(one.points) > 2 else None,
+        "value": value,
+        "unit": unit,
+        "sigma": _rounded(sigma),
+        "setup": one.setup,
+        "from_dh": one.from_dh or None,
+        "to_dh": one.to_dh or None,
+        "extern": one.extern,
+        "group": one.group,
+    }
+
+
+def _degrees(angle: float) -> str:
+    """With the signs for degrees, minutes and seconds, as a spreadsheet takes 5-3-28 for a date."""
+    return "{}{}°{}'{}\"".format(*sexagesimal(angle))
+
+
+def _rounded(value: float) -> float:
+    """Without the last digit or two, which a change of unit has made up."""
+    return float(f"{value:.15g}")

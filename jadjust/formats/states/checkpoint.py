@@ -1,0 +1,45 @@
+"""The checkpoint of a Monte Carlo study: the sums of its first trials, and what they belong to."""
+
+from pathlib import Path
+
+from jadjust.errors import InputError
+from jadjust.formats.states.archive import Archive, read_archive, write_archive
+from jadjust.output import FilePath, check_writable
+from jadjust.studies.montecarlo.experiment import Tally
+from jadjust.studies.montecarlo.identity import Identity
+
+_FORMAT, _VERSION = "jadjust-study-checkpoint", 1
+_REMEDY = "name another file, or delete this one; the study then starts again"
+
+
+class Checkpoint:
+    """A file from which `ja.study(..., checkpoint=...)` resumes, if it exists."""
+
+    def __init__(self, path: FilePath) -> None:
+        check_writable(path)
+        self.path = path
+
+    def resume(self, identity: Identity, empty: Tally) -> tuple[int, Tally]:
+        if not Path(self.path).is_file():
+            return 0, empty
+        with read_archive(
+            self.path, {_FORMAT: _VERSION}, "checkpoint of a study", _REMEDY
+        ) as archive:
+            if not (changed := identity.changes(archive.header["identity"])):
+                return _sums(archive, empty)
+        raise InputError(
+            f"{self.path}: this checkpoint belongs to another study: {'; '.join(changed)}. "
+            "Restore the settings, or name another file"
+        )
+
+    def keep(self, identity: Identity, done: int, tally: Tally) -> None:
+        header = {"format": _FORMAT, "version": _VERSION, "done": done, "identity": identity.stored}
+        write_archive(self.path, header, tally)
+
+
+def _sums(archive: Archive, empty: Tally) -> tuple[int, Tally]:
+    done, trials = archive.header["done"], archive.header["identity"]["settings"]["trials"]
+    tally = {name: archive.array(name, a.dtype, a.shape) for name, a in empty.items()}
+    if not (isinstance(done, int) and done <= trials and (tally["statuses"].sum(-1) == done).all()):
+        raise ValueError("its counts do not add up")
+    return done, tally

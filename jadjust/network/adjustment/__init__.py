@@ -1,0 +1,1 @@
+"""Adjusts a network, and gives the result in the user's names."""

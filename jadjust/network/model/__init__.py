@@ -1,0 +1,1 @@
+"""A network as data: points, observations, their kinds and equations, and epochs."""

@@ -1,0 +1,91 @@
+"""The observation equations: each gives one predicted value from the parameters it touches.
+
+`turn` is the sign of `Frame.turn`, and `rise` the target height minus the instrument height.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadjust.engine.jaxtools.elementary import arctan2
+
+EARTH_RADIUS = 6_371_000.0
+
+
+def direction(p: Array, turn: Array) -> Array:
+    xa, ya, xb, yb, orientation = p
+    return turn * arctan2(yb - ya, xb - xa) - orientation
+
+
+def azimuth(p: Array, turn: Array, x_azimuth: Array) -> Array:
+    xa, ya, xb, yb = p
+    return turn * arctan2(yb - ya, xb - xa) + x_azimuth
+
+
+def angle(p: Array, turn: Array) -> Array:
+    x, y, x_back, y_back, x_fore, y_fore = p
+    ax, ay, bx, by = x_back - x, y_back - y, x_fore - x, y_fore - y
+    return turn * arctan2(ax * by - ay * bx, ax * bx + ay * by)
+
+
+def distance(p: Array) -> Array:
+    xa, ya, xb, yb = p
+    return jnp.sqrt((xb - xa) ** 2 + (yb - ya) ** 2)
+
+
+def slope_distance(p: Array, rise: Array) -> Array:
+    xa, ya, za, xb, yb, zb = p
+    return jnp.sqrt((xb - xa) ** 2 + (yb - ya) ** 2 + (zb - za + rise) ** 2)
+
+
+def zenith_angle(p: Array, rise: Array, face: Array) -> Array:
+    """`face` is 1, or -1 for a second-face reading, which is the full circle less the angle."""
+    xa, ya, za, xb, yb, zb = p
+    level = jnp.sqrt((xb - xa) ** 2 + (yb - ya) ** 2)
+    return (1 - face) * math.pi + face * arctan2(level, zb - za + rise)
+
+
+def height_difference(p: Array, rise: Array) -> Array:
+    za, zb = p
+    return zb - za + rise
+
+
+def plane_difference(p: Array, along_x: Array) -> Array:
+    xa, ya, xb, yb = p
+    return along_x * (xb - xa) + (1 - along_x) * (yb - ya)
+
+
+def space_difference(p: Array, along_x: Array, along_y: Array, rise: Array) -> Array:
+    xa, ya, za, xb, yb, zb = p
+    return along_x * (xb - xa) + along_y * (yb - ya) + (1 - along_x - along_y) * (zb - za + rise)
+
+
+def plane_coordinate(p: Array, along_x: Array) -> Array:
+    x, y = p
+    return along_x * x + (1 - along_x) * y
+
+
+def height(p: Array) -> Array:
+    return p[0]
+
+
+def space_coordinate(p: Array, along_x: Array, along_y: Array) -> Array:
+    x, y, z = p
+    return along_x * x + along_y * y + (1 - along_x - along_y) * z
+
+
+def corrected_distance(p: Array) -> Array:
+    scale, offset = p[4:]
+    return (1 + scale) * distance(p[:4]) + offset
+
+
+def corrected_slope_distance(p: Array, rise: Array) -> Array:
+    scale, offset = p[6:]
+    return (1 + scale) * slope_distance(p[:6], rise) + offset
+
+
+def refracted_zenith_angle(p: Array, rise: Array, face: Array) -> Array:
+    xa, ya, _, xb, yb, _, coefficient = p
+    level = jnp.sqrt((xb - xa) ** 2 + (yb - ya) ** 2)
+    return zenith_angle(p[:6], rise, face) - face * coefficient * level / (2 * EARTH_RADIUS)

@@ -1,0 +1,285 @@
+"""Many epochs of one network as arrays. Like observations of all epochs share a column."""
+
+import hashlib
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jadjust.network.model.data import Correlated, NetworkData, Observation, Point
+
+# Epochs stay in one series while it has at most this many columns for each of their observations.
+_SPARSEST, _ALWAYS_TOGETHER = 3, 3000
+
+
+class Epoch(NamedTuple):
+    """`header` is the network without observations, and `time` in seconds from 1970, or NaN.
+
+    The arrays have an entry for each observation. A NaN value is a missing one.
+    """
+
+    name: str
+    time: float
+    header: NetworkData
+    columns: np.ndarray
+    values: np.ndarray
+    sigmas: np.ndarray
+    rises: np.ndarray  # the target height less the instrument height
+    correlations: dict[int, np.ndarray]  # by the block's first column
+    identity: int  # a digest of the measured values, whatever their order
+    content: int  # the same, with their sigmas and heights
+
+
+class Unusable(NamedTuple):
+    """An epoch that was not adjusted at all."""
+
+    name: str
+    reason: str
+
+
+class Described(NamedTuple):
+    """What is known of observations apart from their values."""
+
+    observations: Sequence[Observation]
+    hashes: np.ndarray
+    setups: np.ndarray  # an index into `stations`, or -1
+    stations: list[str]
+    zenith: np.ndarray
+    sigmas: np.ndarray
+    rises: np.ndarray
+
+
+class Epochs:
+    """Epochs that have been read, for `ja.epochs`. `unusable` lists those that could not be."""
+
+    def __init__(self) -> None:
+        self.epochs: list[Epoch] = []
+        self.unusable: list[Unusable] = []
+        self.notes: list[str] = []
+        self._observations: list[Observation] = []
+        self._columns: dict[int, int] = {}
+        self._hashes: dict[tuple[Any, ...], int] = {}
+
+    def __len__(self) -> int:
+        return len(self.epochs)
+
+    def __repr__(self) -> str:
+        return f"<{len(self.epochs)} epochs, and {len(self.unusable)} that could not be read>"
+
+    def add_network(
+        self,
+        network: NetworkData,
+        names: Sequence[str],
+        times: Sequence[float],
+        observed: np.ndarray | None = None,
+        sigmas: np.ndarray | None = None,
+    ) -> None:
+        """Add the network as one epoch, or with each row of `observed` in place of its values."""
+        known = self.describe(network.observations)
+        values = np.array([observation.value for observation in network.observations], float)
+        keys = _keys(known, np.arange(len(values)), values)
+        for block in network.correlated:
+            # A block gets columns of its own, so that its rows stay next to one another.
+            own = keys[block.first : block.rows.stop]
+            own += _mixed(own + np.arange(len(own), dtype=np.uint64)).sum(keepdims=True)
+        columns = self._place(known, np.arange(len(values)), values, keys)
+        correlations = {
+            int(columns[block.first]): _correlation(block.covariance)
+            for block in network.correlated
+        }
+        header = self._header(network)
+        for k, (name, time) in enumerate(zip(names, times, strict=True)):
+            sigma = known.sigmas if sigmas is None else sigmas[k]
+            numbers = values if observed is None else observed[k], sigma, known.rises
+            digests = _digests(keys, *numbers)
+            self.epochs.append(Epoch(name, time, header, columns, *numbers, correlations, *digests))
+
+    def add_rows(
+        self,
+        name: str,
+        time: float,
+        network: NetworkData,
+        known: Described,
+        rows: np.ndarray,
+        values: np.ndarray,
+    ) -> None:
+        """Add an epoch whose observations are like the `rows` of `known`, but for their values."""
+        keys = _keys(known, rows, values)
+        columns = self._place(known, rows, values, keys)
+        numbers = values, known.sigmas[rows], known.rises[rows]
+        digests = _digests(keys, *numbers)
+        self.epochs.append(
+            Epoch(name, time, self._header(network), columns, *numbers, {}, *digests)
+        )
+
+    def describe(self, observations: Sequence[Observation]) -> Described:
+        hashes, setups = [], []
+        numbers: dict[tuple[str, Any], int] = {}
+        for one in observations:
+            what = (one.kind, one.points, one.unknowns, one.constants)
+            if what not in self._hashes:
+                digest = hashlib.blake2b(repr(what).encode(), digest_size=8).digest()
+                self._hashes[what] = int.from_bytes(digest, "little")
+            hashes.append(self._hashes[what])
+            turns = one.kind == "direction"
+            setups.append(
+                numbers.setdefault((one.points[0], one.setup), len(numbers)) if turns else -1
+            )
+        return Described(
+            observations,
+            np.array(hashes, np.uint64),
+            np.array(setups, int),
+            [station for station, _ in numbers],
+            np.array([one.kind == "z-angle" for one in observations], bool),
+            np.array([one.sigma for one in observations], float),
+            np.array([one.to_dh - one.from_dh for one in observations], float),
+        )
+
+    def series(self, epochs: Sequence[Epoch]) -> Iterator["Series"]:
+        """Runs of these epochs that have enough in common to be one batch."""
+        seen = np.zeros(len(self._observations), bool)
+        first = count = largest = 0
+        for number, epoch in enumerate(epochs):
+            if number and epoch.columns is epochs[number - 1].columns:
+                continue
+            largest = max(largest, len(epoch.columns))
+            count += len(epoch.columns) - int(np.count_nonzero(seen[epoch.columns]))
+            if count > max(_SPARSEST * largest, _ALWAYS_TOGETHER):
+                yield self._series(epochs[first:number], seen)
+                seen[:] = False
+                first, count, largest = number, len(epoch.columns), len(epoch.columns)
+            seen[epoch.columns] = True
+        if epochs:
+            yield self._series(epochs[first:], seen)
+
+    def _series(self, epochs: Sequence[Epoch], seen: np.ndarray) -> "Series":
+        row_of = np.cumsum(seen) - 1
+        observations = [self._observations[column] for column in np.flatnonzero(seen).tolist()]
+        network = replace(epochs[0].header, points={}, kinds={}, unknowns={}, source=None)
+        for header in headers(epochs):
+            network.kinds = header.kinds | network.kinds
+            network.unknowns = header.unknowns | network.unknowns
+            for name, point in header.points.items():
+                network.points[name] = _merged(network.points.get(name, point), point)
+        blocks = {c: m for epoch in reversed(epochs) for c, m in epoch.correlations.items()}
+        network.observations = observations
+        network.correlated = [Correlated(int(row_of[c]), blocks[c]) for c in sorted(blocks)]
+        return Series(network, epochs, row_of)
+
+    def _place(
+        self, known: Described, rows: np.ndarray, values: np.ndarray, keys: np.ndarray
+    ) -> np.ndarray:
+        listed = keys.tolist()
+        columns = list(map(self._columns.get, listed))
+        if None in columns:
+            setups = _setup_ordinals(known, rows)
+            for k in [k for k, column in enumerate(columns) if column is None]:
+                columns[k] = self._columns[listed[k]] = len(self._observations)
+                own = {
+                    "value": float(values[k]) if np.isfinite(values[k]) else 0.0,
+                    "setup": int(setups[k]),
+                    "line": None,
+                }
+                self._observations.append(replace(known.observations[rows[k]], **own))  # type: ignore[arg-type]
+        return np.array(columns, np.int32)
+
+    def _header(self, network: NetworkData) -> NetworkData:
+        """Epochs that declare the same share one header."""
+        if self.epochs:
+            last = self.epochs[-1].header
+            parts = ("points", "frame", "aposteriori", "kinds", "unknowns")
+            if all(getattr(last, part) == getattr(network, part) for part in parts):
+                return last
+        return replace(network, points=dict(network.points), observations=[], correlated=[])
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """`network` has every point and observation of any of the epochs, with its first values.
+
+    Its `correlated` blocks hold correlations. `row_of` is each column's place in it.
+    """
+
+    network: NetworkData
+    epochs: Sequence[Epoch]
+    row_of: np.ndarray
+
+    def table(self, epochs: Sequence[Epoch], field: str, otherwise: Any) -> np.ndarray:
+        """One field of the epochs as a matrix, with a column for each observation."""
+        found = np.empty((len(epochs), len(self.network.observations)))
+        found[:] = otherwise
+        columns = rows = None
+        for row, epoch in zip(found, epochs, strict=True):
+            if epoch.columns is not columns:
+                columns, rows = epoch.columns, self.row_of[epoch.columns]
+            row[rows] = getattr(epoch, field)
+        return found
+
+    def correlated(self, epoch: Epoch) -> list[Correlated]:
+        own = {int(self.row_of[column]): matrix for column, matrix in epoch.correlations.items()}
+        return [
+            Correlated(b.first, own.get(b.first, b.covariance)) for b in self.network.correlated
+        ]
+
+    def observations(self, epoch: Epoch, used: np.ndarray) -> dict[int, Observation]:
+        """The epoch's own observations among those `used`, by their row."""
+        columns = (self.row_of[epoch.columns], epoch.values, epoch.sigmas, epoch.rises)
+        like = self.network.observations
+        return {
+            row: replace(like[row], value=value, sigma=sigma, from_dh=0.0, to_dh=rise)
+            for row, value, sigma, rise in sorted(zip(*(c.tolist() for c in columns), strict=True))
+            if used[row]
+        }
+
+
+def headers(epochs: Sequence[Epoch]) -> list[NetworkData]:
+    return list({id(epoch.header): epoch.header for epoch in epochs}.values())
+
+
+def _merged(first: Point, later: Point) -> Point:
+    """The point with all axes of both, none fixed, and the first value given for each."""
+    axes = first.fixed + first.adjusted + later.fixed + later.adjusted
+    x, y, z = (getattr(later if getattr(first, a) is None else first, a) for a in "xyz")
+    return Point(first.id, x, y, z, adjusted="".join(a for a in "xyz" if a in axes))
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    sigmas = np.sqrt(covariance.diagonal())
+    return (covariance / np.outer(sigmas, sigmas)).round(14)
+
+
+def _setup_ordinals(known: Described, rows: np.ndarray) -> np.ndarray:
+    """Counts each station's setups from 0, whatever the epoch calls them."""
+    setups, first, inverse = np.unique(known.setups[rows], return_index=True, return_inverse=True)
+    ordinals, counts = np.zeros(len(setups), np.uint64), Counter[str]()
+    for k in np.argsort(first).tolist():
+        if setups[k] >= 0:
+            ordinals[k] = counts[known.stations[setups[k]]]
+            counts[known.stations[setups[k]]] += 1
+    return ordinals[inverse]
+
+
+def _keys(known: Described, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """What is observed, in which setup and face, and for the how-manieth time."""
+    second_face = known.zenith[rows] & (np.nan_to_num(values) % math.tau > math.pi)
+    keys = _mixed(known.hashes[rows] + 2 * _setup_ordinals(known, rows) + second_face)
+    order = np.argsort(keys, kind="stable")
+    keys[order] += (np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])).astype("u8")
+    return keys
+
+
+def _digests(
+    keys: np.ndarray, values: np.ndarray, sigmas: np.ndarray, rises: np.ndarray
+) -> tuple[int, int]:
+    measured = _mixed(keys + values.view(np.uint64))
+    measured[values != values] = 0
+    return int(measured.sum()), int(measured @ ((sigmas + rises).view(np.uint64) | 1))
+
+
+def _mixed(bits: np.ndarray) -> np.ndarray:
+    """Scrambles 64-bit numbers one to one, so that their sums make a digest."""
+    bits = (bits ^ (bits >> 32)) * np.uint64(0x9E3779B97F4A7C15)
+    return bits ^ (bits >> 29)

@@ -1,0 +1,264 @@
+"""From a network to a problem that can be solved, with a reason for all that is left out."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jadjust.errors import InputError, NotSolvedError
+from jadjust.network.model.data import NetworkData
+from jadjust.network.model.exclusions import Excluded, Exclusions, by_reason, listing
+from jadjust.network.model.table import NetworkTable
+from jadjust.network.problem.definition import NetworkProblem, lay_out
+from jadjust.network.problem.rigidity import Part, connected_parts, moving_parts, orthonormal
+from jadjust.network.starts import approximation
+
+_DATUM_REMEDY = (
+    'Fix points (fix="xy", fix="z"), mark datum points with capitals (adj="XY"), '
+    "or ask for a minimum-norm datum (--free, or free=True in Python)."
+)
+
+
+def prepare(network: NetworkData, free: bool = False, linearizer: Any = None) -> NetworkProblem:
+    """The problem of all that the observations determine, with start values and a datum.
+
+    With `free`, a part that lacks a datum gets the minimum-norm one over all its points.
+    """
+    if not network.observations:
+        raise InputError(f"{network.source or 'the network'}: there are no observations")
+    return _Preparation(network, free, linearizer).run()
+
+
+class _Preparation:
+    def __init__(self, network: NetworkData, free: bool, linearizer: Any) -> None:
+        self.network, self.free, self.linearizer = network, free, linearizer
+        self.table = NetworkTable(network)
+        self.out = Exclusions(self.table)
+        self.notes: list[str] = []
+
+    def run(self) -> NetworkProblem:
+        table, out = self.table, self.out
+        self._leave_out_unusable()
+        if approximation.mirrored(table, out.usable):
+            frame = self.network.frame
+            self.notes.append(
+                "the angles fit the mirror image of the given coordinates: x and y are swapped, "
+                f"or the axes are not {frame.axes}, or the angles do not run "
+                f"{'clockwise' if frame.clockwise else 'counterclockwise'}"
+            )
+        values = self._start_values()
+        # Each round either finishes or leaves out at least one observation.
+        while True:
+            self._leave_out_unobserved(values)
+            trial = approximation.oriented(
+                table, out.usable, approximation.scattered(table, values)
+            )
+            layout = lay_out(table, out.usable, trial, self.linearizer)
+            null = layout.null_space(layout.start)
+            unstarted = np.isnan(values) & (layout.parameter_of >= 0)
+            remarks: list[str] = []
+            if null.shape[1] and not self._choose_datum(layout, null, remarks):
+                continue
+            if not unstarted.any():
+                break
+            out.coordinates(
+                unstarted,
+                "no start value could be computed, or two solutions fit; "
+                "give approximate coordinates",
+                "has no start value",
+            )
+        if null.shape[1]:
+            layout.set_datum(null)
+        elif self.free:
+            remarks.append("no minimum-norm datum is needed: the network already has a datum")
+        layout.excluded, layout.notes = out.records, self.notes + remarks
+        return layout
+
+    def _leave_out_unusable(self) -> None:
+        table, out, points = self.table, self.out, self.network.points
+
+        def lack(name: str, axes: str) -> str:
+            if name not in points:
+                return "{points} {be} not declared"
+            return f"{{points}} {{need}} {axes}; add {axes} to adj or fix"
+
+        out.observations_touching(~(table.fixed | table.adjusted), lack)
+        out.coordinates(
+            table.fixed & np.isnan(table.given), "fixed, but without a value", "has no value"
+        )
+        for point in points.values():
+            if not point.fixed and not point.adjusted:
+                reason = "neither fixed nor adjusted"
+                out.records.append(Excluded("point", point.id, reason, line=point.line))
+        for index, observation in enumerate(self.network.observations):
+            kind, names = observation.kind, observation.points
+            if kind in self.network.kinds:
+                continue
+            if len(set(names)) < len(names):
+                out.observation(index, "it names one point twice")
+            elif kind in ("distance", "s-distance") and observation.value == 0:
+                out.observation(index, f"points {names[0]} and {names[1]} coincide")
+            elif kind == "z-angle" and abs(math.sin(observation.value)) < 1e-12:
+                out.observation(index, "a vertical zenith angle has no derivative; use a dh")
+
+    def _start_values(self) -> np.ndarray:
+        table, out = self.table, self.out
+        values = approximation.start_values(table, out.usable, table.given, self.free)
+        sights = approximation.coincident_sights(table, out.usable, values)
+        doubtful = np.zeros(table.size, dtype=bool)
+        doubtful[: table.coordinates].reshape(-1, 3)[sights[:, 1:].ravel()] = True
+        doubtful &= table.adjusted & np.isfinite(table.given)
+        if doubtful.any():
+            # Equal start coordinates are mostly placeholders, or a slip in copying.
+            given = np.where(doubtful, np.nan, table.given)
+            again = approximation.start_values(table, out.usable, given, self.free)
+            doubtful &= np.isfinite(again)
+            values = np.where(np.isfinite(again), again, values)
+            if doubtful.any():
+                self.notes.append(
+                    f"the given coordinates of {listing(self._names(doubtful))} coincide with "
+                    "those of a sighted point; start values were computed instead"
+                )
+            sights = approximation.coincident_sights(table, out.usable, values)
+        for index, *ends in sights.tolist():
+            first, second = (table.names[end] for end in ends)
+            out.observation(index, f"points {first} and {second} coincide")
+        return values
+
+    def _leave_out_unobserved(self, values: np.ndarray) -> None:
+        table, out = self.table, self.out
+        coordinate = np.arange(table.size) < table.coordinates
+        # A point that hangs on a single sight is common, and cheap to find by counting.
+        in_plan = coordinate & (np.arange(table.size) % 3 < 2)
+        lone = in_plan & (table.slots_in_use(out.usable) == 1) & np.isnan(values)
+        if not self.free:
+            self._leave_out_loose(np.flatnonzero(lone & table.adjusted & ~table.marked))
+        unobserved = table.adjusted & (table.slots_in_use(out.usable) == 0)
+        out.coordinates(unobserved & coordinate, "no usable observation determines it")
+        for name, slot in table.extras.items():
+            if unobserved[slot] and not out.lost[slot]:
+                out.lost[slot] = True
+                out.records.append(Excluded("unknown", name, "no usable observation involves it"))
+        if not (table.adjusted & ~unobserved).any():
+            raise self._failure(
+                "nothing can be adjusted"
+                if out.records
+                else 'nothing is to be adjusted; mark the unknown points, such as adj="xy"'
+            )
+
+    def _leave_out_loose(self, slots: np.ndarray) -> None:
+        self.out.coordinates(
+            self._mask(slots) & self.table.adjusted,
+            "the observations do not determine it; add one, or fix it",
+            "is not determined",
+        )
+
+    def _choose_datum(self, layout: NetworkProblem, null: np.ndarray, remarks: list[str]) -> bool:
+        """Set `layout.datum`, or else leave out what no datum holds and return False."""
+        table, out = self.table, self.out
+        given_marks = table.marked & np.isfinite(table.given)
+        datum, moving = np.zeros((2, table.size), dtype=bool)
+        loose, adrift = [], []
+        motions = self._coordinate_motions(layout, null, remarks)
+        for part in moving_parts(table, out.usable, layout.values, motions):
+            holder = next((m for m in (given_marks, table.marked) if part.held_by(m)), None)
+            if not part.rigid:
+                # The file's datum points may hold a hinged figure, but never a lone point.
+                slots = part.loose_slots(table, out.usable) if holder is None else part.lone_slots()
+                if len(slots):
+                    loose.append(slots)
+                    continue
+                remarks.append(
+                    f"the part with {listing(self._names(part.slots))} is not rigid: "
+                    "its datum points also settle its shape"
+                )
+            if holder is None and self.free:
+                holder = table.adjusted
+            if holder is None:
+                adrift.append(part)
+            else:
+                datum[part.slots], moving[part.slots] = holder[part.slots], True
+        if loose:
+            self._leave_out_loose(np.concatenate(loose))
+        elif adrift:
+            self._leave_out_adrift(adrift)
+        elif (made_up := datum & np.isnan(table.given)).any():
+            remarks.append(
+                f"the datum rests on computed start values of {listing(self._names(made_up))}, "
+                "so the coordinates are in a local frame"
+            )
+        elif (idle := moving & table.marked & np.isnan(table.given)).any():
+            remarks.append(
+                f"the datum leaves out {listing(self._names(idle))}, for lack of given coordinates"
+            )
+        layout.datum = datum[layout.slots]
+        return not loose and not adrift
+
+    def _coordinate_motions(
+        self, layout: NetworkProblem, null: np.ndarray, remarks: list[str]
+    ) -> np.ndarray:
+        """An orthonormal basis of what the null space does to the coordinate slots."""
+        table = self.table
+        null = np.linalg.qr(null)[0]
+        is_coordinate = layout.slots < table.coordinates
+        own = orthonormal(null[is_coordinate], 1e-9) if is_coordinate.any() else null[:0, :0]
+        moved = [
+            name
+            for name, slot in table.extras.items()
+            if (row := layout.parameter_of[slot]) >= 0 and np.linalg.norm(null[row]) > 1e-7
+        ]
+        if own.shape[1] < null.shape[1]:
+            raise self._failure(
+                f"the observations do not determine the unknowns {listing(moved)}; "
+                "remove one, or add observations that tell them apart"
+            )
+        if moved:
+            remarks.append(f"the value of {listing(moved)} depends on the datum")
+        motions = np.zeros((table.coordinates, own.shape[1]))
+        motions[layout.slots[is_coordinate]] = own
+        return motions
+
+    def _leave_out_adrift(self, parts: list[Part]) -> None:
+        """Parts without a datum are left out, unless they are most of the network."""
+        table, out = self.table, self.out
+        found = []
+        for part in parts:
+            motions = part.motions_despite(table.marked)
+            found.append((part, part.moved_by(motions), part.describe(motions)))
+        adrift = self._mask(np.concatenate([slots for _, slots, _ in found])) & table.adjusted
+        lost = table.observations_of(adrift) & out.usable
+        if 2 * lost.sum() > out.usable.sum():
+            labels = connected_parts(table, out.usable)
+            count = len(np.unique(labels[labels >= 0]))
+            lines = [
+                f"\n  the part with {listing(self._names(part.slots))} can {motion}"
+                for part, _, motion in found
+            ]
+            if np.isnan(table.given[: table.coordinates]).all():
+                lines.append("\nNo point has any coordinate.")
+            split = f" has {count} unconnected parts, and" if count > 1 else ""
+            raise self._failure(
+                f"the network{split} lacks a datum:{''.join(lines)}\n{_DATUM_REMEDY}"
+            )
+        for part, slots, motion in found:
+            out.coordinates(
+                self._mask(slots) & table.adjusted,
+                f"no datum: the part with {listing(self._names(part.slots), 3)} can "
+                f"{motion}; tie it to the rest, fix a point of it, or use --free",
+                "has no datum",
+            )
+
+    def _mask(self, slots: np.ndarray) -> np.ndarray:
+        mask = np.zeros(self.table.size, dtype=bool)
+        mask[slots] = True
+        return mask
+
+    def _names(self, slots: np.ndarray) -> list[str]:
+        slots = np.flatnonzero(slots) if slots.dtype == bool else slots
+        return [self.table.names[number] for number in np.unique(slots // 3).tolist()]
+
+    def _failure(self, message: str) -> NotSolvedError:
+        if self.out.records:
+            message += "\nLeft out:\n  " + "\n  ".join(by_reason(self.out.records))
+        source = self.network.source
+        return NotSolvedError(f"{source}: {message}" if source else message)

@@ -1,0 +1,1 @@
+"""Compares linearizers and step rules on one problem."""

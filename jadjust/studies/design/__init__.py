@@ -1,0 +1,1 @@
+"""Network design: pre-analysis, and the search for repetitions and places."""

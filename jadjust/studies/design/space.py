@@ -1,0 +1,174 @@
+"""What a design may change and what it aims at, checked and turned into arrays."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jadjust.errors import InputError
+from jadjust.network.problem.definition import NetworkProblem
+from jadjust.studies.arguments import whole
+
+CRITERIA = ("A", "D", "worst")
+# The D criterion needs the dense covariance of its coordinates.
+MOST_FOR_DETERMINANT = 2000
+_USUAL_MIN_SIGHT = 10.0
+
+
+@dataclass(frozen=True)
+class Request:
+    """The settings of `design`."""
+
+    budget: int | None
+    criterion: str
+    move: Mapping[str, Any]
+    targets: Iterable[str] | None
+    min_redundancy: float
+    min_repetitions: int
+    max_repetitions: int | None
+    min_sight: float | None
+    whole_sets: bool
+
+    def __post_init__(self) -> None:
+        if self.criterion not in CRITERIA:
+            raise InputError(f"the criterion must be A, D or worst, not {self.criterion!r}")
+        if not 0 <= self.min_redundancy < 1:
+            raise InputError(f"min_redundancy must be from 0 to below 1, not {self.min_redundancy}")
+        if self.min_sight is not None and not 0 < self.min_sight < math.inf:
+            raise InputError(f"min_sight must be a positive length, not {self.min_sight}")
+        if not isinstance(self.move, Mapping):
+            raise InputError('move must give each point its bounds, such as {"P4": 50.0}')
+        whole("min_repetitions", self.min_repetitions, 0)
+        for name, least in (("budget", 1), ("max_repetitions", max(self.min_repetitions, 1))):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole(name, value, least))
+        limited = self.min_repetitions != 1 or self.max_repetitions or self.whole_sets
+        if limited and self.budget is None:
+            raise InputError("limits on repetitions and whole sets need a budget; give one")
+
+
+class Units(NamedTuple):
+    """Observations that are repeated together form a unit."""
+
+    of_row: np.ndarray  # each row's unit; `len(costs)` for a row that is never repeated
+    costs: np.ndarray  # the observations in each
+
+
+class Regions(NamedTuple):
+    """Where the movable points may go: a disc, or a box, around each centre."""
+
+    slots: np.ndarray  # (s, 2): the table slots of x and y
+    centre: np.ndarray  # (s, 2)
+    reach: np.ndarray  # (s, 2)
+    round: np.ndarray  # (s, 1)
+
+
+def units(layout: NetworkProblem, request: Request) -> Units:
+    """A vector, or a correlated block, is one unit. Observed coordinates are not measured again."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    network, sets, ties = layout.network, {}, []  # type: ignore[var-annotated]
+    given = network.observations
+    for block in network.correlated:
+        ties += [(block.first, index) for index in block.rows]
+    for index, one in enumerate(given):
+        if one.kind == "direction" and request.whole_sets:
+            ties.append((sets.setdefault((one.points[0], one.setup), index), index))
+        elif index and (given[index - 1].kind, one.kind) in (("dx", "dy"), ("dy", "dz")):
+            ties += [(index - 1, index)] * (given[index - 1].points == one.points)
+    ends = np.array(ties, dtype=int).reshape(-1, 2).T
+    graph = coo_array((np.ones(len(ties)), tuple(ends)), shape=(len(given), len(given)))
+    labels = connected_components(graph, directed=False)[1][layout.rows]
+    known = np.array([given[index].kind in ("x", "y", "z") for index in layout.rows])
+    repeatable = ~np.isin(labels, labels[known])
+    _, numbers, costs = np.unique(labels[repeatable], return_inverse=True, return_counts=True)
+    of_row = np.full(len(labels), len(costs))
+    of_row[repeatable] = numbers
+    if request.budget is not None:
+        _check_budget(request, request.budget, int(costs.sum()))
+    return Units(of_row, costs)
+
+
+def _check_budget(request: Request, budget: int, count: int) -> None:
+    if not count:
+        raise InputError("the network has no observation that could be repeated")
+    if budget < (least := request.min_repetitions * count):
+        raise InputError(
+            f"a budget of {budget} is too small: {count} observations, each at least "
+            f"{request.min_repetitions} times, need {least}; raise it, or lower min_repetitions"
+        )
+    if request.max_repetitions and budget > (most := request.max_repetitions * count):
+        raise InputError(
+            f"a budget of {budget} cannot be spent: {count} observations, each at most "
+            f"{request.max_repetitions} times, take {most}; lower it, or raise max_repetitions"
+        )
+
+
+def regions(layout: NetworkProblem, move: Mapping[str, Any]) -> Regions:
+    table, rows = layout.table, []
+    in_use = table.slots_in_use(layout.row_of >= 0) > 0
+    for name, bounds in move.items():
+        if name not in layout.network.points:
+            raise InputError(f"the point {name} that may move is not in the network")
+        slots = 3 * table.numbers[name] + np.arange(2)
+        if not in_use[slots].all():
+            raise InputError(f"no usable observation depends on x and y of {name}; do not move it")
+        try:
+            numbers = np.asarray(bounds, float).ravel()
+        except (TypeError, ValueError):
+            numbers = np.zeros(0)
+        if np.isfinite(numbers).all() and numbers.size == 1 and numbers[0] > 0:
+            rows.append([*slots, *layout.values[slots], numbers[0], numbers[0], 1])
+        elif np.isfinite(numbers).all() and numbers.size == 4 and np.diff(numbers)[::2].min() >= 0:
+            low, high = numbers[::2], numbers[1::2]
+            rows.append([*slots, *(low + high) / 2, *(high - low) / 2, 0])
+        else:
+            raise InputError(
+                f"the bounds of {name} must be a positive radius, or xmin, xmax, ymin, ymax in "
+                f"that order, not {bounds!r}"
+            )
+    found = np.array(rows, float).reshape(-1, 7)
+    return Regions(found[:, :2].astype(int), found[:, 2:4], found[:, 4:6], found[:, 6:] > 0)
+
+
+def sights(
+    layout: NetworkProblem, moving: np.ndarray, least: float | None
+) -> tuple[np.ndarray, float]:
+    """The slots (m, 2, 2) of the ends of each sight that may change, and its least length."""
+    pairs = [np.zeros((0, 2), dtype=int)]
+    for stack in layout.stacks:
+        ends = [numbers for _, numbers in stack.plan_ends()]
+        pairs += [np.column_stack([ends[0], target]) for target in ends[1:]]
+    joined = np.unique(np.sort(np.concatenate(pairs), axis=1), axis=0)
+    slots = 3 * joined[np.isin(3 * joined, moving).any(axis=1)][..., None] + np.arange(2)
+    lengths = np.linalg.norm(np.diff(layout.values[slots], axis=1), axis=2)
+    return slots, least or float(lengths[lengths > 0].min(initial=_USUAL_MIN_SIGHT))
+
+
+def target_names(layout: NetworkProblem, targets: Iterable[str] | None) -> list[str]:
+    adjusted = dict.fromkeys(name for name, _ in layout.coordinates)
+    if targets is None:
+        targets = adjusted
+    names = list(dict.fromkeys([targets] if isinstance(targets, str) else map(str, targets)))
+    if not names:
+        raise InputError("a design needs at least one adjusted point as a target")
+    if stray := [name for name in names if name not in adjusted]:
+        raise InputError(f"the target {stray[0]} is not an adjusted point of the network")
+    return names
+
+
+def target_parameters(layout: NetworkProblem, names: list[str]) -> np.ndarray:
+    """(t, 3): the parameters of x, y and z of each target, or -1."""
+    return layout.point_parameters[[layout.table.numbers[name] for name in names]]
+
+
+def held_by_datum(datum: Any, chosen: np.ndarray) -> np.ndarray:
+    """An orthonormal basis, (k, d), of what the datum leaves without variance among `chosen`."""
+    if datum is None:
+        return np.zeros((len(chosen), 0))
+    basis = np.linalg.qr(np.asarray(datum.matrix).T)[0][chosen]
+    vectors, shares, _ = np.linalg.svd(basis, full_matrices=False)
+    return vectors[:, shares > 1 - 1e-10]

@@ -1,0 +1,1 @@
+"""Takes epochs in, finds what each determines, and adjusts them as batches."""

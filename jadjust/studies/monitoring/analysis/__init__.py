@@ -1,0 +1,1 @@
+"""What moved: displacements from the baseline, congruence tests and velocities."""

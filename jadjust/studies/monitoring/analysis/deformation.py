@@ -1,0 +1,251 @@
+"""Compares adjusted epochs with the baseline, in the datum of the points that stayed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jadjust.studies.monitoring.analysis.baseline import Baseline
+from jadjust.studies.monitoring.analysis.congruence import (
+    Differences,
+    Level,
+    congruence,
+    point_forms,
+    stable_points,
+    transformed,
+)
+from jadjust.studies.monitoring.record import Record
+from jadjust.studies.monitoring.settings import MonitoringSettings
+from jadjust.studies.monitoring.similarity import distinct, estimator, holds, moving, span
+
+CONVERGED, NO_DATUM = "converged", "no-datum"
+# A smaller rotation changes neither a covariance nor a linear transformation to speak of.
+_SLIGHT = 1e-4
+# Observations without any noise must not turn rounding errors into displacements.
+_LEAST_FACTOR = 1e-6
+
+
+@dataclass(eq=False)
+class Adjusted:
+    """Epochs in datums of their own, with points numbered and tracked as in the baseline."""
+
+    coordinates: np.ndarray  # (E, P, 3)
+    blocks: np.ndarray  # (E, P, 3, 3)
+    cross: np.ndarray  # (E, 3P, 3c)
+    motions: np.ndarray  # for each epoch, those that its observations leave open
+
+    def pick(self, members: np.ndarray) -> "Adjusted":
+        """A run of members shares its arrays with the whole."""
+        rows = _as_run(members)
+        return Adjusted(*(array[rows] for array in vars(self).values()))
+
+
+def compare(
+    baseline: Baseline,
+    settings: MonitoringSettings,
+    epochs: Adjusted,
+    record: Record,
+    given: np.ndarray,
+) -> Baseline:
+    """Fill in the record, and return the baseline with the points that are new.
+
+    The very first epoch is fitted onto the `given` coordinates.
+    """
+    pending = np.flatnonzero(record.status == CONVERGED)
+    known = np.isfinite(epochs.coordinates)
+    axes = np.column_stack([known[..., axis].any(1) for axis in range(3)])
+    motions = {id(own): own for own in epochs.motions}
+    projectors = {key: ((own.T @ own).round(6) + 0.0).tobytes() for key, own in motions.items()}
+    while len(pending):
+        founds = (known[pending] & np.isnan(baseline.coordinates)).any((1, 2))
+        stop = int(founds.argmax()) if founds.any() else len(pending)
+        groups: dict[bytes, list[int]] = {}
+        for member in pending[:stop].tolist():
+            key = projectors[id(epochs.motions[member])] + axes[member].tobytes()
+            groups.setdefault(key, []).append(member)
+        for members in [*map(np.array, groups.values()), pending[stop : stop + 1]]:
+            if len(members):
+                baseline = _Group(baseline, settings, epochs, record, members, given).run()
+        pending = pending[stop + 1 :]
+    return baseline
+
+
+class _Group:
+    """Epochs with the same open motions. Only a group of one may bring new points."""
+
+    def __init__(
+        self,
+        baseline: Baseline,
+        settings: MonitoringSettings,
+        epochs: Adjusted,
+        record: Record,
+        members: np.ndarray,
+        given: np.ndarray,
+    ) -> None:
+        self.baseline, self.settings, self.record = baseline, settings, record
+        self.members, self.epochs = members, epochs.pick(members)
+        own, self.first = self.epochs.coordinates[0], baseline.is_empty
+        self.target = baseline.coordinates
+        if self.first:
+            self.target = np.where(np.isnan(own), np.nan, np.where(np.isnan(given), own, given))
+        self._given = np.isfinite(given)
+        motions = span(np.concatenate([baseline.motions, self.epochs.motions[0]]))
+        shared = np.isfinite(self.target) & np.isfinite(own).any(0)
+        self.motions, self.unseen = moving(
+            motions, baseline.space.fields(self.target, motions)[shared]
+        )
+        self.fields = baseline.space.fields(self.target, self.motions)
+
+    def run(self) -> Baseline:
+        candidates = self._candidates()
+        if not len(self.members):
+            return self.baseline
+        self.level = self._level()
+        self._align(candidates)
+        datum = candidates if self.first else self._stable(candidates)
+        record, rows = self.record, self.members[:, None]
+        record.in_datum[rows, self.baseline.tracked] = datum.any(2)
+        record.released[rows, self.baseline.tracked] = (candidates & ~datum).any(2)
+        return self._transform(datum)
+
+    def _candidates(self) -> np.ndarray:
+        """The coordinates that may carry each epoch's datum. Epochs without enough are dropped."""
+        baseline, tracked = self.baseline, self.baseline.tracked
+        fields, common = self.fields[tracked], self._common()[:, tracked]
+        axes = [self.settings.reference_axes(baseline.names[number]) for number in tracked]
+        mask = common & np.array([[a in own for a in "xyz"] for own in axes], bool).reshape(-1, 3)
+        if self.first and holds(fields, mask & self._given[tracked])[0]:
+            return mask & self._given[tracked]
+        weak = ~holds(fields, mask)
+        mask[weak] = common[weak]
+        lost = weak & ~holds(fields, mask)
+        for member, hopeless in zip(self.members[weak], lost[weak], strict=True):
+            text = "too few reference points are determined, here and before, to hold the datum; "
+            if hopeless:
+                self.record.status[member] = NO_DATUM
+                text += "name more of them, or hold the fixed points"
+            else:
+                text += "all common points stand in for them"
+            self.record.remark(member, text)
+        if lost.any():
+            self.members, self.epochs = self.members[~lost], self.epochs.pick(np.flatnonzero(~lost))
+        return mask[~lost]
+
+    def _common(self) -> np.ndarray:
+        return np.isfinite(self.epochs.coordinates) & np.isfinite(self.target)
+
+    def _level(self) -> Level:
+        """The variance factor is pooled from the first epoch and the one that is tested."""
+        record, members = self.record, self.members
+        dof = self.baseline.dof + record.dof[members]
+        factor = (self.baseline.chi_square + record.chi_square[members]) / np.maximum(dof, 1)
+        estimated = (dof > 0) & self.settings.aposteriori
+        record.factor[members] = np.where(estimated, np.maximum(factor, _LEAST_FACTOR), 1.0)
+        record.test_dof[members] = np.where(estimated, dof, np.inf)
+        return Level(record.factor[members], record.test_dof[members], self.settings.alpha)
+
+    def _align(self, mask: np.ndarray) -> bool:
+        """Fit the epochs onto the target. Returns whether any has turned more than slightly."""
+        if not len(self.motions):
+            return False
+        epochs, tracked = self.epochs, self.baseline.tracked
+        epochs.coordinates, turns = self.baseline.space.align(
+            epochs.coordinates, tracked, self.target[tracked], mask, self.motions
+        )
+        turned = np.abs(turns - np.eye(3)).max((1, 2)) > _SLIGHT
+        if turned.any():
+            turn, cross = turns[turned, None], epochs.cross[turned]
+            epochs.blocks[turned] = turn @ epochs.blocks[turned] @ turn.mT
+            half = turn @ cross.reshape(len(turn), -1, 3, cross.shape[2])
+            epochs.cross[turned] = (half.reshape(len(turn), -1, 3) @ turn[:, 0].mT).reshape(
+                cross.shape
+            )
+        return bool(turned.any())
+
+    def _differences(self, points: np.ndarray) -> Differences:
+        """Those of some of the tracked points."""
+        numbers = self.baseline.tracked[points]
+        rows = (3 * numbers[:, None] + np.arange(3)).reshape(-1, 1)
+        columns = np.flatnonzero(np.repeat(points, 3))
+        shifts = np.nan_to_num(self.epochs.coordinates[:, numbers] - self.target[numbers])
+        covariance = self.epochs.cross[:, rows, columns] + self.baseline.cross[rows, columns]
+        return Differences(shifts, covariance, self.fields[numbers])
+
+    def _stable(self, candidates: np.ndarray) -> np.ndarray:
+        """Make the congruence tests, and leave the epochs fitted on the coordinates returned."""
+        record, members, used = self.record, self.members, np.asarray(candidates.any((0, 2)))
+        own, datum = candidates[:, used], candidates.copy()
+        # The search is linear, so it is repeated if its outcome turns an epoch noticeably.
+        for _ in range(4):
+            differences = self._differences(used)
+            test = congruence(differences, own)
+            fails, found = self.level.fails(*test), own.copy()
+            if fails.any():
+                level, method = self.level.pick(fails), self.settings.method
+                found[fails] = stable_points(differences.pick(fails), own[fails], level, method)
+            if (found == datum[:, used]).all():
+                break
+            datum[:, used] = found
+            if not self._align(datum):
+                break
+        record.forms[members, 1:], record.ranks[members, 1:] = test[0][:, None], test[1][:, None]
+        if (changed := (found != own).any((1, 2))).any():
+            last = congruence(self._differences(used).pick(changed), found[changed])
+            record.forms[members[changed], 2], record.ranks[members[changed], 2] = last
+        if self.settings.whole:
+            common = self._common()[:, self.baseline.tracked]
+            if (common != candidates).any():
+                test = congruence(self._differences(np.ones_like(used)), common)
+            record.forms[members, 0], record.ranks[members, 0] = test
+        return datum
+
+    def _transform(self, datum: np.ndarray) -> Baseline:
+        """The S-transformation of both covariances, and each point's test."""
+        baseline, epochs, record = self.baseline, self.epochs, self.record
+        members = _as_run(self.members)
+        finder, rows = estimator(self.fields[baseline.tracked], datum), baseline.tracked_rows
+        own, old = epochs.blocks, baseline.blocks
+        fields = np.zeros((*epochs.coordinates.shape, 0))
+        if len(self.motions):
+            fields = baseline.space.fields(epochs.coordinates, self.motions)
+            pulled = epochs.cross @ finder.mT
+            own = transformed(own, fields, pulled.reshape(fields.shape), finder @ pulled[:, rows])
+            # The baseline's share depends only on the datum, which most epochs have in common.
+            first, same = distinct(datum)
+            pulled = baseline.cross @ finder[first].mT
+            inner = finder[first] @ pulled[:, rows]
+            old = transformed(old, self.fields, pulled.reshape(fields[first].shape), inner)[same]
+        known = np.isfinite(epochs.coordinates)
+        common = known & np.isfinite(baseline.coordinates)
+        both = own + old
+        scale = np.einsum("...ii", epochs.blocks) + np.einsum("...ii", baseline.blocks)
+        shifts = epochs.coordinates - baseline.coordinates
+        record.point_forms[members], record.point_ranks[members] = point_forms(
+            shifts, both, common, scale
+        )
+        record.coordinates[members] = epochs.coordinates
+        _store(record.covariance, self.members, own, known)
+        _store(record.shift_covariance, self.members, both, common)
+        record.defect[members] = len(epochs.motions[0])
+        if (known == common).all():
+            return baseline
+        record.founded[members] = (known & ~common).any(2)
+        grown = baseline.founded(
+            epochs.coordinates[0], epochs.blocks[0], epochs.cross[0], fields[0], finder[0]
+        )
+        if not self.first:
+            return replace(grown, motions=span(np.concatenate([baseline.motions, self.unseen])))
+        chi_square, dof = record.chi_square[members].item(), record.dof[members].item()
+        return replace(grown, motions=self.motions, chi_square=chi_square, dof=dof)
+
+
+def _as_run(members: np.ndarray) -> slice | np.ndarray:
+    """Rising indices, as a slice if they have no gap: that copies nothing."""
+    is_run = len(members) and members[-1] - members[0] == len(members) - 1
+    return slice(members[0], members[-1] + 1) if is_run else members
+
+
+def _store(table: np.ndarray, members: np.ndarray, blocks: np.ndarray, known: np.ndarray) -> None:
+    """Write the members' blocks, with NaN in the rows and columns that are not known."""
+    table[_as_run(members)] = blocks
+    epoch, point, axis = np.nonzero(~known)
+    table[members[epoch], point, axis] = table[members[epoch], point, :, axis] = np.nan
