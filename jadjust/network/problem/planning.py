@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -17,8 +17,10 @@ from jadjust.network.problem.preparation import prepare
 # Their precision does not depend on where the points are.
 _LINEAR_KINDS = frozenset({"dh", "dx", "dy", "dz", "x", "y", "z"})
 
+NetworkType = TypeVar("NetworkType", bound=NetworkData)
 
-def without_errors(network: NetworkData, free: bool = False) -> NetworkData:
+
+def without_errors(network: NetworkType, free: bool = False) -> NetworkType:
     """A copy whose values are computed from the coordinates, with a priori sigmas.
 
     Measured values serve only to find coordinates that are not given.
