@@ -10,6 +10,8 @@ import numpy as np
 
 # An array that is NumPy's on the host, and JAX's on a device or inside compiled code.
 Values: TypeAlias = np.ndarray | jax.Array
+# One number, which may be traced.
+Scalar: TypeAlias = float | Values
 # JAX takes any object for a tree of arrays, and nothing is known of it until it is flattened.
 PyTree: TypeAlias = object
 # A user's model, condition or constraint. Its result is checked when it is first traced.

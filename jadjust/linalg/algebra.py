@@ -6,7 +6,7 @@ and a single problem has B = 1.
 """
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from jax import Array
@@ -45,3 +45,7 @@ class Algebra(Protocol):
 
         Entries in ignored columns are 0.
         """
+
+
+# For a system that is only linearized, and so never asks for a factor.
+NO_ALGEBRA = cast(Algebra, None)

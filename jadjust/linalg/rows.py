@@ -1,9 +1,15 @@
 """Operations on arrays whose last axis is the batch."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jadjust.arrays import PyTree
+
+T = TypeVar("T")
 
 # An axis up to this long is written out, which lets XLA fuse across it.
 SHORT = 9
@@ -27,6 +33,15 @@ def set_at(table: Array, index: Array, values: Array) -> Array:
 def with_zero_row(table: Array) -> Array:
     """Append the row that ignored columns point to."""
     return jnp.pad(table, [(0, 1)] + [(0, 0)] * (table.ndim - 1))
+
+
+def over_members(function: Callable[..., T], *trees: PyTree) -> T:
+    """Map over the last axis of every leaf. A last axis of length 1 is shared by all members."""
+    axes = jax.tree.map(lambda leaf: None if leaf.shape[-1] == 1 else -1, trees)
+    inputs = jax.tree.map(lambda leaf: leaf[..., 0] if leaf.shape[-1] == 1 else leaf, trees)
+    if not jax.tree.leaves(axes):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], function(*inputs))
+    return jax.vmap(function, in_axes=axes, out_axes=-1)(*inputs)
 
 
 def side_by_side(parts: list[Array], axis: int) -> Array:

@@ -17,7 +17,7 @@ from jax import Array
 
 from jadjust.arrays import is_traced
 from jadjust.engine.equations.model import Inputs, Model
-from jadjust.engine.jaxtools.pytrees import STATIC, over_members, register
+from jadjust.engine.jaxtools.pytrees import STATIC, register
 from jadjust.engine.jaxtools.tracing import trace
 from jadjust.engine.problem.conditions import Conditions, takes_params
 from jadjust.engine.problem.definition import Problem
@@ -26,6 +26,7 @@ from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.engine.problem.plan import Analysis, analyse
 from jadjust.errors import InputError
 from jadjust.linalg import lapack
+from jadjust.linalg.rows import over_members
 
 # Entries in the Jacobian of one block, beyond which memory and patience run out.
 _LARGEST_BLOCK = 2 * 10**8

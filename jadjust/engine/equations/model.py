@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadjust.engine.jaxtools.pytrees import over_members, register
+from jadjust.engine.jaxtools.pytrees import register
 from jadjust.engine.jaxtools.unroll import over_rows
 from jadjust.engine.problem.datum import Datum
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Hint, Linearization, Linearizer
 from jadjust.engine.problem.plan import Plan
-from jadjust.linalg.rows import SHORT, side_by_side, take
+from jadjust.linalg.rows import SHORT, over_members, side_by_side, take
 
 # Receives a function of k parameters, those parameters, their difference steps, the memory of
 # the linearizer, the number of outputs, and what all blocks of one member share.

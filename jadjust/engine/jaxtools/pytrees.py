@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -68,15 +67,6 @@ class _Constant:
 
     def __hash__(self) -> int:
         return hash(type(self.value))
-
-
-def over_members(function: Callable[..., Any], *trees: Any) -> Any:
-    """Map over the last axis of every leaf. A last axis of length 1 is shared by all members."""
-    axes = jax.tree.map(lambda leaf: None if leaf.shape[-1] == 1 else -1, trees)
-    inputs = jax.tree.map(lambda leaf: leaf[..., 0] if leaf.shape[-1] == 1 else leaf, trees)
-    if not jax.tree.leaves(axes):
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], function(*inputs))
-    return jax.vmap(function, in_axes=axes, out_axes=-1)(*inputs)
 
 
 def choose(mask: Array, chosen: T, other: T) -> T:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal, jaxpr_as_fun
 
-from jadjust.engine.jaxtools.pytrees import over_members
+from jadjust.linalg.rows import over_members
 
 _LARGEST_ARRAY, _MOST_OPERATIONS = 100, 4000
 

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jadjust.arrays import is_traced
-from jadjust.engine.jaxtools.pytrees import STATIC, as_pytree, over_members, register
+from jadjust.engine.jaxtools.pytrees import STATIC, as_pytree, register
 from jadjust.engine.robust.weight_functions import L1, Snooping, WeightFunction, check_positive
 from jadjust.errors import InputError
+from jadjust.linalg.rows import over_members
 
 # The cumulative scheme creeps towards k0 + margin, at times for thousands of reweightings.
 _MAX_REWEIGHTINGS = {"cumulative": 20_000, "ordinary": 5_000, "l1": 5_000}
