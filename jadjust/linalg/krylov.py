@@ -8,15 +8,15 @@ from jax import Array, lax
 
 Operator = Callable[[Array], Array]
 
-_TOLERANCE = 1e-11
-_MOST_ITERATIONS = 1000
-_KEPT_DIRECTIONS = 16
+_TOLERANCE = 1e-11  # of the residual, relative to the right side
+_MOST_ITERATIONS = 1000  # a solve that needs more is given up
+_KEPT_DIRECTIONS = 16  # more would save steps, but make each dearer
 
 
-class _State(NamedTuple):
+class _KrylovState(NamedTuple):
     vectors: Array  # (3, size): minus the solution, the residual, the preconditioned residual
     kept: Array  # (k, 3, size): directions, their images, and the preconditioned images
-    turns: Array
+    iterations: Array
 
 
 def solve(multiply: Operator, precondition: Operator, right: Array) -> Array:
@@ -30,22 +30,22 @@ def solve(multiply: Operator, precondition: Operator, right: Array) -> Array:
     target = _TOLERANCE**2 * abs(first[1] @ first[2])
     slots = min(len(right), _KEPT_DIRECTIONS)
 
-    def misfit(state: _State) -> Array:
+    def misfit(state: _KrylovState) -> Array:
         return abs(state.vectors[1] @ state.vectors[2])
 
-    def step(state: _State) -> _State:
-        slot, direction = state.turns % slots, state.vectors[2]
+    def step(state: _KrylovState) -> _KrylovState:
+        slot, direction = state.iterations % slots, state.vectors[2]
         image = multiply(direction)
         overlaps = jnp.where(jnp.arange(slots) == slot, 0.0, state.kept[:, 2] @ image)
         new = jnp.stack([direction, image, precondition(image)])
         new -= jnp.tensordot(overlaps, state.kept, 1)
         new /= jnp.sqrt(abs(new[1] @ new[2]))
         vectors = state.vectors - (new[2] @ state.vectors[1]) * new
-        return _State(vectors, state.kept.at[slot].set(new), state.turns + 1)
+        return _KrylovState(vectors, state.kept.at[slot].set(new), state.iterations + 1)
 
     last = lax.while_loop(
-        lambda state: (misfit(state) > target) & (state.turns < _MOST_ITERATIONS),
+        lambda state: (misfit(state) > target) & (state.iterations < _MOST_ITERATIONS),
         step,
-        _State(first, jnp.zeros((slots, *first.shape)), jnp.zeros((), jnp.int32)),
+        _KrylovState(first, jnp.zeros((slots, *first.shape)), jnp.zeros((), jnp.int32)),
     )
     return jnp.where(misfit(last) <= target, -last.vectors[0], jnp.nan)

@@ -4,21 +4,24 @@ Rank is judged by the singular values of the equilibrated A, never by those of A
 sink the bending of a long traverse into the rounding error, where the true defects lie.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-_EPSILON = float(np.finfo(float).eps)
-_DENSE_COLUMNS = 300
-_DENSE_ENTRIES = 2_000_000
+from jadjust.linalg.host import factorize
+
+_DENSE_COLUMNS, _DENSE_ENTRIES = 300, 2_000_000  # up to here a full SVD is cheap
 # A coefficient this far below the largest of its row is a rounded zero, such as cos(π/2).
 _ROUNDED_ZERO = 1e-12
 # The large path factors AᵀA + _SHIFT·I. That cannot tell singular values below _WEAK apart, so
 # it collects them all, and A itself then separates them.
-_SHIFT = 1e-13
-_WEAK = 3e-6
+_SHIFT, _WEAK = 1e-13, 3e-6
+# The weakest sound network, an open traverse, has a singular value of about 10/u². So zero is
+# what lies below _ZERO/u², kept within a range that is clear of rounding.
+_ZERO, _ZERO_RANGE = 1e-3, (1e-11, 1e-8)
+_SURELY_MOVING = 1e-6  # an unknown with this share of the largest motion is never taken for noise
+_LEAST_UNIT = 1e-7  # no column is scaled down further for having another unit
+_SPARE_VECTORS = 10  # iterated beyond the defect that the shape alone implies
+_MOST_CORRECTIONS, _ROUNDING = 8, 10 * float(np.finfo(float).eps)  # end the refinement of a basis
 
 
 def null_space(
@@ -78,8 +81,7 @@ def _observed_null_space(
     """The null space of a matrix that has no empty row or column."""
     n, u = int(row.max()) + 1, int(column.max()) + 1
     value, scale = _equilibrate(row, column, value, (n, u))
-    # The weakest sound network, an open traverse, has a singular value of about 10/u².
-    tolerance = max(float(np.clip(1e-3 / u**2, 1e-11, 1e-8)), 5 * accuracy)
+    tolerance = max(float(np.clip(_ZERO / u**2, *_ZERO_RANGE)), 5 * accuracy)
     if u <= _DENSE_COLUMNS and n * u <= _DENSE_ENTRIES:
         matrix = np.zeros((n, u))
         matrix[row, column] = value
@@ -93,7 +95,7 @@ def _observed_null_space(
     # Rounding mixes the weakest determined direction in, by the ratio of the singular values.
     noise = 30 * max(singular[null].max(), accuracy) / singular[~null].min(initial=1.0)
     lengths = np.linalg.norm(basis, axis=1)
-    moving = lengths > min(noise, max(1e-6, 1e3 * accuracy) * lengths.max())
+    moving = lengths > min(noise, max(_SURELY_MOVING, 1e3 * accuracy) * lengths.max())
     basis[~moving] = 0.0
     basis[moving] = np.linalg.qr(basis[moving] * scale[moving, None])[0]
     return basis
@@ -111,7 +113,7 @@ def _equilibrate(
     leads = (size == first) & (np.bincount(row, size == first)[row] == 1)
     rival = np.where(leads, _largest(row, size * ~leads, n)[row], first)
     scale = _largest(column, rival / size, u)
-    scale = np.where(scale > 0, np.clip(scale, 1e-7, 1.0), 1.0)
+    scale = np.where(scale > 0, np.clip(scale, _LEAST_UNIT, 1.0), 1.0)
 
     value = value * scale[column]
     value /= np.sqrt(np.bincount(row, value**2))[row]
@@ -136,9 +138,9 @@ def _weakest_pairs(
 
     n, u = shape
     matrix = sparse.csr_array((value, (row, column)), shape=shape)
-    solve = _solver(matrix.T @ matrix + _SHIFT * sparse.eye_array(u))
+    solve = factorize(matrix.T @ matrix + _SHIFT * sparse.eye_array(u))
     random = np.random.default_rng(0)
-    width = min(max(u - n, 0) + 10, u)
+    width = min(max(u - n, 0) + _SPARE_VECTORS, u)
     while True:
         block = random.standard_normal((u, width))
         for _ in range(2):
@@ -154,24 +156,12 @@ def _weakest_pairs(
 
     # The same iteration, written as a correction by A's own residual, sheds the error of AᵀA.
     refined = block[:, weak]
-    for _ in range(8):
+    for _ in range(_MOST_CORRECTIONS):
         correction = solve(matrix.T @ (matrix @ refined))
         outside = correction - refined @ (refined.T @ correction)
         refined = orthonormal(refined - correction)
-        if np.abs(outside).max() < 10 * _EPSILON:
+        if np.abs(outside).max() < _ROUNDING:
             break
     singular[weak], rotation = _singular_pairs(matrix @ refined)
     block[:, weak] = refined @ rotation
     return singular, block
-
-
-def _solver(normal: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """Factor a sparse positive definite matrix."""
-    from scipy.sparse.linalg import splu
-
-    return splu(
-        normal.tocsc(),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        options={"SymmetricMode": True},
-    ).solve

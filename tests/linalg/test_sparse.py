@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jadjust.linalg.algebra import Pattern
-from jadjust.linalg.sparse import Sparse, layout
+from jadjust.linalg.sparse import Sparse, tables
 
 
 def plane(pairs):
@@ -95,8 +95,8 @@ def test_agrees_with_dense_numpy(pattern):
 
 
 def test_fronts_of_several_shapes(monkeypatch):
-    monkeypatch.setattr(layout, "_STAGE_SECONDS", 2e-5)
-    assert len(Sparse.analyse(grid(18)).stages) >= 3
+    monkeypatch.setattr(tables, "_GROUP_SECONDS", 2e-5)
+    assert len(Sparse.analyse(grid(18)).groups) >= 3
     check(grid(18))
 
 

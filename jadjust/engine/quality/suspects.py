@@ -8,31 +8,37 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jadjust.engine.problem.datum import Datum
 from jadjust.engine.reliability import tau_critical, w_critical
-from jadjust.linalg.host import normal_solver
+from jadjust.linalg.host import Solve, normal_solver
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Beyond this |w| a blunder bends the solution too far for a linear update to undo it.
 _GROSS = 100.0
-_MOST_REFITS = 12
+_MOST_REFITS = 12  # each is a whole adjustment; after them, linear updates must do
 # Below this |w| the residuals are rounding errors, which tau would happily test.
 _NEGLIGIBLE = 1e-3
-_LEAST_DOF_FOR_TAU = 6
-_INSEPARABLE = 0.99
+_LEAST_DOF_FOR_TAU = 6  # with fewer, the estimated variance factor is too unsure to test by
+_INSEPARABLE = 0.99  # two w that are correlated this closely cannot be told apart
+_UNCHECKED = 1e-8  # a redundancy number below this is a rounded zero
+_USED_UP = 1e-6  # with this share of its diagonal left, earlier biases explain an observation
+_EQUAL = 1e-7  # of |w| this close the first is taken, so that rounding does not choose
 # With more observations than this, alpha is shared out, or false alarms would fill the list.
 _FULL_ALPHA = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class HostFit:
-    """A fit on the host. `design` is A and `weight` is P, both SciPy sparse."""
+    """A fit on the host. `design` is A and `weight` is P."""
 
-    design: Any
-    weight: Any
+    design: "csr_array"
+    weight: "csr_array"
     residuals: np.ndarray
     blunder_sigma: np.ndarray
     dof: int
@@ -43,7 +49,7 @@ class HostFit:
         return self._solve((self.weight[rows] @ self.design).T.toarray())
 
     @cached_property
-    def _solve(self) -> Callable[[np.ndarray], np.ndarray]:
+    def _solve(self) -> Solve:
         normal = self.design.T @ self.weight @ self.design
         if self.datum is None:
             return normal_solver(normal)
@@ -56,8 +62,8 @@ class Finding(NamedTuple):
     row: int
     standardized: float
     tau: float
-    blunder: float
-    blunder_sigma: float
+    blunder: float = math.nan
+    blunder_sigma: float = math.nan
     rivals: tuple[int, ...] = ()
 
 
@@ -81,7 +87,7 @@ def snoop(
     removed = np.zeros(len(fit.residuals))
     for refits in range(_MOST_REFITS + 1):
         gross = _GROSS if refits < _MOST_REFITS else math.inf
-        biases = _Biases(fit)
+        biases = _BiasFactor(fit)
         largest = max((abs(biases.add(finding.row).standardized) for finding in found), default=0)
         while largest <= gross and len(found) < most:
             row = biases.worst(alpha, with_tau)
@@ -102,7 +108,7 @@ def snoop(
 def _still_needed(
     found: list[Finding], blunders: np.ndarray, covariance: np.ndarray, critical: float
 ) -> list[Finding]:
-    """Acquit those whose misfit the later suspects turn out to explain."""
+    """Drop the suspects whose misfit the later suspects turn out to explain."""
     sizes = np.array([abs(finding.standardized) for finding in found])
     limits = np.where(sizes > critical, critical, sizes / 2)
     while True:
@@ -129,12 +135,12 @@ def reweighted_suspects(
     factors: np.ndarray,
     alpha: float,
 ) -> list[Finding]:
-    """The observations that a robust fit damped, and that fail the test at their own variance.
+    """The observations that a robust fit down-weighted, and that fail at their own variance.
 
     Each is compared with what the others predict for it, so a factor of 0 is no special case.
     """
     redundancy = 1 - factors * adjusted_variances / variances
-    redundancy = np.where(redundancy > 1e-8, redundancy, np.nan)
+    redundancy = np.where(redundancy > _UNCHECKED, redundancy, np.nan)
     blunders = -residuals / redundancy
     sigmas = np.sqrt(variances + adjusted_variances / redundancy)
     standardized = np.nan_to_num(-blunders / sigmas)
@@ -145,7 +151,7 @@ def reweighted_suspects(
     ]
 
 
-class _Biases:
+class _BiasFactor:
     """A pivoted Cholesky factor of M = P·Qv·P, with what is left of Pv and of M's diagonal."""
 
     def __init__(self, fit: HostFit) -> None:
@@ -153,7 +159,7 @@ class _Biases:
         self.weighted = fit.weight @ fit.residuals
         self.chi_square = float(fit.residuals @ self.weighted)
         self.diagonal = np.nan_to_num(1 / fit.blunder_sigma**2)
-        self.least = 1e-6 * self.diagonal
+        self.least = _USED_UP * self.diagonal
         self.rows: list[int] = []
         self.columns: list[np.ndarray] = []
         self.pivots: list[float] = []
@@ -164,8 +170,7 @@ class _Biases:
 
     def worst(self, alpha: float, with_tau: bool) -> int | None:
         sizes = np.abs(self.standardized())
-        # Of equals the first is taken, so that rounding does not choose.
-        row = int(np.argmax(sizes >= sizes.max() * (1 - 1e-7)))
+        row = int(np.argmax(sizes >= sizes.max() * (1 - _EQUAL)))
         if sizes[row] > w_critical(alpha):
             return row
         dof = self.fit.dof - len(self.rows)
@@ -183,7 +188,7 @@ class _Biases:
         w = float(self.weighted[row] / column[row])
         alike = (column**2 > _INSEPARABLE**2 * self.diagonal) & (self.diagonal > self.least)
         rivals = tuple(other for other in np.flatnonzero(alike).tolist() if other != row)
-        finding = Finding(row, w, self._tau(w), math.nan, math.nan, rivals)
+        finding = Finding(row, standardized=w, tau=self._tau(w), rivals=rivals)
         self.weighted = self.weighted - column * w
         self.diagonal = self.diagonal - column**2
         self.diagonal[row] = 0

@@ -1,8 +1,6 @@
 """The sparse factor behind the `Algebra` interface."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jadjust.linalg.algebra import Pattern, Stacks
+from jadjust.linalg.rows import over_members
 from jadjust.linalg.sparse import kernels
 from jadjust.linalg.sparse.kernels import Panels
-from jadjust.linalg.sparse.layout import NOWHERE, Stage, lay_out
+from jadjust.linalg.sparse.tables import NOWHERE, FrontGroup, index_tables
 
 # Up to this many rows a block, elementwise products beat a batch of tiny matrix products.
 _FEW_ROWS = 4
@@ -24,7 +23,7 @@ class Sparse:
     """An `Algebra` whose time and memory follow the fill of the factor, not size²."""
 
     stored: int = field(metadata={"static": True})
-    stages: tuple[Stage, ...]
+    groups: tuple[FrontGroup, ...]
     diagonal: Array
     entries: tuple[Array, ...]
 
@@ -36,7 +35,7 @@ class Sparse:
         columns = tuple(np.asarray(stack) for stack in pattern.columns)
         if any(((stack < 0) | (stack > pattern.size)).any() for stack in columns):
             raise ValueError(f"the columns of a pattern must lie between 0 and {pattern.size}")
-        stored, *tables = lay_out(Pattern(pattern.size, columns))
+        stored, *tables = index_tables(Pattern(pattern.size, columns))
         # The caller may be tracing, and may keep the result for later calls.
         with jax.ensure_compile_time_eval():
             return cls(stored, *jax.device_put(tables))
@@ -44,26 +43,26 @@ class Sparse:
     @jax.jit
     def factor(self, stacks: Stacks, shift: Array) -> tuple[Panels, Array]:
         """Return a factor of AᵀA + diag(shift), and each member's smallest pivot ratio."""
-        return _each_member(self._factor, stacks, shift)
+        return over_members(self._factor, stacks, shift)
 
     @jax.jit
     def solve(self, factor: Panels, right: Array) -> Array:
         """Return N⁻¹·right for `right` of shape (size, r, B)."""
-        return _each_member(lambda *member: kernels.solve(self.stages, *member), factor, right)
+        return over_members(lambda *member: kernels.solve(self.groups, *member), factor, right)
 
     @jax.jit
     def inverse(self, factor: Panels) -> tuple[Stacks, Array]:
         """Return N⁻¹ at each block's columns, and its diagonal."""
-        return _each_member(self._inverse, factor)
+        return over_members(self._inverse, factor)
 
     def _factor(self, stacks: Stacks, shift: Array) -> tuple[Panels, Array]:
         store = kernels.add(jnp.zeros(self.stored, shift.dtype), self.diagonal, shift)
         for stack, entries in zip(stacks, self.entries, strict=True):
             store = kernels.add(store, entries, _products(stack, entries))
-        return kernels.factor(self.stages, store, self.diagonal)
+        return kernels.factor(self.groups, store, self.diagonal)
 
     def _inverse(self, panels: Panels) -> tuple[Stacks, Array]:
-        store = kernels.selected_inverse(self.stages, panels, self.stored)
+        store = kernels.selected_inverse(self.groups, panels, self.stored)
         blocks = tuple(kernels.take(store, jnp.maximum(at, ~at)) for at in self.entries)
         return blocks, kernels.take(store, self.diagonal)
 
@@ -78,13 +77,3 @@ def _products(stack: Array, entries: Array) -> Array:
         return jnp.einsum("mdi,mdj->mij", stack, stack)
     first, *others = (row[:, :, None] * row[:, None, :] for row in jnp.unstack(stack, axis=1))
     return sum(others, first)
-
-
-def _each_member(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Map over the last axis, on which a single member stands for all."""
-    (members,) = np.broadcast_shapes(*(leaf.shape[-1:] for leaf in jax.tree.leaves(arguments)))
-    axes = jax.tree.map(lambda leaf: None if leaf.shape[-1] == 1 else -1, arguments)
-    arguments = jax.tree.map(lambda leaf: leaf[..., 0] if leaf.shape[-1] == 1 else leaf, arguments)
-    if members == 1:
-        return jax.tree.map(lambda leaf: leaf[..., None], function(*arguments))
-    return jax.vmap(function, in_axes=axes, out_axes=-1)(*arguments)

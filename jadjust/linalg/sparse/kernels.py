@@ -1,4 +1,4 @@
-"""The arithmetic of one member: a scan over the fronts of each stage.
+"""The arithmetic of one member: a scan over the fronts of each group.
 
 A front [[F₁₁, ·], [F₂₁, F₂₂]] with F₁₁ = LLᵀ leaves the panel [L⁻ᵀ, -F₁₁⁻¹F₁₂]. With the
 triangle inverted, a step of a solve is a single product, which keeps the programs small.
@@ -7,22 +7,23 @@ triangle inverted, a step of a solve is a single product, which keeps the progra
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadjust.linalg.sparse.layout import NOWHERE, Stage
+from jadjust.arrays import Values
+from jadjust.linalg.sparse.tables import NOWHERE, FrontGroup
 
 Panels = tuple[Array, ...]
 
 
-def take(array: Array, index: Array) -> Array:
+def take(array: Array, index: Values) -> Array:
     """`array[index]`, reading the last row for an index past the end."""
     return array.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def add(array: Array, index: Array, values: Array) -> Array:
+def add(array: Array, index: Values, values: Array) -> Array:
     """Add to `array[index]`, skipping indices that are negative or past the end."""
     return array.at[index].add(values, mode="drop", wrap_negative_indices=False)
 
 
-def _places(start: Array, rows: Array, columns: Array, *, mirrored: bool = False) -> Array:
+def _places(start: Values, rows: Values, columns: Values, *, mirrored: bool = False) -> Array:
     """Where a submatrix of a front is stored. Above the diagonal, nowhere unless `mirrored`."""
     down, across = rows[:, None], columns[None, :]
     if mirrored:
@@ -33,23 +34,23 @@ def _places(start: Array, rows: Array, columns: Array, *, mirrored: bool = False
     return lax.select((across >= 0) & (down >= across), place, lax.full_like(place, NOWHERE))
 
 
-def factor(stages: tuple[Stage, ...], store: Array, diagonal: Array) -> tuple[Panels, Array]:
+def factor(groups: tuple[FrontGroup, ...], store: Array, diagonal: Array) -> tuple[Panels, Array]:
     """Return the panels of the matrix in `store`, and its smallest pivot ratio."""
     original = take(store, diagonal)
     panels, ratio = [], jnp.ones((), store.dtype)
-    for stage in stages:
-        store, panel = lax.scan(_eliminate, store, stage)
+    for group in groups:
+        store, panel = lax.scan(_eliminate, store, group)
         panels.append(panel)
         count, width, rows = panel.shape
         inverse_root = panel.reshape(count, width * rows)[:, :: rows + 1]
-        ratios = lax.stop_gradient(1 / (inverse_root**2 * take(original, stage.pivots)))
-        ratios = jnp.where(stage.pivots == NOWHERE, 1.0, ratios)
+        ratios = lax.stop_gradient(1 / (inverse_root**2 * take(original, group.pivots)))
+        ratios = jnp.where(group.pivots == NOWHERE, 1.0, ratios)
         # A failed pivot must not depend on how a backend's minimum treats NaN.
         ratio = jnp.minimum(ratio, jnp.where(ratios > 0, ratios, 0.0).min())
     return tuple(panels), ratio
 
 
-def _eliminate(store: Array, front: Stage) -> tuple[Array, Array]:
+def _eliminate(store: Array, front: FrontGroup) -> tuple[Array, Array]:
     width, rows = len(front.pivots), len(front.own)
     pivots, boundary = front.own[:width], front.own[width:]
     identity = jnp.eye(rows, width, dtype=store.dtype)
@@ -66,42 +67,42 @@ def _eliminate(store: Array, front: Stage) -> tuple[Array, Array]:
     return store, jnp.concatenate([solved[:width], -products[:width]], axis=1)
 
 
-def solve(stages: tuple[Stage, ...], panels: Panels, right: Array) -> Array:
+def solve(groups: tuple[FrontGroup, ...], panels: Panels, right: Array) -> Array:
     """Return N⁻¹·right, for `right` of shape (size, r)."""
     size = len(right)
     # The first half holds `right`, later the solution; the second L⁻¹·right; the last row zeros.
     work = jnp.pad(right, ((0, size + 1), (0, 0)))
     work = work[:, 0] if right.shape[1] == 1 else work  # a vector needs fewer kernels
-    for step in zip(stages, panels, strict=True):
+    for step in zip(groups, panels, strict=True):
         work, _ = lax.scan(_forward, work, step)
-    for step in zip(stages[::-1], panels[::-1], strict=True):
+    for step in zip(groups[::-1], panels[::-1], strict=True):
         work, _ = lax.scan(_backward, work, step, reverse=True)
     return work[:size].reshape(right.shape)
 
 
-def _forward(work: Array, step: tuple[Stage, Array]) -> tuple[Array, None]:
+def _forward(work: Array, step: tuple[FrontGroup, Array]) -> tuple[Array, None]:
     front, panel = step
     return add(work, front.slots, jnp.tensordot(panel, take(work, front.pivots), (0, 0))), None
 
 
-def _backward(work: Array, step: tuple[Stage, Array]) -> tuple[Array, None]:
+def _backward(work: Array, step: tuple[FrontGroup, Array]) -> tuple[Array, None]:
     front, panel = step
     return _put(work, front.pivots, panel @ take(work, front.slots)), None
 
 
-def _put(array: Array, index: Array, values: Array) -> Array:
+def _put(array: Array, index: Values, values: Array) -> Array:
     return array.at[index].set(values, mode="drop", wrap_negative_indices=False)
 
 
-def selected_inverse(stages: tuple[Stage, ...], panels: Panels, stored: int) -> Array:
+def selected_inverse(groups: tuple[FrontGroup, ...], panels: Panels, stored: int) -> Array:
     """Return a store with N⁻¹ on every front, by Takahashi's recurrence from the roots down."""
     store = jnp.zeros(stored, panels[0].dtype)
-    for step in zip(stages[::-1], panels[::-1], strict=True):
+    for step in zip(groups[::-1], panels[::-1], strict=True):
         store, _ = lax.scan(_invert, store, step, reverse=True)
     return store
 
 
-def _invert(store: Array, step: tuple[Stage, Array]) -> tuple[Array, None]:
+def _invert(store: Array, step: tuple[FrontGroup, Array]) -> tuple[Array, None]:
     front, panel = step
     width = len(front.pivots)
     rows = front.in_parent

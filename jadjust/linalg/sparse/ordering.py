@@ -1,17 +1,23 @@
 """The order in which the unknowns are eliminated, chosen to keep the factor sparse."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jadjust.linalg.algebra import Pattern
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_HUB = 10  # a node with this many times √nodes neighbours is a hub
+_DOMINANT = 1e9  # beside this diagonal, an incomplete factor drops every other entry
 
 
 class Ordering(NamedTuple):
     """Nodes, numbered in the order of elimination. A node is the unknowns of the same blocks."""
 
     node: np.ndarray  # of each unknown
-    later: Any  # a CSR matrix: row i lists the nodes after i that share a block with it
+    later: "csr_array"  # row i lists the nodes after i that share a block with it
 
 
 def order_unknowns(pattern: Pattern) -> Ordering:
@@ -51,16 +57,16 @@ def _alike(block: np.ndarray, unknown: np.ndarray, blocks: int, size: int) -> np
     return np.argsort(np.argsort(first))[label]
 
 
-def _minimum_degree(graph: Any) -> np.ndarray:
+def _minimum_degree(graph: "csr_array") -> np.ndarray:
     """SuperLU's multiple minimum degree order, with the hubs, which make it quadratic, last."""
     from scipy import sparse
     from scipy.sparse.linalg import spilu
 
-    hub = np.diff(graph.indptr) > 10 * np.sqrt(graph.shape[0])
+    hub = np.diff(graph.indptr) > _HUB * np.sqrt(graph.shape[0])
     rest = np.flatnonzero(~hub)
     if len(rest):
         # SciPy offers the ordering only with a factorization: ask for one that drops everything.
-        dominant = graph[rest][:, rest].astype(float) + 1e9 * sparse.eye_array(len(rest))
+        dominant = graph[rest][:, rest].astype(float) + _DOMINANT * sparse.eye_array(len(rest))
         place = spilu(
             sparse.csc_matrix(dominant),
             drop_tol=0.5,

@@ -5,7 +5,6 @@ unknowns that they are coupled to. Its boundary lies wholly within its parent's 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ _PIVOTS = 24
 _PIVOT_SHARE = 0.3
 
 
-def front_seconds(pivots: Any, boundary: Any) -> Any:
+def front_seconds(pivots: int, boundary: int) -> float:
     """A rough model of the time that factoring one front takes. Only its proportions matter."""
     return 3e-5 + (pivots + boundary) ** 2 * (4e-9 + 6e-11 * pivots)
 
@@ -28,20 +27,20 @@ class Front:
     boundary_nodes: set[int]
     pivots: int  # this and the next two count unknowns
     boundary: int
-    reach: int  # the size of the largest front in the subtree
+    largest: int  # the size of the largest front in the subtree
     parent_node: int = -1  # a pivot of the parent; -1 for a root
 
     def absorb(self, other: "Front", boundary: int) -> bool:
         """Take over the pivots of `other` if one front, with this boundary, beats the two."""
         pivots = self.pivots + other.pivots
-        reach = max(self.reach, other.reach)
-        if pivots > max(_PIVOTS, _PIVOT_SHARE * reach):
+        largest = max(self.largest, other.largest)
+        if pivots > max(_PIVOTS, _PIVOT_SHARE * largest):
             return False
         apart = front_seconds(self.pivots, self.boundary)
         if front_seconds(pivots, boundary) > apart + front_seconds(other.pivots, other.boundary):
             return False
         self.nodes += other.nodes
-        self.pivots, self.boundary, self.reach = pivots, boundary, max(reach, pivots + boundary)
+        self.pivots, self.boundary, self.largest = pivots, boundary, max(largest, pivots + boundary)
         return True
 
 
@@ -57,13 +56,13 @@ def build_fronts(ordering: Ordering) -> list[Front]:
         coupled.update(*(child.boundary_nodes for child in children))
         coupled.discard(node)
         boundary = sum(map(weights.__getitem__, coupled))
-        reach = max([weight + boundary, *(child.reach for child in children)])
-        front = Front([node], coupled, weight, boundary, reach)
+        largest = max([weight + boundary, *(child.largest for child in children)])
+        front = Front([node], coupled, weight, boundary, largest)
         children.sort(key=lambda child: -child.boundary)
         apart = [child for child in children if not front.absorb(child, boundary)]
         for child in _pack_siblings(apart, weights):
             child.parent_node = node
-            front.reach = max(front.reach, child.reach)
+            front.largest = max(front.largest, child.largest)
             fronts.append(child)
         waiting.setdefault(min(coupled, default=-1), []).append(front)
     return fronts + _pack_siblings(waiting[-1], weights)
