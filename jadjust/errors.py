@@ -2,12 +2,44 @@
 
 
 class InputError(ValueError):
-    """The input is wrong or ambiguous. The command line exits with status 2."""
+    """The input is wrong or ambiguous. The command line exits with status 2.
+
+    For a file, the message begins with its name and, where there is one, the line.
+
+    Example:
+        >>> import jadjust as ja
+        >>> try:
+        ...     ja.read("example:bridge")
+        ... except ja.InputError as error:
+        ...     print(error)
+        example:bridge: there is no such example; choose example:dam or example:grid
+    """
 
 
 class NotSolvedError(RuntimeError):
-    """The input is well formed but has no solution. The command line exits with status 3."""
+    """The input is well formed but has no solution. The command line exits with status 3.
+
+    Example:
+        >>> import jadjust as ja
+        >>> only = ja.Problem(lambda x: x, [2.0])
+        >>> try:
+        ...     ja.sequential(only, [0.0]).remove(only)
+        ... except ja.NotSolvedError as error:
+        ...     print(str(error).partition(",")[0])
+        without these observations a parameter is not determined
+    """
 
 
 class NotConvergedWarning(RuntimeWarning):
-    """A result was returned although it did not converge."""
+    """A result was returned although it did not converge. Its `converged` is false.
+
+    `warnings.simplefilter("error", ja.NotConvergedWarning)` turns it into an exception.
+
+    Example:
+        >>> import jadjust as ja, warnings
+        >>> cube = ja.Problem(lambda x: x**3, [8.0])
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     fit = ja.solve(cube, [50.0], stop=ja.Stop(max_iterations=1))
+        >>> bool(fit.converged), caught[-1].category.__name__
+        (False, 'NotConvergedWarning')
+    """

@@ -4,11 +4,11 @@ import json
 import math
 import os
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import BinaryIO, Literal
 
 import numpy as np
 
@@ -40,21 +40,17 @@ def check_writable(path: FilePath, inputs: Iterable[FilePath] = ()) -> None:
 
 
 @contextmanager
-def atomic(path: FilePath, binary: bool = False) -> Iterator[IO[Any]]:
-    """Open a file that takes the place of `path` only once it is complete. Text is UTF-8."""
-    mode = "wb" if binary else "w"
-    # A file name that is not valid Unicode may be quoted in a result.
-    text = {"encoding": "utf-8", "newline": "", "errors": "backslashreplace"}
-    options: dict[str, Any] = {} if binary else text
+def atomic(path: FilePath, binary: Literal[True] = True) -> Iterator[BinaryIO]:
+    """Open a file for bytes, which takes the place of `path` only once it is complete."""
     try:
         if _is_stream(Path(path)):
-            with open(path, mode, **options) as stream:
+            with open(path, "wb") as stream:
                 yield stream
             return
         target = Path(path).resolve()
         partial = _beside(target)
         try:
-            with open(partial, mode, **options) as file:
+            with open(partial, "wb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -67,35 +63,41 @@ def atomic(path: FilePath, binary: bool = False) -> Iterator[IO[Any]]:
         raise _cannot_write(path, error) from None
 
 
-def write_text(path: FilePath, text: str) -> None:
+def write_text(path: FilePath, text: str | Iterable[str]) -> None:
+    """Write the text, or its pieces as they come, in UTF-8."""
     with atomic(path) as file:
-        file.write(text)
+        for piece in [text] if isinstance(text, str) else text:
+            # A file name that is not valid Unicode may be quoted in a result.
+            file.write(piece.encode(errors="backslashreplace"))
 
 
-def write_json(path: FilePath, document: dict[str, Any]) -> None:
+def write_json(path: FilePath, document: Mapping[str, object]) -> None:
     """Write strict JSON, in which NaN and infinity become null.
 
     A value that is a list of records, or an iterator, is written as one line for each.
     """
-    with atomic(path) as file:
-        file.write("{")
-        for index, (key, value) in enumerate(document.items()):
-            file.write(f"{',' if index else ''}\n {_encode(key)}: ")
-            if isinstance(value, Iterator) or (
-                isinstance(value, list) and value and isinstance(value[0], dict)
-            ):
-                file.write("[")
-                records, comma = iter(value), ""
-                while some := list(islice(records, _RECORDS_AT_ONCE)):
-                    file.write(f"{comma}\n  {_lines(some)}")
-                    comma = ","
-                file.write("\n ]")
-            else:
-                file.write(_encode(value))
-        file.write("\n}\n")
+    write_text(path, _json_pieces(document))
 
 
-def _lines(records: list[Any]) -> str:
+def _json_pieces(document: Mapping[str, object]) -> Iterator[str]:
+    yield "{"
+    for index, (key, value) in enumerate(document.items()):
+        yield f"{',' if index else ''}\n {_encode(key)}: "
+        if isinstance(value, Iterator) or (
+            isinstance(value, list) and value and isinstance(value[0], dict)
+        ):
+            yield "["
+            records, comma = iter(value), ""
+            while some := list(islice(records, _RECORDS_AT_ONCE)):
+                yield f"{comma}\n  {_lines(some)}"
+                comma = ","
+            yield "\n ]"
+        else:
+            yield _encode(value)
+    yield "\n}\n"
+
+
+def _lines(records: list[object]) -> str:
     """One line for each. A call of the encoder costs as much as several numbers do."""
     if all(type(record) is dict for record in records):
         parts = _encode(records)[1:-1].split("}, {")
@@ -105,14 +107,14 @@ def _lines(records: list[Any]) -> str:
     return ",\n  ".join(map(_encode, records))
 
 
-def _encode(value: Any) -> str:
+def _encode(value: object) -> str:
     try:
         return _STRICT.encode(value)
     except (TypeError, ValueError):
         return _STRICT.encode(_plain(value))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

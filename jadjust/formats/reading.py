@@ -1,53 +1,72 @@
 """Reads a network from a file of any supported format."""
 
 import os
+from collections.abc import Callable
+from typing import Literal
 
 from jadjust.errors import InputError
-from jadjust.formats.csv.layouts import LAYOUTS, PLANNED_LAYOUTS
-from jadjust.formats.csv.reader import network_of_tables
-from jadjust.formats.csv.table import read_tables
-from jadjust.formats.gama.reader import parse_gama
+from jadjust.formats.csv.reader import CsvOptions, parse_csv, point_tables
+from jadjust.formats.gama.reader import is_gama, parse_gama
 from jadjust.formats.text.decoding import read_text
 from jadjust.network.generate import dam_network, grid_network
 from jadjust.network.network import Network
+from jadjust.output import FilePath
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     encoding: str | None = None,
-    points: str | os.PathLike[str] | None = None,
+    points: FilePath | None = None,
     angle_unit: str | None = None,
     axes: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
     planned: bool = False,
 ) -> Network:
-    """The network in a gama-local XML file or a CSV file.
+    r"""Read the network in a gama-local XML file or a CSV file.
 
-    `encoding` is needed only for a legacy code page that the file does not declare. The rest is
-    for CSV that does not say it itself: a second file with the `points`, the `angle_unit` ("gon",
-    "deg", "dms", "dd.mmss" or "rad"), where the `axes` x and y point (such as "en"), and the
-    `decimal` mark ("point" or "comma"). A `planned` network, for `design`, may lack values.
+    `points`, `angle_unit`, `axes` and `decimal` are for CSV that does not say these things itself.
 
-    In place of a file, `example:dam` and `example:grid` name generated networks.
+    Args:
+        path: The file. In its place, "example:dam" and "example:grid" name generated networks.
+        encoding: A legacy code page that the file does not declare, such as "cp1250".
+        points: A second CSV file, which holds the points.
+        angle_unit: "gon", "deg", "dms", "dd.mmss" or "rad".
+        axes: Where x and y point, such as "en". By default x is north and y east.
+        decimal: The decimal mark, where the numbers leave it open.
+        planned: Whether observations may lack their values, as in a plan for `ja.design`.
+
+    Returns:
+        The network, in metres and radians. Its `notes` say what was ignored or assumed.
+
+    Raises:
+        InputError: The file cannot be read, or is wrong or ambiguous. The message names the line.
+
+    Example:
+        >>> import jadjust as ja
+        >>> from pathlib import Path
+        >>> _ = Path("levels.csv").write_text("kind,from,to,value,stdev\ndh,A,B,1.25,2\n")
+        >>> sight = ja.read("levels.csv").observations[0]
+        >>> sight.points, sight.value, sight.sigma
+        (('A', 'B'), 1.25, 0.002)
     """
-    if str(path).startswith("example:") and not os.path.exists(path):
-        return _example(str(path))
-    text = _content(path, encoding)
-    if is_xml(text, path):
+    source = str(path)
+    if source.startswith("example:") and not os.path.exists(path):
+        return _example(source)
+    text = read_text(path, encoding)
+    if parse := parser_for(text, source):
         if points or angle_unit or axes or decimal:
             raise InputError(
                 f"{path}: XML states its own points, units and axes; those options are for CSV"
             )
-        return parse_gama(text, str(path), planned)
-    tables = read_tables(text, str(path), PLANNED_LAYOUTS if planned else LAYOUTS, decimal)
-    if points is not None:
-        tables += read_tables(_content(points, encoding), str(points), LAYOUTS, decimal)
-    return network_of_tables(tables, str(path), angle_unit, axes, planned)
+        return parse(text, source, planned)
+    options = CsvOptions(point_tables(points, encoding, decimal), angle_unit, axes, decimal)
+    return parse_csv(text, source, options, planned)
 
 
-def is_xml(text: str, path: str | os.PathLike[str]) -> bool:
-    return text[:4096].lstrip().startswith("<") or str(path).lower().endswith((".gkf", ".xml"))
+def parser_for(text: str, source: str) -> Callable[[str, str, bool], Network] | None:
+    """The `parse(text, source, planned)` of the file's format. What no format claims is CSV."""
+    return parse_gama if is_gama(text, source) else None
 
 
 def _example(name: str) -> Network:
@@ -57,10 +76,3 @@ def _example(name: str) -> Network:
     network = examples[name]()
     network.source = name
     return network
-
-
-def _content(path: str | os.PathLike[str], encoding: str | None) -> str:
-    text = read_text(path, encoding)
-    if not text or text.isspace():
-        raise InputError(f"{path}: the file is empty")
-    return text

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jadjust.formats.csv.output import csv_text
 from jadjust.formats.gama.writer import gama_text
@@ -13,7 +13,7 @@ from jadjust.network.network import Network
 from jadjust.studies.monitoring.generate import slope_campaign
 
 _CREST_MOVED = {"D3": (-0.004, 0.001), "D4": (-0.007, 0.0), "D5": (-0.004, -0.001)}
-_SLOPE_CREEP = {"P2": (-0.06, 0.02, -0.04), "P5": (-0.09, 0.01, -0.05)}
+_SLOPE_VELOCITIES = {"P2": (-0.06, 0.02, -0.04), "P5": (-0.09, 0.01, -0.05)}
 _SLOPE_SLIP = {"P7": (-0.008, -0.002, -0.006)}
 _DAYS = 60
 
@@ -30,8 +30,8 @@ def _as_read(one: Observation) -> tuple[float, float]:
     return round(one.value, 4), round(one.sigma * 1e3, 2)
 
 
-def _dam_xml(seed: int = 0, blunder: float = 0.0, moved: Any = None) -> str:
-    network = dam_network(seed, moved)
+def _dam_xml(seed: int = 0, blunder: float = 0.0, moved: bool = False) -> str:
+    network = dam_network(seed, _CREST_MOVED if moved else None)
     for row, one in enumerate(network.observations):
         value = _as_read(one)[0] * (GON if one.kind in ANGULAR_KINDS else 1)
         spoiled = (one.kind, one.points) == ("distance", ("P4", "D5"))
@@ -39,7 +39,7 @@ def _dam_xml(seed: int = 0, blunder: float = 0.0, moved: Any = None) -> str:
     return gama_text(network)
 
 
-def _head(network: Network, axes: str) -> list[Any]:
+def _head(network: Network, axes: str) -> list[tuple[object, ...]]:
     settings = [("setting", "value"), ("description", network.description), ("axes", "ne")]
     settings.append(("angle_unit", "gon"))
     points = [
@@ -51,14 +51,14 @@ def _head(network: Network, axes: str) -> list[Any]:
 
 def _dam_csv(planned: bool = False) -> str:
     network = dam_network()
-    rows = [("kind", "from", "to", "value", "stdev")]
-    rows += [(one.kind, *one.points, *_as_read(one)) for one in network.observations]  # type: ignore[misc]
+    sights = [(one.kind, *one.points, *_as_read(one)) for one in network.observations]
+    rows: list[tuple[object, ...]] = [("kind", "from", "to", "value", "stdev"), *sights]
     return csv_text(_head(network, "xy") + [row[:3] + row[3 + planned :] for row in rows])
 
 
 def _slope_csv(days: slice) -> str:
     campaign = slope_campaign(
-        _DAYS + 1, 14, references=5, steps=_SLOPE_SLIP, velocities=_SLOPE_CREEP
+        _DAYS + 1, 14, references=5, steps=_SLOPE_SLIP, velocities=_SLOPE_VELOCITIES
     )
     rows = [*_head(campaign.network, "xyz"), ("time", "kind", "from", "to", "value", "stdev")]
     for time, network in zip(campaign.times[days], campaign.networks()[days], strict=True):
@@ -76,7 +76,7 @@ FILES = {
     "dam-2023-05-02.gkf": Starter("the first epoch of the dam", lambda: _dam_xml(1)),
     "dam-2024-05-06.gkf": Starter(
         "a year later: D3, D4 and D5 have moved by 4, 7 and 4 mm",
-        lambda: _dam_xml(2, moved=_CREST_MOVED),
+        lambda: _dam_xml(2, moved=True),
     ),
     "slope.csv": Starter(
         f"{_DAYS} days on a slope: P2 and P5 creep, and P7 slips halfway",

@@ -1,1 +1,18 @@
-"""CSV: networks and epochs in, networks and result tables out."""
+"""CSV: networks and epochs in, networks and result tables out.
+
+Reading:
+
+- `numbers`: decimal marks, units and angles as people type them.
+- `table`: finds the tables in a file, however it was saved.
+- `layouts`: the tables of a network, and the names of their columns.
+- `observations`: from a row to an observation, and the correlations.
+- `reader`: from the tables to a network.
+- `scan`: one quick pass over a long file of epochs.
+- `epochs`: from that pass to the epochs.
+
+Writing:
+
+- `output`: from rows to text that a spreadsheet leaves alone.
+- `writer`: the rows of a network.
+- `adjustment_tables`, `epoch_tables`, `study_tables`: the rows of each kind of result.
+"""

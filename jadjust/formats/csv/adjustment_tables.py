@@ -1,23 +1,24 @@
 """The points or the observations of an adjustment, each as one flat table."""
 
-from __future__ import annotations
-
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jadjust.formats.csv.numbers import ANGLE_UNITS
+from jadjust.formats.csv.output import Rows
+from jadjust.formats.csv.writer import naming_cells
+from jadjust.formats.text.values import rounded
 from jadjust.network.adjustment.records import AdjustedPoint
 from jadjust.network.model.data import ANGULAR_KINDS, NetworkData, Observation
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # writing a network loads no JAX
     from jadjust.network.adjustment.result import Adjustment
 
+_NAMING = ("kind", "from", "to", "bs", "extern")
 _SCALED = ("value", "sigma", "residual", "mdb")
 _PLAIN = ("redundancy", "standardized", "tau", "weight_factor", "effect", "distortion")
 
 
-def point_rows(result: Adjustment) -> Iterator[Sequence[Any]]:
+def point_rows(result: "Adjustment") -> Rows:
     """Every point, also those left out. Each row has the status, so that none is seen without."""
     reasons = defaultdict(list)
     for record in result.excluded:
@@ -33,32 +34,24 @@ def point_rows(result: Adjustment) -> Iterator[Sequence[Any]]:
         yield *cells, result.status, "; ".join(reasons[name])
 
 
-def observation_rows(result: Adjustment) -> Iterator[Sequence[Any]]:
+def observation_rows(result: "Adjustment") -> Rows:
     """Every observation in the order of the input, with angles in gon or decimal degrees."""
     reasons = {record.observation: record.reason for record in result.excluded}
     ranks = {suspect.observation: rank for rank, suspect in enumerate(result.suspects, 1)}
     used = result.each_observation()
     row = next(used, None)
-    identity = ("kind", "from", "to", "bs", "extern", "line")
-    yield *identity, "unit", *_SCALED, *_PLAIN, "suspect", "status", "excluded"
+    yield *_NAMING, "line", "unit", *_SCALED, *_PLAIN, "suspect", "status", "excluded"
     for index, one in enumerate(result.network.observations):
-        figures: dict[str, Any] = {"value": one.value, "sigma": one.sigma}
+        figures = {"value": one.value, "sigma": one.sigma}
         if row is not None and row.observation == index:
             figures, row = row._asdict(), next(used, None)
         unit = _unit(result.network, one)
         size = ANGLE_UNITS.get(unit, 1.0)
         yield (
-            one.kind,
-            one.points[0] if one.points else None,
-            one.points[-1] if len(one.points) > 1 else None,
-            " ".join(one.points[1:-1]),
-            one.extern,
+            *map(naming_cells(one).get, _NAMING),
             one.line,
             unit,
-            *(
-                None if figures.get(k) is None else float(f"{figures[k] / size:.15g}")
-                for k in _SCALED
-            ),
+            *(None if v is None else float(rounded(v / size)) for v in map(figures.get, _SCALED)),
             *map(figures.get, _PLAIN),
             ranks.get(index),
             result.status,

@@ -1,21 +1,13 @@
 """The flat tables of a monitoring result."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
+from jadjust.formats.csv.output import Rows
 from jadjust.frame import DEGREE
 from jadjust.network.adjustment.solution import each_row
 from jadjust.network.model.times import iso
 from jadjust.studies.monitoring.document import VELOCITY_KEYS, velocity_rows
-
-if TYPE_CHECKING:
-    from jadjust.studies.monitoring.result import Monitoring
-
-Rows = Iterator[Sequence[Any]]
+from jadjust.studies.monitoring.result import Displacement, Monitoring
 
 
 def series_rows(result: Monitoring) -> Rows:
@@ -39,16 +31,11 @@ def series_rows(result: Monitoring) -> Rows:
 
 def point_rows(result: Monitoring) -> Rows:
     """Each point's last displacement, and its velocity: the joint one, where there is one."""
-    from jadjust.studies.monitoring.result import Displacement
-
     rates = {row["id"]: row for row in velocity_rows(result, result.joint or result.velocities)}
     shown = [key for key in VELOCITY_KEYS if not key.startswith(("major", "minor"))]
     names = [field.replace("angle", "angle_deg") for field in Displacement._fields]
     yield *names, *(key if key[0] == "v" else f"velocity_{key}" for key in shown)
     for name, one in result.latest.items():
         angle = None if one.major_angle is None else one.major_angle / DEGREE
-        yield (
-            *one._replace(major_angle=angle)[:-1],
-            int(one.moved),
-            *map(rates.get(name, {}).get, shown),
-        )
+        velocity = map(rates.get(name, {}).get, shown)
+        yield *one._replace(major_angle=angle)[:-1], int(one.moved), *velocity

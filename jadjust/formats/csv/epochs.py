@@ -1,8 +1,6 @@
 """The epochs in a long CSV file, which has a column for the time or the epoch."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,49 +8,42 @@ from jadjust.errors import InputError
 from jadjust.formats.csv.numbers import unit_name
 from jadjust.formats.csv.observations import observation
 from jadjust.formats.csv.output import unguarded
-from jadjust.formats.csv.reader import network_of_tables
+from jadjust.formats.csv.reader import CsvOptions, network_of_tables
 from jadjust.formats.csv.scan import EPOCH_LAYOUTS, Scan
-from jadjust.formats.csv.table import CsvTable, Row, read_tables, squeezed
+from jadjust.formats.csv.table import CsvRow, CsvTable, read_tables, squeezed
 from jadjust.formats.text.dates import Dates
 from jadjust.formats.text.values import MAX_MAGNITUDE
 from jadjust.network.model.exclusions import listing
 from jadjust.network.model.series import Epochs, Unusable
 from jadjust.network.model.times import iso
 
-
-class Reading(NamedTuple):
-    """What a file may not say itself. `points` are the tables of a second file."""
-
-    points: Sequence[CsvTable]
-    angle_unit: str | None
-    axes: str | None
-    decimal: str | None
-    date_order: str | None
-    gap: float | None
+# If most times have no more sights than this, they are the times of sights and not of epochs.
+_SIGHTS_OF_ONE_POINTING = 3
 
 
-def add_epochs(epochs: Epochs, found: Scan, source: str, reading: Reading) -> None:
+def add_epochs(epochs: Epochs, found: Scan, source: str, options: CsvOptions) -> None:
     """A row with a mistake costs its epoch. A time that cannot be read stops the whole file."""
-    tables = [*read_tables(found.skeleton, source, EPOCH_LAYOUTS, reading.decimal), *reading.points]
+    tables = [*read_tables(found.skeleton, source, EPOCH_LAYOUTS, options.decimal), *options.points]
     if any(table.layout.name == "correlations" for table in tables):
         raise InputError(
             f"{source}: for correlated observations, give each epoch a file of its own"
         )
     lines, samples = np.unique(np.asarray(found.samples), return_inverse=True)
-    values, mistakes = _values(found, tables, lines, samples, _angle_unit(tables, reading))
+    values, mistakes = _values(found, tables, lines, samples, _angle_unit(tables, options))
     if mistakes and len(mistakes) == len(lines):
         raise InputError(mistakes[0])
-    network = network_of_tables(tables, source, reading.angle_unit, reading.axes)
+    network = network_of_tables(tables, source, options)
     epochs.notes += [f"{source}: {note}" for note in network.notes]
     known = epochs.describe(network.observations)
-    places = np.searchsorted([one.line for one in network.observations], lines)  # type: ignore[arg-type]
+    places = np.searchsorted(np.array([one.line for one in network.observations]), lines)
     wrong = np.isin(np.arange(len(lines)), list(mistakes))
 
-    names, times, numbers = _epochs_of(found, source, reading)
+    names, times, numbers = _epochs_of(found, source, options)
     members = numbers[np.asarray(found.moments)]
     sizes = np.bincount(members)
-    by_time_alone = reading.gap is None and not any(c.get("epoch") for _, c in found.stamps)
-    if by_time_alone and np.median(sizes) <= 3 < len({o.points for o in network.observations}):
+    by_time_alone = options.gap is None and not any(c.get("epoch") for _, c in found.stamps)
+    sights = len({one.points for one in network.observations})
+    if by_time_alone and np.median(sizes) <= _SIGHTS_OF_ONE_POINTING < sights:
         raise InputError(
             f"{source}: each sight seems to have a time of its own; add a column epoch, or give "
             "--gap MINUTES, the shortest pause between two epochs"
@@ -74,13 +65,14 @@ def add_epochs(epochs: Epochs, found: Scan, source: str, reading: Reading) -> No
         )
 
 
-def _angle_unit(tables: list[CsvTable], reading: Reading) -> str | None:
+def _angle_unit(tables: list[CsvTable], options: CsvOptions) -> str | None:
+    """The file's setting, which the samples need before the network is read; else the option."""
     for table in tables:
         for row in table.rows if table.layout.name == "settings" else ():
             if squeezed(row.cells.get("setting", "")) == "angleunit":
                 with table.at(row.line):
                     return unit_name(row.need("value"))
-    return reading.angle_unit and unit_name(reading.angle_unit)
+    return options.angle_unit and unit_name(options.angle_unit)
 
 
 def _values(
@@ -103,12 +95,12 @@ def _values(
             own[number] = row.line in found.unusual
             # Each epoch has its own orientations, whether or not the file counts setups.
             cells = {"setup": "1"} | {k: cell for k, cell in row.cells.items() if k != "number"}
-            sample = Row(row.line, cells if own[number] else cells | {"value": "1"})
+            sample = CsvRow(row.line, cells if own[number] else cells | {"value": "1"})
             try:
                 with table.at(row.line):
                     one = observation(table, sample, angle_unit)
                     if not own[number]:
-                        _check_mark(table, Row(row.line, cells), angle_unit)
+                        _check_mark(table, CsvRow(row.line, cells), angle_unit)
             except InputError as error:
                 mistakes[number] = str(error)
                 continue
@@ -127,11 +119,11 @@ def _values(
     return values, dict(sorted(mistakes.items()))
 
 
-def _check_mark(table: CsvTable, row: Row, angle_unit: str | None) -> None:
+def _check_mark(table: CsvTable, row: CsvRow, angle_unit: str | None) -> None:
     """Refuse the decimal mark of a sample's value, but not its size, which is this row's alone."""
     for mark in set(row.cells["value"]) & set(".,"):
         try:
-            observation(table, Row(row.line, row.cells | {"value": f"1{mark}5"}), angle_unit)
+            observation(table, CsvRow(row.line, row.cells | {"value": f"1{mark}5"}), angle_unit)
         except InputError:
             observation(table, row, angle_unit)
             raise
@@ -148,7 +140,7 @@ def _unpacked(numbers: np.ndarray) -> np.ndarray:
 
 
 def _epochs_of(
-    found: Scan, source: str, reading: Reading
+    found: Scan, source: str, options: CsvOptions
 ) -> tuple[list[str], list[float], np.ndarray]:
     """The names and times of the epochs, and the epoch of each of the file's stamps."""
     labels = [unguarded(cells.get("epoch", "")) for _, cells in found.stamps]
@@ -158,7 +150,7 @@ def _epochs_of(
     ]
     if not any(texts) and all(_is_date(label) for label in labels):
         texts, labels = labels, [""] * len(labels)
-    dates, times = Dates(texts, reading.date_order), []
+    dates, times = Dates(texts, options.date_order), []
     for (line, _), label, text in zip(found.stamps, labels, texts, strict=True):
         try:
             if not label and (any(labels) or not text):
@@ -173,7 +165,7 @@ def _epochs_of(
         np.fmin.at(earliest, members, times)
         return list(numbers), earliest.tolist(), members
     distinct, members = np.unique(times, return_inverse=True)
-    begins = np.diff(distinct, prepend=-np.inf) > 60 * (reading.gap or 0)
+    begins = np.diff(distinct, prepend=-np.inf) > 60 * (options.gap or 0)
     firsts = distinct[begins].tolist()
     return [str(iso(time)) for time in firsts], firsts, (np.cumsum(begins) - 1)[members]
 

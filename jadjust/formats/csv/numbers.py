@@ -5,10 +5,9 @@ import re
 from collections.abc import Iterable
 
 from jadjust.errors import InputError
-from jadjust.formats.text.values import MAX_MAGNITUDE, quote
+from jadjust.formats.text.values import MAX_MAGNITUDE, from_sexagesimal, quote
 from jadjust.frame import DEGREE, GON
 
-ARCSECOND = DEGREE / 3600
 LENGTH_UNITS = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3}
 # For dms and dd.mmss this is the unit of the value once it is unpacked.
 ANGLE_UNITS = {
@@ -19,9 +18,10 @@ ANGLE_UNITS = {
     "rad": 1.0,
     "cc": 1e-4 * GON,
     "mgon": 1e-3 * GON,
-    "arcsec": ARCSECOND,
+    "arcsec": DEGREE / 3600,
     "mrad": 1e-3,
 }
+UNITS = LENGTH_UNITS | ANGLE_UNITS
 _SPELLINGS = {
     **dict.fromkeys(("metre", "metres", "meter", "meters"), "m"),
     **dict.fromkeys(("g", "gons", "grad", "grads"), "gon"),
@@ -43,9 +43,8 @@ _MARKS = {"point": ".", "comma": ","}
 def unit_name(text: str) -> str:
     word = text.strip().lower()
     word = _SPELLINGS.get(word, word)
-    if word not in LENGTH_UNITS and word not in ANGLE_UNITS:
-        known = ", ".join([*LENGTH_UNITS, *ANGLE_UNITS])
-        raise InputError(f"unknown unit {quote(text)}; use one of {known}")
+    if word not in UNITS:
+        raise InputError(f"unknown unit {quote(text)}; use one of {', '.join(UNITS)}")
     return word
 
 
@@ -115,10 +114,10 @@ class Numbers:
             raise InputError(f"{quote(text)} is not a number")
         return plain
 
-    def angle(self, text: str, unit: str) -> float:
-        """Radians."""
+    def quantity(self, text: str, unit: str) -> float:
+        """Metres or radians."""
         if unit not in ("dms", "dd.mmss"):
-            return self.number(text) * ANGLE_UNITS[unit]
+            return self.number(text) * UNITS[unit]
         if found := _DMS.fullmatch(text):
             sign = -1.0 if found[1] == "-" else 1.0
             degrees, minutes, seconds = (float(p.replace(",", ".")) for p in found.groups()[1:])
@@ -132,9 +131,7 @@ class Numbers:
             sign = math.copysign(1.0, packed)
             whole, digits = f"{abs(packed):.12f}".split(".")
             degrees, minutes, seconds = float(whole), float(digits[:2]), int(digits[2:]) / 1e8
-        if minutes > 60 or seconds > 60:
-            raise InputError(f"{quote(text)} has more than 60 minutes or seconds")
-        return sign * (degrees + minutes / 60 + seconds / 3600) * DEGREE
+        return sign * from_sexagesimal(degrees, minutes, seconds, quote(text))
 
 
 def _other(mark: str) -> str:

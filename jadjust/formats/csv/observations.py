@@ -8,8 +8,8 @@ import numpy as np
 
 from jadjust.errors import InputError
 from jadjust.formats.csv.numbers import ANGLE_UNITS, LENGTH_UNITS, split_unit, unit_name
-from jadjust.formats.csv.table import CsvTable, Row, squeezed
-from jadjust.formats.text.values import MAX_CORRELATED, quote
+from jadjust.formats.csv.table import CsvRow, CsvTable, squeezed
+from jadjust.formats.text.values import MAX_CORRELATED, check_definite, quote
 from jadjust.network.model.data import ANGULAR_KINDS, Correlated, Observation
 from jadjust.network.model.kinds import SHAPES
 
@@ -25,17 +25,17 @@ _STDEV_UNITS = {"gon": "cc", **dict.fromkeys(("deg", "dms", "dd.mmss"), "arcsec"
 _KEPT_UNITS = {"gon": "gon", "deg": "deg", "dms": "dms", "dd.mmss": "dms"}
 
 
-def length(table: CsvTable, row: Row, column: str) -> float | None:
+def length(table: CsvTable, row: CsvRow, column: str) -> float | None:
     """Metres, or None for an empty cell."""
     if column not in row.cells:
         return None
     text, unit = split_unit(row.cells[column])
     unit = _checked(unit or _heading_unit(table, column, False) or "m", False, column)
-    return table.numbers.number(text) * LENGTH_UNITS[unit]
+    return table.numbers.quantity(text, unit)
 
 
 def observation(
-    table: CsvTable, row: Row, angle_unit: str | None, planned: bool = False
+    table: CsvTable, row: CsvRow, angle_unit: str | None, planned: bool = False
 ) -> Observation:
     """`angle_unit` serves where neither the cell, the row nor the heading names one."""
     cells = row.cells
@@ -47,7 +47,7 @@ def observation(
         raise InputError(f"a row of kind {kind} takes nothing under {column}")
     angular = kind in ANGULAR_KINDS
     if unmeasured := planned and "value" not in cells and len(ends) > 1:
-        row = Row(row.line, {**cells, "value": "?"})
+        row = CsvRow(row.line, {**cells, "value": "?"})
     text, unit = _with_unit(table, row, "value", "unit", angular)
     unit = unit or (angle_unit if angular else "m")
     if unit is None:
@@ -55,30 +55,26 @@ def observation(
             f"the angle {quote(text)} has no unit; give --angle-unit gon, deg or dms "
             "(angle_unit= in Python), or add a column named unit"
         )
-    if unmeasured:
-        value = math.nan
-    elif angular:
-        value = table.numbers.angle(text, unit)
-    else:
-        value = table.numbers.number(text) * LENGTH_UNITS[unit]
+    value = math.nan if unmeasured else table.numbers.quantity(text, unit)
     if value < 0 and kind in ("distance", "s-distance"):
         raise InputError(f"the distance {quote(text)} is negative")
     return Observation(
-        kind,
-        tuple([sys.intern(row.need(end)) for end in ends]),
-        value,
-        _sigma(table, row, unit, angular),
-        _setup(cells.get("setup")) if kind == "direction" else None,
-        length(table, row, "from_dh") or 0.0,
-        length(table, row, "to_dh") or 0.0,
-        cells.get("extern"),
-        _KEPT_UNITS.get(unit),
-        cells.get("group"),
+        kind=kind,
+        points=tuple([sys.intern(row.need(end)) for end in ends]),
+        value=value,
+        sigma=_sigma(table, row, unit, angular),
+        setup=_setup(cells.get("setup")) if kind == "direction" else None,
+        from_dh=length(table, row, "from_dh") or 0.0,
+        to_dh=length(table, row, "to_dh") or 0.0,
+        extern=cells.get("extern"),
+        unit=_KEPT_UNITS.get(unit),
+        group=cells.get("group"),
         line=row.line,
     )
 
 
 def _setup(text: str | None) -> int | str | None:
+    """A number, if that loses nothing: "07" and "7" stay two setups."""
     plain = text and text.isascii() and text.isdigit() and len(text) < 10
     return int(text) if text and plain and str(int(text)) == text else text
 
@@ -102,7 +98,7 @@ def _heading_unit(table: CsvTable, column: str, angular: bool) -> str | None:
 
 
 def _with_unit(
-    table: CsvTable, row: Row, column: str, unit_column: str, angular: bool
+    table: CsvTable, row: CsvRow, column: str, unit_column: str, angular: bool
 ) -> tuple[str, str | None]:
     text, unit = split_unit(row.need(column))
     if unit_column in row.cells:
@@ -114,7 +110,7 @@ def _with_unit(
     return text, unit and _checked(unit, angular, column)
 
 
-def _sigma(table: CsvTable, row: Row, value_unit: str, angular: bool) -> float:
+def _sigma(table: CsvTable, row: CsvRow, value_unit: str, angular: bool) -> float:
     given = [column for column in ("sigma", "stdev") if column in row.cells]
     if len(given) != 1:
         raise InputError(
@@ -127,8 +123,7 @@ def _sigma(table: CsvTable, row: Row, value_unit: str, angular: bool) -> float:
         unit = _STDEV_UNITS.get(value_unit) if angular else "mm"
     if unit is None:
         raise InputError(f"stdev has no customary unit beside {value_unit}; name the column sigma")
-    numbers = table.numbers
-    sigma = numbers.angle(text, unit) if angular else numbers.number(text) * LENGTH_UNITS[unit]
+    sigma = table.numbers.quantity(text, unit)
     if sigma <= 0:
         raise InputError(f"{given[0]} must be positive, not {quote(text)}")
     return sigma
@@ -142,26 +137,11 @@ def correlated(
     for table in tables:
         for row in table.rows:
             with table.at(row.line):
-                for column in ("first", "second"):
-                    if row.need(column) not in numbered:
-                        raise InputError(f"no observation has the number {row.cells[column]}")
-                a, b = sorted(numbered[row.cells[column]] for column in ("first", "second"))
-                value = table.numbers.number(row.need("correlation"))
-                if a == b or abs(value) >= 1:
-                    raise InputError(
-                        "a correlation joins two observations, and is between -1 and 1"
-                    )
-                if pairs.setdefault((a, b), (value, table, row.line))[0] != value:
-                    raise InputError(f"line {pairs[a, b][2]} gives this pair another correlation")
-    spans: list[list[tuple[int, int]]] = []
-    reach = -math.inf
-    for a, b in sorted(pairs):
-        if a > reach:
-            spans.append([])
-        spans[-1].append((a, b))
-        reach = max(reach, b)
+                pair, value = _correlation(table, row, numbered)
+                if pairs.setdefault(pair, (value, table, row.line))[0] != value:
+                    raise InputError(f"line {pairs[pair][2]} gives this pair another correlation")
     blocks = []
-    for span in spans:
+    for span in _overlapping(sorted(pairs)):
         first, (_, table, line) = span[0][0], pairs[span[0]]
         with table.at(line):
             size = max(b for _, b in span) - first + 1
@@ -170,12 +150,32 @@ def correlated(
             matrix = np.eye(size)
             for a, b in span:
                 matrix[a - first, b - first] = matrix[b - first, a - first] = pairs[a, b][0]
-            try:
-                np.linalg.cholesky(matrix)
-            except np.linalg.LinAlgError:
-                raise InputError(
-                    "the correlations of this group are not positive definite"
-                ) from None
+            check_definite(matrix, "the correlations of this group are not positive definite")
         sigmas = [one.sigma for one in observations[first : first + size]]
         blocks.append(Correlated(first, matrix * np.outer(sigmas, sigmas)))
     return blocks
+
+
+def _correlation(
+    table: CsvTable, row: CsvRow, numbered: dict[str, int]
+) -> tuple[tuple[int, int], float]:
+    for column in ("first", "second"):
+        if row.need(column) not in numbered:
+            raise InputError(f"no observation has the number {row.cells[column]}")
+    a, b = sorted(numbered[row.cells[column]] for column in ("first", "second"))
+    value = table.numbers.number(row.need("correlation"))
+    if a == b or abs(value) >= 1:
+        raise InputError("a correlation joins two observations, and is between -1 and 1")
+    return (a, b), value
+
+
+def _overlapping(pairs: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:
+    """The sorted pairs in runs, each of which begins where no earlier pair reaches."""
+    spans: list[list[tuple[int, int]]] = []
+    reach = -1
+    for a, b in pairs:
+        if a > reach:
+            spans.append([])
+        spans[-1].append((a, b))
+        reach = max(reach, b)
+    return spans

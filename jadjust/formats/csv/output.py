@@ -4,12 +4,13 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
 from jadjust.output import FilePath, write_text
+
+Rows = Iterable[Iterable[object]]
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value that
@@ -34,7 +35,7 @@ def unguarded(cell: str) -> str:
     return cell[2:-1] if len(cell) > 3 and cell.startswith('="') and cell[-1] == '"' else cell
 
 
-def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+def csv_text(rows: Rows) -> str:
     """Commas and decimal points. None and NaN are empty cells, and floats keep every digit."""
     buffer = io.StringIO()
     csv.writer(buffer).writerows(map(_cell, row) for row in rows)
@@ -43,12 +44,12 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     return text if text.isascii() else f"\ufeff{text}"
 
 
-def write_csv(path: FilePath, rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: FilePath, rows: Rows) -> None:
     """Write `rows`, the header among them, whole or not at all."""
     write_text(path, csv_text(rows))
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, str):
         return guarded(value)
     if isinstance(value, float | np.floating):

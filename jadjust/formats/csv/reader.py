@@ -3,17 +3,21 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
 
 from jadjust.errors import InputError
-from jadjust.formats.csv.layouts import FORMAT, VERSION
+from jadjust.formats.csv.layouts import FORMAT, LAYOUTS, PLANNED_LAYOUTS, VERSION
 from jadjust.formats.csv.numbers import ANGLE_UNITS, Numbers, unit_name
 from jadjust.formats.csv.observations import correlated, length, observation
-from jadjust.formats.csv.table import CsvTable, Row, squeezed
+from jadjust.formats.csv.table import CsvRow, CsvTable, read_tables, squeezed
+from jadjust.formats.text.decoding import read_text
 from jadjust.formats.text.values import quote
 from jadjust.frame import GON, Frame
 from jadjust.network.model.data import ANGULAR_KINDS, Point, make_point
 from jadjust.network.model.kinds import SHAPES
 from jadjust.network.network import Network
+from jadjust.output import FilePath
 
 _SETTINGS = [
     "format",
@@ -28,20 +32,40 @@ _SETTINGS = [
 ]
 _YES, _NO = ("yes", "true", "1", "fix", "fixed"), ("", "no", "false", "0", "-")
 _COMPASS = {"n": ("north", 1), "s": ("north", -1), "e": ("east", 1), "w": ("east", -1)}
+# A sigma of this many metres or gon was more likely meant as millimetres or cc.
+_DOUBTFUL_SIGMA = 0.5
+
+
+class CsvOptions(NamedTuple):
+    """What a file may not say itself. `points` are the tables of a second file."""
+
+    points: Sequence[CsvTable]
+    angle_unit: str | None
+    axes: str | None
+    decimal: str | None
+    date_order: str | None = None
+    gap: float | None = None
+
+
+def point_tables(path: FilePath | None, encoding: str | None, mark: str | None) -> list[CsvTable]:
+    """The tables of the second file, if there is one. `mark` is the option `decimal`."""
+    return [] if path is None else read_tables(read_text(path, encoding), str(path), LAYOUTS, mark)
+
+
+def parse_csv(text: str, source: str, options: CsvOptions, planned: bool = False) -> Network:
+    """The network in a CSV file. `source` is what messages call it."""
+    tables = read_tables(text, source, PLANNED_LAYOUTS if planned else LAYOUTS, options.decimal)
+    return network_of_tables([*tables, *options.points], source, options, planned)
 
 
 def network_of_tables(
-    tables: Sequence[CsvTable],
-    source: str,
-    angle_unit: str | None = None,
-    axes: str | None = None,
-    planned: bool = False,
+    tables: Sequence[CsvTable], source: str, options: CsvOptions, planned: bool = False
 ) -> Network:
     """Tables are told apart by the names of their layouts, and may come from several files."""
     named = defaultdict(list)
     for table in tables:
         named[table.layout.name].append(table)
-    reader = _Reader(Network(source=source), angle_unit, axes)
+    reader = _CsvReader(Network(source=source), options.angle_unit, options.axes)
     for table in named["settings"]:
         for row in table.rows:
             with table.at(row.line):
@@ -69,14 +93,16 @@ def network_of_tables(
     return network
 
 
-class _Reader:
+class _CsvReader:
+    """Fills `network` from the settings, then the points, then the observations."""
+
     def __init__(self, network: Network, angle_unit: str | None, axes: str | None) -> None:
         self.network = network
         self.angle_unit = _angle_unit(angle_unit) if angle_unit else None
         self.axes = axes and Frame(axes.lower()).axes
         self.seen: set[str] = set()
 
-    def set(self, row: Row) -> None:
+    def set(self, row: CsvRow) -> None:
         network, text = self.network, row.cells.get("value", "")
         key = {squeezed(name): name for name in _SETTINGS}.get(squeezed(row.need("setting")))
         if key is None:
@@ -128,7 +154,7 @@ class _Reader:
                             "keep one row"
                         )
 
-    def _point(self, table: CsvTable, row: Row) -> Point:
+    def _point(self, table: CsvTable, row: CsvRow) -> Point:
         x, y, z = (length(table, row, axis) for axis in "xyz")
         if table.units.keys() & {"east", "north"}:
             x, y = (
@@ -147,7 +173,7 @@ class _Reader:
             raise InputError(f"point {point.id}: {missing[0]} is fixed, but has no value")
         return point
 
-    def read_observations(self, tables: list[CsvTable], planned: bool = False) -> dict[str, int]:
+    def read_observations(self, tables: list[CsvTable], planned: bool) -> dict[str, int]:
         """Returns the index of each observation that has a number."""
         numbered: dict[str, int] = {}
         observations = self.network.observations
@@ -171,24 +197,22 @@ class _Reader:
         if turning and not self.axes and any(p.x is not None for p in network.points.values()):
             notes.append("x is taken as north and y as east; --axes en, or ne, says which it is")
         for one in network.observations:
-            if one.sigma >= (0.5 * GON if one.kind in ANGULAR_KINDS else 0.5):
+            if one.sigma >= _DOUBTFUL_SIGMA * (GON if one.kind in ANGULAR_KINDS else 1):
                 notes.append(
                     f"line {one.line}: the sigma is very large; sigma is in the unit of the value, "
                     "and a column named stdev in mm, cc or arcseconds"
                 )
                 break
-        stations: list[str] = []
-        left: set[str] = set()
-        for one in network.observations:
-            if one.kind == "direction" and one.setup is None and stations != [one.points[0]]:
-                if one.points[0] in left:
-                    notes.append(
-                        f"line {one.line}: directions from {one.points[0]} come again, and share "
-                        "one orientation; if the instrument was set up anew, add a column setup"
-                    )
-                    break
-                stations = [one.points[0]]
-                left.add(one.points[0])
+        shared = (o for o in network.observations if o.kind == "direction" and o.setup is None)
+        visited = set()
+        for station, directions in groupby(shared, lambda one: one.points[0]):
+            if station in visited:
+                notes.append(
+                    f"line {next(directions).line}: directions from {station} come again, and "
+                    "share one orientation; if the instrument was set up anew, add a column setup"
+                )
+                break
+            visited.add(station)
 
 
 def _adjust_what_is_observed(network: Network) -> None:

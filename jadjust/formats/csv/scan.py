@@ -8,14 +8,13 @@ import csv
 import io
 import math
 from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import Any
 
 from jadjust.errors import InputError
 from jadjust.formats.csv.layouts import LAYOUTS, OBSERVATIONS
-from jadjust.formats.csv.table import TableLayout, find_delimiter, header_of, is_comment
+from jadjust.formats.csv.table import TableLayout, find_delimiter, is_comment, layout_of
 
 WHEN = {
     "epoch": "cycle campaign epoch_id",
@@ -27,7 +26,7 @@ _TIMED = TableLayout(
 )
 EPOCH_LAYOUTS = (_TIMED, *(layout for layout in LAYOUTS if layout is not OBSERVATIONS))
 _VARYING = (*WHEN, "value", "extern", "number", None)
-_BLOCK = 2**20
+_BLOCK = 2**20  # characters that are split into lines at a time
 
 
 @dataclass
@@ -39,56 +38,53 @@ class Scan:
     """
 
     skeleton: str = ""
-    samples: array = field(default_factory=lambda: array("i"))
-    moments: array = field(default_factory=lambda: array("i"))
-    numbers: array = field(default_factory=lambda: array("d"))
+    samples: "array[int]" = field(default_factory=lambda: array("i"))
+    moments: "array[int]" = field(default_factory=lambda: array("i"))
+    numbers: "array[float]" = field(default_factory=lambda: array("d"))
     stamps: list[tuple[int, dict[str, str]]] = field(default_factory=list)
     unusual: set[int] = field(default_factory=set)
 
 
 def scan(text: str, source: str) -> Scan | None:
     """None if the observations have no column for the epoch, the date or the time."""
-    delimiter = find_delimiter(text, source, EPOCH_LAYOUTS)
-    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    scanner = _Scanner(text, source)
     try:
-        return _Scanner(reader, delimiter, source).run()
+        return scanner.run()
     except csv.Error as error:
-        raise InputError(
-            f"{source}, line {reader.line_num}: {error}; is a quote not closed?"
-        ) from None
+        raise scanner.fault(f"{error}; is a quote not closed?") from None
 
 
 class _Scanner:
-    def __init__(self, reader: Any, delimiter: str, source: str) -> None:
-        self.reader, self.delimiter, self.source = reader, delimiter, source
+    def __init__(self, text: str, source: str) -> None:
+        self.source, self.delimiter = source, find_delimiter(text, source, EPOCH_LAYOUTS)
+        self.reader = csv.reader(_lines(text), delimiter=self.delimiter, skipinitialspace=True)
         self.found, self.skeleton, self.written = Scan(), io.StringIO(), 0
+
+    def fault(self, message: str) -> InputError:
+        return InputError(f"{self.source}, line {self.reader.line_num}: {message}")
 
     def run(self) -> Scan | None:
         timed = False
         for cells in self.reader:
-            header = header_of(cells, EPOCH_LAYOUTS)
             self._keep(cells)
-            while header is not None and header[0] is _TIMED:
-                if not WHEN.keys() & set(header[1]):
+            while layout_of(cells, EPOCH_LAYOUTS) is _TIMED:
+                columns = list(map(_TIMED.column, cells))
+                if WHEN.keys().isdisjoint(columns):
                     if not timed:
                         return None
-                    raise InputError(
-                        f"{self.source}, line {self.reader.line_num}: this table has no time"
-                    )
-                timed, header = True, self._table(header[1])
+                    raise self.fault("this table has no time")
+                timed, cells = True, self._table(columns)
         self.found.skeleton = self.skeleton.getvalue()
         return self.found if timed else None
 
-    def _table(self, columns: list[str | None]) -> tuple[TableLayout, list[str | None]] | None:
-        """Read rows up to the next header, and return that."""
+    def _table(self, columns: list[str | None]) -> list[str]:
+        """Read rows up to the next header, and return its cells, or none at the file's end."""
         found, width, value_at = self.found, len(columns), columns.index("value")
         when = {name: columns.index(name) for name in WHEN if name in columns}
         stamp_of = itemgetter(*when.values())
-        sort_of: Callable[[Sequence[str]], Any] = itemgetter(
-            *(k for k, name in enumerate(columns) if name not in _VARYING)
-        )
-        sorts: dict[Any, int] = {}
-        stamps: dict[Any, int] = {}
+        sort_of = itemgetter(*(k for k, name in enumerate(columns) if name not in _VARYING))
+        sorts: dict[Hashable, int] = {}
+        stamps: dict[Hashable, int] = {}
         for cells in self.reader:
             if len(cells) < width:
                 cells += [""] * (width - len(cells))
@@ -99,9 +95,9 @@ class _Scanner:
                 number = float(text.replace(",", ".").replace("_", "?"))
                 sort = (sort_of(cells), "," in text, "." in text, any(cells[width:]))
             except ValueError:
-                if header := header_of(cells, EPOCH_LAYOUTS):
+                if layout_of(cells, EPOCH_LAYOUTS):
                     self._keep(cells)
-                    return header
+                    return cells
                 if not text.strip():
                     # A sight that failed, an empty row, or the title of the next table.
                     continue
@@ -119,15 +115,15 @@ class _Scanner:
             found.samples.append(sample)
             found.moments.append(moment)
             found.numbers.append(number)
-        return None
+        return []
 
     def _keep(self, cells: list[str]) -> int:
         """Write the row to the skeleton, at its own line, and return that line."""
-        line: int = self.reader.line_num - sum(cell.count("\n") for cell in cells)
-        line = max(line, self.written + 1)
+        breaks = sum(cell.count("\n") for cell in cells)
+        line = max(self.reader.line_num - breaks, self.written + 1)
         self.skeleton.write("\n" * (line - 1 - self.written))
         csv.writer(self.skeleton, delimiter=self.delimiter, lineterminator="\n").writerow(cells)
-        self.written = line + sum(cell.count("\n") for cell in cells)
+        self.written = line + breaks
         return line
 
 

@@ -21,7 +21,10 @@ from jadjust.formats.text.values import quote
 MAX_COLUMNS = 1000
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_HEAD_CHARACTERS = 100_000
+# How far into a file a header is looked for, and how far for one that nearly fits.
+_HEAD_CHARACTERS, _HINT_CHARACTERS = 100_000, 10_000
+# From this likeness on, an unknown heading is a misspelling, as "stddev" is of "stdev".
+_ALIKE = 0.85
 _HEADING = re.compile(r"([^(\[]*)(?:[(\[](.*)[)\]])?", re.DOTALL)
 _NUMBER = re.compile(r"\s*[-+.,]*[0-9][-0-9.,]*\s*")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
@@ -44,9 +47,12 @@ class TableLayout:
             for name in (column, *others.split())
         }
 
+    def column(self, heading: str) -> str | None:
+        return self.spellings.get(_heading(heading)[0])
+
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class CsvRow:
     """`cells` holds the cells that are not empty, by column."""
 
     line: int
@@ -60,13 +66,17 @@ class Row:
 
 @dataclass
 class CsvTable:
-    """`units` has an entry for each column there is: what its heading has in brackets, or ""."""
+    """A table whose header is on `line`. `columns` has None for a heading that is ignored.
+
+    `units` has an entry for each known column: what its heading has in brackets, or "".
+    """
 
     layout: TableLayout
     source: str
     line: int
-    units: dict[str, str]
-    rows: list[Row] = field(default_factory=list)
+    columns: list[str | None]
+    units: dict[str, str] = field(default_factory=dict)
+    rows: list[CsvRow] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     numbers: Numbers = field(default_factory=lambda: Numbers((), ",", None))
 
@@ -94,28 +104,27 @@ def read_tables(
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     delimiter = find_delimiter(text, source, layouts)
     tables: list[CsvTable] = []
-    columns: list[str | None] = []
     above: list[str] = []
-    held: list[tuple[int, list[str]]] = []
+    held: list[tuple[int, list[str]]] = []  # a lone cell waits here, as it may be a title
     for line, cells in _records(text, source, delimiter):
-        if layout := _layout_of(cells, layouts):
-            held.clear()  # a lone cell above a header is its title
-            tables.append(CsvTable(layout, source, line, {}, notes=above))
+        if layout := layout_of(cells, layouts):
+            held.clear()
+            tables.append(CsvTable(layout, source, line, [*map(layout.column, cells)], notes=above))
             above = []
             with tables[-1].at(line):
-                columns = _columns(tables[-1], cells)
+                _read_header(tables[-1], cells)
         elif not tables:
             if sum(map(bool, cells)) > 2:
                 above.append(f"line {line}: this row stands above the header, and is ignored")
         else:
             held.append((line, cells))
             if sum(map(bool, cells)) > 1:
-                _add_rows(tables[-1], columns, held)
+                _add_rows(tables[-1], held)
             elif len(held) > 1:
-                _add_rows(tables[-1], columns, [held.pop(0)])
+                _add_rows(tables[-1], [held.pop(0)])
     if not tables:
         raise _no_header(text, source, layouts)
-    _add_rows(tables[-1], columns, held)
+    _add_rows(tables[-1], held)
     numeric = (
         (row.line, row.cells[column])
         for table in tables
@@ -127,16 +136,6 @@ def read_tables(
     for table in tables:
         table.numbers = numbers
     return tables
-
-
-def header_of(
-    cells: list[str], layouts: Sequence[TableLayout]
-) -> tuple[TableLayout, list[str | None]] | None:
-    """If these cells are a header: its layout, and the column that each cell names."""
-    layout = _layout_of(cells, layouts)
-    if layout is None:
-        return None
-    return layout, [layout.spellings.get(_heading(cell)[0]) for cell in cells]
 
 
 def _records(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -176,7 +175,7 @@ def _head(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 def find_delimiter(text: str, source: str, layouts: Sequence[TableLayout]) -> str:
     """The one under which a header appears."""
     for delimiter in _DELIMITERS:
-        if any(_layout_of(cells, layouts) for _, cells in _head(text, delimiter)):
+        if any(layout_of(cells, layouts) for _, cells in _head(text, delimiter)):
             return delimiter
     raise _no_header(text, source, layouts)
 
@@ -186,8 +185,8 @@ def _heading(cell: str) -> tuple[str, str]:
     return (squeezed(found[1]), (found[2] or "").strip()) if found else (squeezed(cell), "")
 
 
-def _layout_of(cells: list[str], layouts: Sequence[TableLayout]) -> TableLayout | None:
-    """A header has every required column, and no numbers."""
+def layout_of(cells: list[str], layouts: Sequence[TableLayout]) -> TableLayout | None:
+    """The layout that these cells head. A header has every required column, and no numbers."""
     if len(cells) < 2 or any(map(_NUMBER.fullmatch, cells)):
         return None
     names = [_heading(cell)[0] for cell in cells]
@@ -198,49 +197,44 @@ def _layout_of(cells: list[str], layouts: Sequence[TableLayout]) -> TableLayout 
     return None
 
 
-def _columns(table: CsvTable, cells: list[str]) -> list[str | None]:
-    spellings, columns = table.layout.spellings, []
-    headings = [_heading(cell) for cell in cells]
-    present = {spellings.get(name) for name, _ in headings}
-    for cell, (name, unit) in zip(cells, headings, strict=True):
-        columns.append(column := spellings.get(name))
+def _read_header(table: CsvTable, cells: list[str]) -> None:
+    spellings, columns = table.layout.spellings, table.columns
+    for number, (cell, column) in enumerate(zip(cells, columns, strict=True), 1):
+        name, unit = _heading(cell)
         if column in table.units:
             raise InputError(f"two columns both mean {column}; remove or rename {quote(cell)}")
         if column is not None:
             table.units[column] = unit
             continue
         # A misspelt heading would let a default take the place of the user's numbers.
-        absent = [spelling for spelling, meant in spellings.items() if meant not in present]
-        if close := difflib.get_close_matches(name, absent, 1, 0.85):
+        absent = [spelling for spelling, meant in spellings.items() if meant not in columns]
+        if close := difflib.get_close_matches(name, absent, 1, _ALIKE):
             raise InputError(f"unknown column {quote(cell)}; did you mean {spellings[close[0]]}?")
         if name not in ("note", "notes", "comment", "comments", "remark", "remarks"):
-            label = quote(cell) if cell else f"number {len(columns)}, which has no heading,"
+            label = quote(cell) if cell else f"number {number}, which has no heading,"
             table.notes.append(f"line {table.line}: the column {label} is ignored")
-    return columns
 
 
-def _add_rows(
-    table: CsvTable, columns: list[str | None], rows: list[tuple[int, list[str]]]
-) -> None:
+def _add_rows(table: CsvTable, rows: list[tuple[int, list[str]]]) -> None:
     for line, cells in rows:
-        if len(cells) > len(columns):
+        if len(cells) > len(table.columns):
             raise InputError(
                 f"{table.source}, line {line}: {len(cells)} cells, but the header on line "
-                f"{table.line} has {len(columns)}; with decimal commas, separate cells by "
+                f"{table.line} has {len(table.columns)}; with decimal commas, separate cells by "
                 "semicolons, and quote text that holds the separator"
             )
-        named = zip(columns, cells, strict=False)
+        named = zip(table.columns, cells, strict=False)
         found = {name: unguarded(c) if c[0] in "'=" else c for name, c in named if name and c}
-        table.rows.append(Row(line, found))
+        table.rows.append(CsvRow(line, found))
     rows.clear()
 
 
 def _no_header(text: str, source: str, layouts: Sequence[TableLayout]) -> InputError:
     best, hint = 1, ""
     for delimiter in _DELIMITERS:
-        for line, cells in _head(text[:10_000], delimiter):
+        for line, cells in _head(text[:_HINT_CHARACTERS], delimiter):
             for layout in layouts:
-                found = {layout.spellings.get(_heading(cell)[0]) for cell in cells} - {None}
+                found = set(map(layout.column, cells)) - {None}
                 if len(found) > best:
                     lacking = " and ".join(c for c in layout.required if c not in found)
                     best, hint = len(found), f", line {line}: the header lacks the column {lacking}"

@@ -1,22 +1,20 @@
 """A network as the rows of one CSV file: settings, points, observations and correlations."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from jadjust.formats.csv.layouts import FORMAT, OBSERVATIONS, VERSION
 from jadjust.formats.csv.numbers import ANGLE_UNITS
-from jadjust.formats.writable import check_fits, sexagesimal
+from jadjust.formats.csv.output import Rows
+from jadjust.formats.text.values import rounded, to_sexagesimal
 from jadjust.network.model.data import ANGULAR_KINDS, Observation, adj_notation
 from jadjust.network.network import Network
 
 _ALWAYS = ("kind", "from", "to", "value", "unit", "sigma")
 
 
-def network_rows(network: Network) -> Iterator[Sequence[Any]]:
-    check_fits(network, "CSV")
+def network_rows(network: Network) -> Rows:
     yield from [("setting", "value"), ("format", FORMAT), ("version", VERSION)]
     yield from (("description", line) for line in network.description.splitlines())
     yield "axes", network.frame.axes
@@ -46,35 +44,34 @@ def network_rows(network: Network) -> Iterator[Sequence[Any]]:
             yield block.first + a + 1, block.first + b + 1, correlations[a, b]
 
 
-def _record(one: Observation) -> dict[str, Any]:
-    value: Any = one.value
+def naming_cells(one: Observation) -> dict[str, object]:
+    """The cells that say which observation a row is, in a network and in a result."""
+    return {
+        "kind": one.kind,
+        "from": one.points[0] if one.points else None,
+        "to": one.points[-1] if len(one.points) > 1 else None,
+        "bs": " ".join(one.points[1:-1]) if len(one.points) > 2 else None,
+        "extern": one.extern,
+    }
+
+
+def _record(one: Observation) -> dict[str, object]:
+    value: float | str = one.value
     unit, sigma = "m", one.sigma
     if one.kind in ANGULAR_KINDS:
         unit = one.unit or "gon"
         sigma /= ANGLE_UNITS["arcsec" if unit == "dms" else unit]
-        if not math.isnan(value):
-            value = _degrees(value) if unit == "dms" else _rounded(value / ANGLE_UNITS[unit])
-    return {
-        "kind": one.kind,
-        "from": one.points[0],
-        "to": one.points[-1] if len(one.points) > 1 else None,
-        "bs": one.points[1] if len(one.points) > 2 else None,
+        if unit == "dms" and not math.isnan(one.value):
+            # With the signs for the units, as a spreadsheet takes 5-3-28 for a date.
+            value = "{}{}°{}'{}\"".format(*to_sexagesimal(one.value))
+        else:
+            value = float(rounded(one.value / ANGLE_UNITS[unit]))
+    return naming_cells(one) | {
         "value": value,
         "unit": unit,
-        "sigma": _rounded(sigma),
+        "sigma": float(rounded(sigma)),
         "setup": one.setup,
         "from_dh": one.from_dh or None,
         "to_dh": one.to_dh or None,
-        "extern": one.extern,
         "group": one.group,
     }
-
-
-def _degrees(angle: float) -> str:
-    """With the signs for degrees, minutes and seconds, as a spreadsheet takes 5-3-28 for a date."""
-    return "{}{}°{}'{}\"".format(*sexagesimal(angle))
-
-
-def _rounded(value: float) -> float:
-    """Without the last digit or two, which a change of unit has made up."""
-    return float(f"{value:.15g}")

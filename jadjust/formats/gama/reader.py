@@ -3,22 +3,16 @@
 import math
 import sys
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jadjust.errors import InputError
-from jadjust.formats.gama.schema import (
-    ATTRIBUTES,
-    CHILDREN,
-    DEFAULT_STDEV,
-    GROUPS,
-    misplaced,
-    unknown_attributes,
-)
+from jadjust.formats.gama import schema, values
+from jadjust.formats.gama.schema import ATTRIBUTES, CHILDREN, DEFAULT_STDEV, GROUPS
+from jadjust.formats.gama.values import STDEV_UNIT, number, positive
 from jadjust.formats.gama.xml_events import LocatedError, parse
-from jadjust.formats.text import values
-from jadjust.formats.text.values import STDEV_UNIT, number, positive, quote
+from jadjust.formats.text.values import quote
 from jadjust.frame import Frame
 from jadjust.network.model.data import ANGULAR_KINDS, Correlated, Observation, make_point
 from jadjust.network.network import Network
@@ -27,9 +21,14 @@ _VECTOR = [("dx", "dx"), ("dy", "dy"), ("dz", "dz")]
 _MAX_NOTES = 100
 
 
+def is_gama(text: str, name: str) -> bool:
+    """Whether a file is meant as gama-local XML, by its first character or its name."""
+    return text[:4096].lstrip().startswith("<") or name.lower().endswith((".gkf", ".xml"))
+
+
 def parse_gama(text: str, name: str = "<text>", planned: bool = False) -> Network:
     """The network in a gama-local document. `name` is what messages call it."""
-    reader = _Reader(Network(source=name), planned)
+    reader = _GamaReader(Network(source=name), planned)
     parse(text, name, reader)
     if not reader.networks:
         raise InputError(f"{name}: the <network> element is missing; it belongs in <gama-local>")
@@ -50,7 +49,7 @@ class _Member(NamedTuple):
 
 
 @dataclass
-class _Group:
+class _OpenGroup:
     """An open group. Its sigmas are not known until it is seen whether a <cov-mat> closes it."""
 
     attributes: dict[str, str]
@@ -64,33 +63,36 @@ class _Group:
         return Observation(kind, points, value, sigma, setup, *heights, extern, unit, line=line)
 
 
-class _Reader:
+class _GamaReader:
+    """Listens to the elements of a document, and fills `network`."""
+
     def __init__(self, network: Network, planned: bool) -> None:
         self.network, self.planned = network, planned
-        self.sighted: list[tuple[int, list[float]]] = []
         self.networks = 0
         self.path = [""]
         self.line = 0
         self.pieces: list[str] = []
         self.defaults: dict[str, list[float]] = {}
-        self.group = _Group({}, 0)
+        self.group = _OpenGroup({}, 0)
         self.setups = 0
         self.matrix_shape = (0, 0)
+        # By index, the observations whose sigma needs what may come later in the file.
         self.levelled: list[tuple[int, float]] = []
+        self.unmeasured: list[tuple[int, list[float]]] = []
         self.noted: set[str] = set()
 
     def start(self, tag: str, attributes: dict[str, str], line: int) -> None:
         self.line, parent = line, self.path[-1]
         if tag not in CHILDREN.get(parent, ()):
-            raise InputError(misplaced(tag, parent))
+            raise InputError(schema.misplaced(tag, parent))
         if not attributes.keys() <= ATTRIBUTES[tag]:
-            for name in unknown_attributes(tag, attributes):
+            for name in schema.unknown_attributes(tag, attributes):
                 self._note(f"the unknown attribute {name} of <{tag}> is ignored")
         self.path.append(tag)
         if parent in GROUPS:
             self._start_member(tag, attributes)
         elif tag in GROUPS:
-            self.group = _Group(attributes, self.setups)
+            self.group = _OpenGroup(attributes, self.setups)
             self.setups += tag == "obs"
         elif tag == "point":
             self._declare(attributes)
@@ -126,7 +128,7 @@ class _Reader:
             for index, kilometres in self.levelled:
                 sigma = self.network.sigma_apriori * math.sqrt(kilometres) * STDEV_UNIT[None]
                 observations[index] = replace(observations[index], sigma=sigma)
-            for index, terms in self.sighted:
+            for index, terms in self.unmeasured:
                 observations[index] = _with_planned_sigma(self.network, observations[index], terms)
 
     def _note(self, text: str) -> None:
@@ -271,11 +273,11 @@ class _Reader:
         name = DEFAULT_STDEV[kind]
         if name not in self.defaults:
             raise InputError(f"<{kind}> has no stdev; give it, or {name} on <points-observations>")
-        constant, factor, power = self.defaults[name]
-        if factor and self.planned and not member.value > 0:
-            self.sighted.append((len(self.network.observations), self.defaults[name]))
+        terms = self.defaults[name]
+        if terms[1] and self.planned and not member.value > 0:
+            self.unmeasured.append((len(self.network.observations), terms))
             return math.nan
-        stdev = constant + (factor and factor * (abs(member.value) / 1000) ** power)
+        stdev = _stdev_at(terms, abs(member.value))
         if stdev <= 0:
             raise InputError(f"<{kind}> gets a stdev of {stdev:g} from {name}; it must be positive")
         return stdev
@@ -284,12 +286,18 @@ class _Reader:
 def _with_planned_sigma(network: Network, one: Observation, terms: list[float]) -> Observation:
     """A distance that is not yet measured takes its length from the coordinates."""
     axes = "xy" if one.kind == "distance" else "xyz"
-    ends: Any = [[getattr(network.points.get(end), a, None) for a in axes] for end in one.points]
-    if None in ends[0] + ends[1]:
+    ends = [network.points.get(name) for name in one.points]
+    start, end = ([v for a in axes if (v := getattr(point, a, None)) is not None] for point in ends)
+    if not len(start) == len(end) == len(axes):
         message = f"the {one.label} has no val, so both points need {', '.join(axes)}"
         raise LocatedError(message, one.line or 0)
-    stdev = terms[0] + terms[1] * (math.dist(*ends) / 1000) ** terms[2]
-    return replace(one, sigma=stdev * STDEV_UNIT[None])
+    return replace(one, sigma=_stdev_at(terms, math.dist(start, end)) * STDEV_UNIT[None])
+
+
+def _stdev_at(terms: list[float], metres: float) -> float:
+    """a + b·D^c, with D in kilometres."""
+    constant, factor, power = terms
+    return constant + (factor and factor * (metres / 1000) ** power)
 
 
 def _default_stdev(name: str, text: str) -> list[float]:

@@ -51,6 +51,8 @@ ATTRIBUTES = {
     "vec": _SIGHT - {"val", "stdev"} | {"dx", "dy", "dz"},
     "cov-mat": {"dim", "band"},
 }
+# From this likeness on, an unknown name is a misspelling, as "stddev" is of "stdev".
+_ALIKE = 0.8
 
 
 def misplaced(tag: str, parent: str) -> str:
@@ -72,6 +74,6 @@ def unknown_attributes(tag: str, attributes: Mapping[str, str]) -> Iterator[str]
             continue
         if tag in GROUPS and any(name in ATTRIBUTES[child] for child in CHILDREN[tag]):
             raise InputError(f"<{tag}> has no attribute {name}; give it on each observation")
-        if meant := difflib.get_close_matches(name.lower(), known - attributes.keys(), 1, 0.8):
+        if meant := difflib.get_close_matches(name.lower(), known - attributes.keys(), 1, _ALIKE):
             raise InputError(f"<{tag}> has no attribute {name}; did you mean {meant[0]}?")
         yield name

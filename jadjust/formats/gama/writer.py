@@ -3,15 +3,14 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from jadjust.errors import InputError
-from jadjust.formats.text.values import STDEV_UNIT
-from jadjust.formats.writable import check_fits, sexagesimal
+from jadjust.formats.gama.values import STDEV_UNIT
+from jadjust.formats.text.values import rounded, to_sexagesimal
 from jadjust.frame import GON
 from jadjust.network.model.data import ANGULAR_KINDS, Observation, adj_notation
 from jadjust.network.network import Network
@@ -28,7 +27,7 @@ _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 @dataclass
-class _Group:
+class _GroupElement:
     """One element's observations, with the covariance of each run that belongs together."""
 
     tag: str
@@ -39,7 +38,6 @@ class _Group:
 
 def gama_text(network: Network) -> str:
     """Observations keep their order, except that the directions of a set are brought together."""
-    check_fits(network, "gama-local XML")
     if any(one.group for one in network.observations):
         warnings.warn("gama-local XML cannot hold the names of groups; CSV can", stacklevel=3)
     sense = "left-handed" if network.frame.clockwise else "right-handed"
@@ -75,9 +73,9 @@ def _runs(network: Network) -> Iterator[tuple[list[Observation], np.ndarray | No
         index += len(run)
 
 
-def _groups(network: Network) -> list[_Group]:
-    groups: list[_Group] = []
-    sets: dict[tuple[str, int | str | None], _Group] = {}
+def _groups(network: Network) -> list[_GroupElement]:
+    groups: list[_GroupElement] = []
+    sets: dict[tuple[str, int | str | None], _GroupElement] = {}
     for run, covariance in _runs(network):
         tags = {_CONTAINERS.get(one.kind, "obs") for one in run}
         keys = {(one.points[0], one.setup) for one in run if one.kind == "direction"}
@@ -91,7 +89,7 @@ def _groups(network: Network) -> list[_Group]:
         if key in sets:
             group = sets[key]
         elif key or not groups or groups[-1].tag != tag or run[0].kind in ("dx", "x"):
-            groups.append(group := _Group(tag))
+            groups.append(group := _GroupElement(tag))
         else:
             group = groups[-1]
         if key:
@@ -101,10 +99,7 @@ def _groups(network: Network) -> list[_Group]:
     return groups
 
 
-def _group_lines(group: _Group) -> Iterator[str]:
-    banded = group.tag in ("vectors", "coordinates") or any(
-        covariance is not None for covariance in group.covariances
-    )
+def _group_lines(group: _GroupElement) -> Iterator[str]:
     yield _element(group.tag, {"from": group.station}, close=">")
     if group.tag == "vectors":
         members = _vectors(group.members)
@@ -113,7 +108,7 @@ def _group_lines(group: _Group) -> Iterator[str]:
     else:
         members = (_sight(one, group.station) for one in group.members)
     yield from (f"  {line}" for line in members)
-    if banded:
+    if group.tag in ("vectors", "coordinates") or any(c is not None for c in group.covariances):
         yield from _cov_mat(group)
     yield f"</{group.tag}>"
 
@@ -128,16 +123,16 @@ def _unit(one: Observation) -> str | None:
 def _sight(one: Observation, station: str | None) -> str:
     unit = _unit(one)
     ends = ("from", "bs", "fs") if one.kind == "angle" else ("from", "to")
-    attributes: dict[str, Any] = dict(zip(ends, one.points, strict=True))
+    attributes: dict[str, object] = dict(zip(ends, one.points, strict=True))
     if one.points[0] == station and one.kind != "dh":
         del attributes["from"]
     if math.isnan(one.value):
         attributes["val"] = None
     elif unit == "dms":
-        attributes["val"] = "{}{}-{}-{}".format(*sexagesimal(one.value))
+        attributes["val"] = "{}{}-{}-{}".format(*to_sexagesimal(one.value))
     else:
-        attributes["val"] = f"{one.value / GON:.15g}" if unit else one.value
-    attributes["stdev"] = f"{one.sigma / STDEV_UNIT[unit]:.15g}"
+        attributes["val"] = rounded(one.value / GON) if unit else one.value
+    attributes["stdev"] = rounded(one.sigma / STDEV_UNIT[unit])
     attributes["from_dh"] = one.from_dh or None
     attributes["to_dh"] = one.to_dh if one.to_dh and one.kind != "angle" else None
     return _element(one.kind, attributes | {"extern": one.extern})
@@ -159,7 +154,7 @@ def _vectors(members: list[Observation]) -> Iterator[str]:
 
 
 def _coordinates(members: list[Observation]) -> Iterator[str]:
-    points: list[dict[str, Any]] = []
+    points: list[dict[str, object]] = []
     previous = None
     for one in members:
         same = previous and (previous.points, previous.extern) == (one.points, one.extern)
@@ -169,26 +164,23 @@ def _coordinates(members: list[Observation]) -> Iterator[str]:
     return (_element("point", attributes) for attributes in points)
 
 
-def _cov_mat(group: _Group) -> Iterator[str]:
+def _cov_mat(group: _GroupElement) -> Iterator[str]:
     count, rows = len(group.members), list[np.ndarray]()
     for covariance in group.covariances:
-        block = (
-            np.array([[group.members[len(rows)].sigma ** 2]]) if covariance is None else covariance
-        )
-        units = [
-            STDEV_UNIT[_unit(one)] for one in group.members[len(rows) : len(rows) + len(block)]
-        ]
+        first = len(rows)
+        block = np.array([[group.members[first].sigma ** 2]]) if covariance is None else covariance
+        units = [STDEV_UNIT[_unit(one)] for one in group.members[first : first + len(block)]]
         scaled = block / np.outer(units, units)
         rows += [np.trim_zeros(scaled[row, row:], "b") for row in range(len(block))]
     band = max(map(len, rows)) - 1
     yield f'  <cov-mat dim="{count}" band="{band}">'
     for index, row in enumerate(rows):
         padding = ["0"] * (min(band + 1, count - index) - len(row))
-        yield "    " + " ".join([f"{entry:.15g}" for entry in row] + padding)
+        yield "    " + " ".join([*map(rounded, row), *padding])
     yield "  </cov-mat>"
 
 
-def _element(tag: str, attributes: dict[str, Any], close: str = "/>") -> str:
+def _element(tag: str, attributes: Mapping[str, object], close: str = "/>") -> str:
     pairs = [
         f' {name}="{_escaped(str(value), _ATTRIBUTE_ESCAPES)}"'
         for name, value in attributes.items()

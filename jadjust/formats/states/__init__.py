@@ -1,1 +1,8 @@
-"""Files from which work goes on later: sequential and monitoring states, and checkpoints."""
+"""Files from which work goes on later.
+
+- `archive`: the container of them all, NumPy arrays with a JSON header.
+- `sequential`: the state of a sequential adjustment.
+- `monitoring`: the state of a monitoring job.
+- `files`: `ja.save_state` and `ja.load_state`, which choose between those two.
+- `checkpoint`: `ja.Checkpoint`, the sums of a study's first trials.
+"""

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from jadjust.errors import InputError
 from jadjust.output import FilePath, atomic
@@ -16,9 +17,11 @@ _HEADER = "header.json"
 _REBUILD = "restore it from a copy, or build it again from the observations"
 
 
-def write_archive(path: FilePath, header: dict[str, Any], arrays: Mapping[str, Any]) -> None:
+def write_archive(
+    path: FilePath, header: Mapping[str, object], arrays: Mapping[str, ArrayLike]
+) -> None:
     """The old file stays in place until the new one is complete."""
-    with atomic(path, binary=True) as file, zipfile.ZipFile(file, "w") as archive:
+    with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, allow_nan=False))
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
@@ -26,6 +29,8 @@ def write_archive(path: FilePath, header: dict[str, Any], arrays: Mapping[str, A
 
 
 class Archive:
+    """An open file: its parsed `header`, and its arrays on demand."""
+
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
         # Nothing is compressed, so no member can unpack to more than the file's size.
@@ -33,7 +38,9 @@ class Archive:
             raise ValueError("it has been repacked")
         self.header: dict[str, Any] = json.loads(archive.read(_HEADER))
 
-    def array(self, name: str, dtype: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    def array(
+        self, name: str, dtype: DTypeLike, shape: tuple[int, ...] | None = None
+    ) -> np.ndarray:
         """An array of just this type and shape, in which -1 stands for any length."""
         with self._archive.open(f"{name}.npy") as member:
             np.lib.format.read_magic(member)

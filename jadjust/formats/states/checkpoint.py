@@ -13,13 +13,37 @@ _REMEDY = "name another file, or delete this one; the study then starts again"
 
 
 class Checkpoint:
-    """A file from which `ja.study(..., checkpoint=...)` resumes, if it exists."""
+    """A file from which `ja.study(..., checkpoint=...)` resumes, if it exists.
+
+    The study keeps its sums there as it goes. A study that was interrupted and resumed gives the
+    same result as one that ran through.
+
+    Args:
+        path: The file. It need not exist, but its folder must.
+
+    Raises:
+        InputError: The file cannot be written.
+
+    Example:
+        >>> import jadjust as ja, os
+        >>> mean = ja.Problem(lambda x: x.repeat(5), [1.0] * 5, sigma=0.01)
+        >>> plan = {"estimators": ["ls"], "outliers": [0], "trials": 100}
+        >>> first = ja.study(mean, [1.0], **plan, checkpoint=ja.Checkpoint("mean.npz"))
+        >>> os.path.exists("mean.npz")
+        True
+    """
 
     def __init__(self, path: FilePath) -> None:
         check_writable(path)
         self.path = path
 
     def resume(self, identity: Identity, empty: Tally) -> tuple[int, Tally]:
+        """Give the number of trials that are done, and their sums. `ja.study` calls this.
+
+        Args:
+            identity: The study that is about to run. A checkpoint of another is refused.
+            empty: The sums of no trials, which are returned if there is no file yet.
+        """
         if not Path(self.path).is_file():
             return 0, empty
         with read_archive(
@@ -33,6 +57,13 @@ class Checkpoint:
         )
 
     def keep(self, identity: Identity, done: int, tally: Tally) -> None:
+        """Write the sums so far, whole or not at all. `ja.study` calls this.
+
+        Args:
+            identity: The study that they belong to.
+            done: The number of trials that they cover.
+            tally: The sums.
+        """
         header = {"format": _FORMAT, "version": _VERSION, "done": done, "identity": identity.stored}
         write_archive(self.path, header, tally)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
@@ -48,15 +49,15 @@ def read(archive: Archive) -> Monitoring:
     if not np.isin(tracked, np.arange(count)).all():
         raise ValueError("it tracks points that it does not have")
     baseline = Baseline(
-        names,
-        archive.array("baseline", float, (count, 3)),
-        archive.array("baseline_blocks", float, (count, 3, 3)),
-        archive.array("baseline_cross", float, (3 * count, 3 * len(tracked))),
-        tracked,
-        archive.array("motions", float, (-1, GENERATORS)),
-        DatumMotions(archive.array("centre", float, (3,)), float(header["reach"])),
-        float(header["chi_square"]),
-        int(header["dof"]),
+        names=names,
+        coordinates=archive.array("baseline", float, (count, 3)),
+        blocks=archive.array("baseline_blocks", float, (count, 3, 3)),
+        cross=archive.array("baseline_cross", float, (3 * count, 3 * len(tracked))),
+        tracked=tracked,
+        motions=archive.array("motions", float, (-1, GENERATORS)),
+        space=DatumMotions(archive.array("centre", float, (3,)), float(header["reach"])),
+        chi_square=float(header["chi_square"]),
+        dof=int(header["dof"]),
     )
     arrays = {
         name: np.array(_texts(header[name]), object).reshape(shape)
@@ -70,7 +71,7 @@ def read(archive: Archive) -> Monitoring:
     return Monitoring(_settings(header["settings"]), baseline, record, [], [], [])
 
 
-def _settings(stored: dict) -> MonitoringSettings:
+def _settings(stored: dict[str, Any]) -> MonitoringSettings:
     settings = MonitoringSettings(**stored)
     Frame(settings.axes)
     for name, default in asdict(MonitoringSettings()).items():
@@ -85,7 +86,7 @@ def _settings(stored: dict) -> MonitoringSettings:
     return settings
 
 
-def _texts(items: list[str]) -> list[str]:
+def _texts(items: object) -> list[str]:
     if not isinstance(items, list) or not all(isinstance(item, str) for item in items):
         raise ValueError("a list of names holds something else")
     return items

@@ -1,1 +1,6 @@
-"""What all text formats share: decoding bytes, and reading numbers, angles and dates."""
+"""What the text formats share.
+
+- `decoding`: from the bytes of a file to its text.
+- `values`: the limits of numbers, sexagesimal angles, and rounding.
+- `dates`: dates and times, in a file or in its name.
+"""

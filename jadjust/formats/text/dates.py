@@ -82,11 +82,8 @@ class Dates:
         day = datetime(*self._calendar(*date.groups()))
         if clock is None:
             return seconds(day)
-        hour, minute, second = (
-            int(clock[1]),
-            int(clock[2]),
-            float((clock[3] or "0").replace(",", ".")),
-        )
+        hour, minute = int(clock[1]), int(clock[2])
+        second = float((clock[3] or "0").replace(",", "."))
         if hour > (12 if clock[4] else 23 + (minute == 0)) or minute > 59 or second >= 61:
             raise ValueError(text)
         hour = hour % 12 + 12 * (clock[4] == "p") if clock[4] else hour
@@ -113,9 +110,8 @@ class Dates:
             )
         year, month, day = (parts[order.index(letter)] for letter in "ymd")
         if month.isalpha():
-            month = str(
-                [len(month) > 2 and m.startswith(month) for m in _MONTHS.split()].index(True) + 1
-            )
+            fits = [len(month) > 2 and name.startswith(month) for name in _MONTHS.split()]
+            month = str(fits.index(True) + 1)
         century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
         if len(year) not in (2, 4) or not 1800 <= century + int(year) < 2200:
             raise ValueError(year)
@@ -146,15 +142,16 @@ def _matched(found: re.Match[str] | None) -> float:
 
 
 def _of_numbers(parts: Iterable[str | None]) -> float:
-    return seconds(datetime(*(int(part or 0) for part in parts)))  # type: ignore[arg-type]
+    year, month, day, hour, minute, second = (int(part or 0) for part in parts)
+    return seconds(datetime(year, month, day, hour, minute, second))
 
 
 def _counted(number: float) -> float:
     """Decimal years, a spreadsheet's days, and Unix seconds or milliseconds lie far apart."""
     if 1900 <= number < 2200:
         return seconds(number)
-    if 20_000 <= number < 80_000:
+    if 20_000 <= number < 80_000:  # 1954 to 2119
         return float(round((number - _SPREADSHEET_DAYS_TO_1970) * 86400))
-    if 3e8 <= number < 5e9 or 3e11 <= number < 5e12:
+    if 3e8 <= number < 5e9 or 3e11 <= number < 5e12:  # 1979 to 2128
         return number if number < 5e9 else number / 1000
     raise InputError("is a bare number; to number the epochs, name its column epoch")

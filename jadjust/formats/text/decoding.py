@@ -1,11 +1,11 @@
 """The one place where the bytes of an input file become text."""
 
 import codecs
-import os
 import re
 from pathlib import Path
 
 from jadjust.errors import InputError
+from jadjust.output import FilePath
 
 MAX_FILE_BYTES = 512 * 2**20
 
@@ -20,21 +20,29 @@ _MARKS = (
 _DECLARATION = re.compile(rb"\s*<\?xml[^>]*?encoding\s*=\s*[\"']\s*([\w.:-]+)\s*[\"']")
 
 
-def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """The text of a file, with every line end as a newline."""
+def read_text(path: FilePath, encoding: str | None = None) -> str:
+    """The text of a file, with every line end as a newline. An empty file is refused."""
+    text = _decoded(_read_bytes(path), str(path), encoding)
+    if not text or text.isspace():
+        raise InputError(f"{path}: the file is empty")
+    return text
+
+
+def _read_bytes(path: FilePath) -> bytes:
     try:
-        if Path(path).stat().st_size > MAX_FILE_BYTES:
-            raise _too_large(path)
-        with open(path, "rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)  # a pipe has no size to ask for
+        if Path(path).stat().st_size <= MAX_FILE_BYTES:
+            with open(path, "rb") as file:
+                data = file.read(MAX_FILE_BYTES + 1)  # a pipe has no size to ask for
+            if len(data) <= MAX_FILE_BYTES:
+                return data
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror or error}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise _too_large(path)
-    return decode(data, str(path), encoding)
+    raise InputError(
+        f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB; split the network"
+    )
 
 
-def decode(data: bytes, name: str, encoding: str | None = None) -> str:
+def _decoded(data: bytes, name: str, encoding: str | None) -> str:
     """Decode by the byte-order mark, else `encoding`, else the XML declaration, else as UTF-8.
 
     A legacy code page cannot be told from the bytes, so it is never guessed.
@@ -61,6 +69,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def _marked(data: bytes) -> str | None:
+    """By the mark, or by the zero in every other byte of UTF-16 that lacks one."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -85,9 +94,3 @@ def _declared(data: bytes) -> str | None:
     except UnicodeDecodeError:
         return name
     return None
-
-
-def _too_large(path: str | os.PathLike[str]) -> InputError:
-    return InputError(
-        f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB; split the network"
-    )

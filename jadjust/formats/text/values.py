@@ -1,106 +1,43 @@
-"""The numbers of gama-local XML: lengths, angles and banded covariances."""
-
-import math
-import re
-from collections.abc import Iterator
-from itertools import islice
+"""What every format does with a number: its limits, sexagesimal angles, and rounding."""
 
 import numpy as np
 
 from jadjust.errors import InputError
-from jadjust.frame import DEGREE, GON
+from jadjust.frame import DEGREE
 
+# A block of correlated observations is a dense matrix, and one of this size takes 200 MB.
 MAX_CORRELATED = 5_000
+# Beyond this, a float can hardly tell one whole number from the next.
 MAX_MAGNITUDE = 1e15
-
-# What one unit of `stdev` is in metres or radians, by the unit of the value.
-STDEV_UNIT = {None: 1e-3, "gon": 1e-4 * GON, "dms": DEGREE / 3600}
-
-_DMS = re.compile(r"([+-]?)\s*([0-9]{1,9})-([0-9]{1,2})-([0-9]{1,2}(?:\.[0-9]*)?)")
-
-
-def number(text: str, name: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if abs(value) < MAX_MAGNITUDE and "_" not in text:
-        return value
-    if math.isfinite(value) and "_" not in text:
-        raise InputError(f"{name}={quote(text)} is beyond the limit of {MAX_MAGNITUDE:g}")
-    hint = "; write a decimal point, and no thousands separator" if "," in text else ""
-    raise InputError(f"{name}={quote(text)} is not a number{hint}")
-
-
-def positive(text: str, name: str) -> float:
-    value = number(text, name)
-    if value <= 0:
-        raise InputError(f"{name}={quote(text)} must be positive")
-    return value
-
-
-def angle(text: str) -> tuple[float, str]:
-    """Radians, and the unit that the angle was written in."""
-    found = _DMS.fullmatch(text.strip())
-    if found is None:
-        try:
-            return number(text, "val") * GON, "gon"
-        except InputError as error:
-            raise InputError(f"{error}; an angle is gon (63.9347) or degrees (57-32-28)") from None
-    degrees, minutes, seconds = (float(part) for part in found.groups()[1:])
-    if minutes > 60 or seconds > 60:
-        raise InputError(f"val={quote(text)} has more than 60 minutes or seconds")
-    value = (degrees + minutes / 60 + seconds / 3600) * DEGREE
-    return -value if found[1] == "-" else value, "dms"
-
-
-def whole_number(text: str, name: str) -> int:
-    value = number(text, name)
-    if value < 0 or value != int(value):
-        raise InputError(f"{name}={quote(text)} must be a whole number, 0 or more")
-    return int(value)
-
-
-def covariance_blocks(text: str, dim: int, band: int) -> Iterator[np.ndarray]:
-    """The independent diagonal blocks of a matrix that is given as its upper band."""
-    widths = [min(band + 1, dim - row) for row in range(dim)]
-    words = text.split()
-    if len(words) != sum(widths):
-        raise InputError(
-            f'<cov-mat dim="{dim}" band="{band}"> needs {sum(widths)} numbers, but has {len(words)}'
-        )
-    entries = (number(word, "<cov-mat> entry") for word in words)
-    rows: list[list[float]] = []
-    reach = 0
-    for index, width in enumerate(widths):
-        rows.append(row := list(islice(entries, width)))
-        if row[0] <= 0:
-            raise InputError(f"the variance in row {index + 1} of <cov-mat> must be positive")
-        while not row[-1]:
-            row.pop()
-        reach = max(reach, index + len(row) - 1)
-        if reach == index:
-            yield _dense(rows, index + 1 - len(rows))
-            rows = []
-
-
-def _dense(rows: list[list[float]], first: int) -> np.ndarray:
-    size = len(rows)
-    if size > MAX_CORRELATED:
-        raise InputError(f"<cov-mat> correlates {size} observations; the limit is {MAX_CORRELATED}")
-    block = np.zeros((size, size))
-    for k, row in enumerate(rows):
-        block[k, k : k + len(row)] = block[k : k + len(row), k] = row
-    try:
-        np.linalg.cholesky(block)
-    except np.linalg.LinAlgError:
-        raise InputError(
-            f"rows {first + 1} to {first + size} of <cov-mat> are not positive definite; "
-            "give the upper band, row by row"
-        ) from None
-    return block
 
 
 def quote(text: str) -> str:
+    """The user's text, short enough for a message."""
     text = text.strip()
     return f'"{text if len(text) <= 40 else text[:40] + "..."}"'
+
+
+def from_sexagesimal(degrees: float, minutes: float, seconds: float, text: str) -> float:
+    """Radians, without the sign. `text` is what a message calls the angle."""
+    if minutes > 60 or seconds > 60:
+        raise InputError(f"{text} has more than 60 minutes or seconds")
+    return (degrees + minutes / 60 + seconds / 3600) * DEGREE
+
+
+def to_sexagesimal(angle: float) -> tuple[str, int, str, str]:
+    """Sign, degrees, minutes and seconds, to a billionth of a second."""
+    seconds, fraction = divmod(round(abs(angle) / DEGREE * 3600e9), 10**9)
+    text = f"{seconds % 60:02}.{fraction:09}".rstrip("0").rstrip(".")
+    return "-" if angle < 0 else "", seconds // 3600, f"{seconds // 60 % 60:02}", text
+
+
+def rounded(value: float) -> str:
+    """Without the last digit or two, which a change of unit has made up."""
+    return f"{value:.15g}"
+
+
+def check_definite(matrix: np.ndarray, message: str) -> None:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise InputError(message) from None

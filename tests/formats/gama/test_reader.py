@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jadjust as ja
+from jadjust.formats.gama import values
 from jadjust.formats.gama.reader import parse_gama
-from jadjust.formats.text import decoding, values
+from jadjust.formats.text import decoding
 
 GON, ARCSECOND = math.pi / 200, math.pi / 648_000
 

@@ -85,7 +85,7 @@ def test_a_kill_while_writing_leaves_the_old_state(tmp_path):
     path.write_bytes(EPOCHS.read_bytes())
     script = """
 import os, signal, sys, numpy
-from jadjust.formats.archive import write_archive
+from jadjust.formats.states.archive import write_archive
 class Fatal:
     def __array__(self, **_): os.kill(os.getpid(), signal.SIGKILL)
 write_archive(sys.argv[1], {}, {"first": numpy.zeros(100_000), "second": Fatal()})
