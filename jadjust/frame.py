@@ -14,10 +14,23 @@ _CLOCKWISE_QUARTERS = {"n": 0, "e": 1, "s": 2, "w": 3}
 
 @dataclass(frozen=True, slots=True)
 class Frame:
-    """A flat frame. `axes` gives the compass direction of +x, then of +y; z is up.
+    """A flat frame: where x and y point, and which way angles turn. z is up.
 
     A line (dx, dy) has the bearing `turn * atan2(dy, dx)` from +x, and the azimuth
     `x_azimuth + bearing` from north. Both turn the way that measured angles do.
+
+    Args:
+        axes: The compass direction of +x, then of +y: "ne", "en", "sw", "ws", "nw", "wn", "se"
+            or "es".
+        clockwise: Whether directions, angles and azimuths grow clockwise, seen from above.
+
+    Raises:
+        InputError: If `axes` is none of these.
+
+    Example:
+        >>> import jadjust as ja
+        >>> ja.Frame("sw").east_north(10.0, 2.0)
+        (-2.0, -10.0)
     """
 
     axes: str = "ne"
@@ -40,7 +53,12 @@ class Frame:
         return (quarters if self.clockwise else -quarters % 4) * math.pi / 2
 
     def east_north(self, x: float, y: float) -> tuple[float, float]:
-        """The east and north components of (x, y), for drawing a map. Arrays work too."""
+        """The east and north components of (x, y), for drawing a map.
+
+        Args:
+            x: A coordinate or a shift along +x, or an array of them.
+            y: The same along +y.
+        """
         along = dict(zip(self.axes, (x, y), strict=True))
         east = along["e"] if "e" in along else -along["w"]
         north = along["n"] if "n" in along else -along["s"]

@@ -1,21 +1,21 @@
 """A survey network as plain data, in metres and radians. Nothing here imports JAX."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import Self, SupportsFloat
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jadjust.errors import InputError
 from jadjust.frame import Frame
 from jadjust.network.model.accuracy import Accuracy
-from jadjust.network.model.kinds import CORRECTIONS, SHAPES, Kind
+from jadjust.network.model.kinds import ANGULAR_KINDS, CORRECTIONS, DISTANCE_KINDS, SHAPES, Kind
 
-ANGULAR_KINDS = frozenset({"direction", "angle", "z-angle", "azimuth"})
+# A covariance may be this far from symmetric, relative to its largest entry, by rounding.
+_ASYMMETRY = 1e-12
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,24 +118,18 @@ class Correlated:
 
     @property
     def rows(self) -> range:
+        """The indices of these observations."""
         return range(self.first, self.first + len(self.covariance))
 
-    def with_sigmas(self, sigmas: Any) -> np.ndarray:
+    def with_sigmas(self, sigmas: ArrayLike) -> np.ndarray:
         """The covariance of the same correlations, should the sigmas have been changed."""
-        scales = sigmas / self.covariance.diagonal() ** 0.5
+        scales = np.asarray(sigmas) / self.covariance.diagonal() ** 0.5
         return self.covariance * np.outer(scales, scales)
 
 
 @dataclass(eq=False, repr=False)
 class NetworkData:
-    """Points and observations, both in the order of the input.
-
-    Observations may name points that are not declared; the adjustment lists them as excluded.
-    `sigma_apriori` is the standard deviation of unit weight; it changes no result.
-    `aposteriori` says whether reported sigmas are scaled by the estimated variance factor.
-    `notes` holds what the reader wants the user to know, and `source` the file's name.
-    `kinds` holds the user's own observation kinds, and `unknowns` the starts of extra unknowns.
-    """
+    """The fields of `ja.Network`, which describes them, and the methods that fill them."""
 
     points: dict[str, Point] = field(default_factory=dict)
     observations: list[Observation] = field(default_factory=list)
@@ -164,7 +158,16 @@ class NetworkData:
         fix: str = "",
         adj: str = "",
     ) -> None:
-        """Declare a point. `fix` and `adj` list axes; capitals in `adj` mark the datum."""
+        """Declare a point.
+
+        Args:
+            name: A name that no other point has.
+            x: The value of a fixed axis, or the start of an adjusted one, which may be left out.
+            y: Likewise.
+            z: Likewise.
+            fix: The axes that are held, such as "xy" or "z".
+            adj: The axes that are adjusted. Capitals, as in "XY", mark the datum.
+        """
         name = str(name)
         if name in self.points:
             raise InputError(f"point {name} is already declared")
@@ -177,7 +180,12 @@ class NetworkData:
         self.points[name] = point
 
     def add_unknown(self, name: str, start: float = 0.0) -> None:
-        """Declare an extra unknown, such as a scale or a parameter of one's own kind."""
+        """Declare an extra unknown, such as a scale or a parameter of one's own kind.
+
+        Args:
+            name: What observations and the result call it.
+            start: Its start value.
+        """
         if not name or name in self.unknowns:
             raise InputError(f"the unknown {name!r} needs a name of its own")
         self.unknowns[name] = _finite(start, f"unknown {name}")
@@ -199,32 +207,42 @@ class NetworkData:
     ) -> int:
         """Add an observation, in metres or radians, and return its index.
 
-        Distances take `scale=` and `offset=`, and zenith angles `refraction=`: each names an
-        extra unknown. A `Kind` of one's own takes `unknowns=` and `constants=`. An observation
-        without a `value` is only planned, for `design`.
+        Args:
+            kind: A `Kind` of one's own, or "direction", "distance", "angle", "azimuth",
+                "s-distance", "z-angle", "dh", "dx", "dy", "dz", "x", "y" or "z".
+            *points: From and to; for an angle the station, the backsight and the foresight; for
+                a coordinate its point.
+            value: What was measured. Without it the observation is only planned, for `design`.
+            sigma: The standard deviation, or the instrument's `Accuracy`.
+            setup: Directions from one point with the same `setup` share an orientation.
+            from_dh: The instrument height.
+            to_dh: The target height.
+            extern: An identifier of the user's, which is carried along.
+            group: The name of its variance component.
+            unknowns: For a `Kind` of one's own, the names of the extra unknowns that it takes.
+            constants: For a `Kind` of one's own, the further arguments of its function.
+            **corrections: Names of extra unknowns: `scale=` and `offset=` for a distance, and
+                `refraction=` for a zenith angle.
+
+        Raises:
+            InputError: If the points, the options or the numbers do not fit the kind.
         """
-        if isinstance(kind, Kind):
-            if self.kinds.setdefault(kind.name, kind) != kind:
-                raise InputError(f"two different kinds are both named {kind.name!r}")
-            kind = kind.name
-        own = self.kinds.get(kind)
-        if own is None and kind not in SHAPES:
-            raise InputError(f"unknown kind {kind!r}; use one of {', '.join(SHAPES)}, or a Kind")
-        names = tuple(map(str, points))
+        kind = self._registered(kind)
+        own, names = self.kinds.get(kind), tuple(map(str, points))
         where = f"{kind} {' '.join(names)}"
         if len(names) != (wanted := len(own.axes if own else SHAPES[kind])):
             raise InputError(f"{where}: this kind joins {wanted} points, not {len(names)}")
-        slots = CORRECTIONS.get(kind, ())
-        stray = set(corrections) - set(slots)
+        roles = CORRECTIONS.get(kind, ())
+        stray = set(corrections) - set(roles)
         if own is None:
             stray |= {"unknowns"} if len(unknowns) else {"constants"} if len(constants) else set()
         if stray:
             raise InputError(f"{where}: this kind takes no {stray.pop()}=")
         if corrections:
-            unknowns = [corrections.get(slot, "") for slot in slots]
+            unknowns = [corrections.get(role, "") for role in roles]
         value = math.nan if value is None else _finite(value, where)
         like = (own.like if own else kind) or kind
-        if like in ("distance", "s-distance") and not math.isnan(value):
+        if like in DISTANCE_KINDS and not math.isnan(value):
             if value < 0:
                 raise InputError(f"{where}: the distance {value} is negative")
             self._lengths[frozenset(names)] = value
@@ -237,14 +255,14 @@ class NetworkData:
             raise InputError(f"{where}: sigma must be positive, not {sigma}")
         self.observations.append(
             Observation(
-                kind,
-                names,
-                value,
-                float(sigma),
-                setup,
-                _finite(from_dh, where),
-                _finite(to_dh, where),
-                extern,
+                kind=kind,
+                points=names,
+                value=value,
+                sigma=float(sigma),
+                setup=setup,
+                from_dh=_finite(from_dh, where),
+                to_dh=_finite(to_dh, where),
+                extern=extern,
                 group=group,
                 unknowns=(unknowns,) if isinstance(unknowns, str) else tuple(unknowns),
                 constants=tuple(_finite(constant, where) for constant in constants),
@@ -252,8 +270,13 @@ class NetworkData:
         )
         return len(self.observations) - 1
 
-    def correlate(self, first: int, covariance: Any) -> None:
-        """Give the observations from index `first` on a covariance, in place of their sigmas."""
+    def correlate(self, first: int, covariance: ArrayLike) -> None:
+        """Give consecutive observations a covariance, in place of their sigmas.
+
+        Args:
+            first: The index of the first of them. It must lie after all earlier covariances.
+            covariance: A symmetric, positive definite matrix with a row for each of them.
+        """
         matrix = np.array(covariance, dtype=float)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise InputError(f"a covariance must be a square matrix, not of shape {matrix.shape}")
@@ -263,7 +286,7 @@ class NetworkData:
             raise InputError(f"{where}: there are only {len(self.observations)} observations")
         if self.correlated and self.correlated[-1].rows.stop > first:
             raise InputError(f"{where} must come after the last one, and not overlap it")
-        symmetric = np.abs(matrix - matrix.T).max() <= 1e-12 * np.abs(matrix).max()
+        symmetric = np.abs(matrix - matrix.T).max() <= _ASYMMETRY * np.abs(matrix).max()
         if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
             raise InputError(f"{where} must be symmetric and positive definite")
         self.correlated.append(block)
@@ -271,8 +294,13 @@ class NetworkData:
             self.observations[row] = replace(self.observations[row], sigma=math.sqrt(variance))
 
     def with_datum(self, points: Iterable[str] | None = None) -> Self:
-        """A copy in which nothing is fixed, and `points` (by default all) carry the datum."""
-        chosen = set(self.points if points is None else _names(points))
+        """A copy in which nothing is fixed, for a free adjustment.
+
+        Args:
+            points: The names of the points that carry the minimum-norm datum; by default all.
+        """
+        points = [points] if isinstance(points, str) else points
+        chosen = set(self.points if points is None else map(str, points))
         if missing := sorted(chosen - self.points.keys()):
             raise InputError(f"the datum point {missing[0]} is not in the network")
         released = {}
@@ -290,6 +318,16 @@ class NetworkData:
             unknowns=dict(self.unknowns),
         )
 
+    def _registered(self, kind: str | Kind) -> str:
+        """The name of a kind that is known here. A user's own becomes known by its first use."""
+        if isinstance(kind, Kind):
+            if self.kinds.setdefault(kind.name, kind) != kind:
+                raise InputError(f"two different kinds are both named {kind.name!r}")
+            return kind.name
+        if kind not in self.kinds and kind not in SHAPES:
+            raise InputError(f"unknown kind {kind!r}; use one of {', '.join(SHAPES)}, or a Kind")
+        return kind
+
     def _planned(self, kind: str, names: tuple[str, ...]) -> float:
         """What an `Accuracy` needs of a value that is not yet measured."""
         if kind == "angle":
@@ -298,7 +336,7 @@ class NetworkData:
             )
             cosine = (back**2 + fore**2 - across**2) / (2 * back * fore or 1.0)
             return math.acos(min(max(cosine, -1.0), 1.0))
-        if kind not in ("distance", "s-distance"):
+        if kind not in DISTANCE_KINDS:
             return 0.0
         low, high = (self.points.get(name, Point(name)).z or 0.0 for name in names)
         return math.hypot(self._length(*names), (high - low) * (kind == "s-distance"))
@@ -316,11 +354,12 @@ class NetworkData:
         return math.dist(*plan)
 
 
-def _names(points: Iterable[str]) -> list[str]:
-    return [points] if isinstance(points, str) else [str(name) for name in points]
+def axis_mask(axes: Iterable[str]) -> np.ndarray:
+    """For each text such as "xy", a row that says whether it names x, y and z."""
+    return np.array([axis in own for own in axes for axis in "xyz"], bool).reshape(-1, 3)
 
 
-def _finite(value: Any, where: str) -> float:
+def _finite(value: SupportsFloat, where: str) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError):

@@ -1,20 +1,23 @@
 """The record of what an adjustment leaves out, and why."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from jadjust.network.model.table import NetworkTable
+
+# The wording of each part of a reason, with the points that it speaks of.
+Causes = tuple[tuple[str, tuple[str, ...]], ...]
 
 
 class Excluded(NamedTuple):
     """`type` is "observation", "point" or "unknown". `name` is a label, a point's id or a name.
 
     An observation has its index in the network as `observation`, and a point the `axes` left out.
-    `causes` pairs the wording of each part of `reason` with its points, so that like ones can be
-    told together.
+    `causes` are the parts of `reason`, so that like ones can be told together.
     """
 
     type: str
@@ -23,10 +26,11 @@ class Excluded(NamedTuple):
     axes: str | None = None
     observation: int | None = None
     line: int | None = None
-    causes: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    causes: Causes = ()
 
     @property
     def label(self) -> str:
+        """What messages call it."""
         if self.type == "observation":
             return self.name
         return f"{self.type} {self.name}" + (f" ({self.axes})" if self.axes else "")
@@ -41,12 +45,19 @@ class Exclusions:
         self.lost = np.zeros(table.size, dtype=bool)
         self.records: list[Excluded] = []
 
-    def observation(self, index: int, reason: str, causes: Any = ()) -> None:
+    def observation(self, index: int, reason: str, causes: Causes = ()) -> None:
         if self.usable[index]:
             self.usable[index] = False
             left = self.table.network.observations[index]
             self.records.append(
-                Excluded("observation", left.label, reason, None, index, left.line, causes)
+                Excluded(
+                    "observation",
+                    left.label,
+                    reason,
+                    observation=index,
+                    line=left.line,
+                    causes=causes,
+                )
             )
 
     def observations_touching(self, slots: np.ndarray, wording: Callable[[str, str], str]) -> None:
@@ -54,9 +65,7 @@ class Exclusions:
         table = self.table
         hits = slots[table.touched] & self.usable[table.touching]
         touched: dict[int, dict[int, set[int]]] = defaultdict(lambda: defaultdict(set))
-        for index, slot in zip(
-            table.touching[hits].tolist(), table.touched[hits].tolist(), strict=True
-        ):
+        for index, slot in np.column_stack([table.touching[hits], table.touched[hits]]).tolist():
             touched[index][slot // 3].add(slot % 3)
         for index, points in sorted(touched.items()):
             causes: dict[str, tuple[str, ...]] = defaultdict(tuple)
@@ -78,8 +87,9 @@ class Exclusions:
         self.observations_touching(slots, lambda _, axes: f"{axes} of {{points}} {consequence}")
 
 
-def listing(names: Sequence[Any], most: int = 6) -> str:
-    shown = ", ".join(map(str, names[:most]))
+def listing(names: Collection[object], most: int = 6) -> str:
+    """Such as "A, B, C and 4 more"."""
+    shown = ", ".join(map(str, islice(names, most)))
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
@@ -95,7 +105,7 @@ def by_reason(records: Sequence[Excluded], most: int = 12) -> list[str]:
             points[wording].update(dict.fromkeys(names))
     lines = []
     for wording, count in counts.items():
-        things = listing(list(labels[wording]), 20)
+        things = listing(labels[wording], 20)
         if points[wording]:
             things = things if count <= 2 else f"{count} observations"
             wording = _worded(wording, list(points[wording]))

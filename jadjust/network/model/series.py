@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,12 @@ class Epoch(NamedTuple):
 
 
 class Unusable(NamedTuple):
-    """An epoch that was not adjusted at all."""
+    """An epoch that was not adjusted at all.
+
+    Attributes:
+        name: The name of the epoch, or of its file.
+        reason: Why it could not be read or used.
+    """
 
     name: str
     reason: str
@@ -53,7 +58,13 @@ class Described(NamedTuple):
 
 
 class Epochs:
-    """Epochs that have been read, for `ja.epochs`. `unusable` lists those that could not be."""
+    """Epochs that have been read, for `ja.epochs`. The methods serve the readers of files.
+
+    Attributes:
+        epochs: The epochs, each with its `name` and its `time` in seconds from 1970.
+        unusable: The `name` and `reason` of each epoch that could not be read.
+        notes: What the readers want the user to know.
+    """
 
     def __init__(self) -> None:
         self.epochs: list[Epoch] = []
@@ -61,7 +72,7 @@ class Epochs:
         self.notes: list[str] = []
         self._observations: list[Observation] = []
         self._columns: dict[int, int] = {}
-        self._hashes: dict[tuple[Any, ...], int] = {}
+        self._hashes: dict[tuple[object, ...], int] = {}
 
     def __len__(self) -> int:
         return len(self.epochs)
@@ -85,7 +96,7 @@ class Epochs:
             # A block gets columns of its own, so that its rows stay next to one another.
             own = keys[block.first : block.rows.stop]
             own += _mixed(own + np.arange(len(own), dtype=np.uint64)).sum(keepdims=True)
-        columns = self._place(known, np.arange(len(values)), values, keys)
+        columns = self._columns_of(known, np.arange(len(values)), values, keys)
         correlations = {
             int(columns[block.first]): _correlation(block.covariance)
             for block in network.correlated
@@ -108,7 +119,7 @@ class Epochs:
     ) -> None:
         """Add an epoch whose observations are like the `rows` of `known`, but for their values."""
         keys = _keys(known, rows, values)
-        columns = self._place(known, rows, values, keys)
+        columns = self._columns_of(known, rows, values, keys)
         numbers = values, known.sigmas[rows], known.rises[rows]
         digests = _digests(keys, *numbers)
         self.epochs.append(
@@ -116,8 +127,9 @@ class Epochs:
         )
 
     def describe(self, observations: Sequence[Observation]) -> Described:
+        """What `add_rows` needs of the observations that many epochs repeat."""
         hashes, setups = [], []
-        numbers: dict[tuple[str, Any], int] = {}
+        numbers: dict[tuple[str, int | str | None], int] = {}
         for one in observations:
             what = (one.kind, one.points, one.unknowns, one.constants)
             if what not in self._hashes:
@@ -169,21 +181,19 @@ class Epochs:
         network.correlated = [Correlated(int(row_of[c]), blocks[c]) for c in sorted(blocks)]
         return Series(network, epochs, row_of)
 
-    def _place(
+    def _columns_of(
         self, known: Described, rows: np.ndarray, values: np.ndarray, keys: np.ndarray
     ) -> np.ndarray:
+        """The column of each key. An observation that no epoch had before gets a new one."""
         listed = keys.tolist()
         columns = list(map(self._columns.get, listed))
         if None in columns:
             setups = _setup_ordinals(known, rows)
             for k in [k for k, column in enumerate(columns) if column is None]:
                 columns[k] = self._columns[listed[k]] = len(self._observations)
-                own = {
-                    "value": float(values[k]) if np.isfinite(values[k]) else 0.0,
-                    "setup": int(setups[k]),
-                    "line": None,
-                }
-                self._observations.append(replace(known.observations[rows[k]], **own))  # type: ignore[arg-type]
+                value = float(values[k]) if np.isfinite(values[k]) else 0.0
+                like, setup = known.observations[rows[k]], int(setups[k])
+                self._observations.append(replace(like, value=value, setup=setup, line=None))
         return np.array(columns, np.int32)
 
     def _header(self, network: NetworkData) -> NetworkData:
@@ -207,7 +217,7 @@ class Series:
     epochs: Sequence[Epoch]
     row_of: np.ndarray
 
-    def table(self, epochs: Sequence[Epoch], field: str, otherwise: Any) -> np.ndarray:
+    def table(self, epochs: Sequence[Epoch], field: str, otherwise: float) -> np.ndarray:
         """One field of the epochs as a matrix, with a column for each observation."""
         found = np.empty((len(epochs), len(self.network.observations)))
         found[:] = otherwise
@@ -219,6 +229,7 @@ class Series:
         return found
 
     def correlated(self, epoch: Epoch) -> list[Correlated]:
+        """The blocks of the series, with this epoch's own correlations where it has them."""
         own = {int(self.row_of[column]): matrix for column, matrix in epoch.correlations.items()}
         return [
             Correlated(b.first, own.get(b.first, b.covariance)) for b in self.network.correlated
@@ -236,6 +247,7 @@ class Series:
 
 
 def headers(epochs: Sequence[Epoch]) -> list[NetworkData]:
+    """The different headers of these epochs."""
     return list({id(epoch.header): epoch.header for epoch in epochs}.values())
 
 
@@ -248,6 +260,7 @@ def _merged(first: Point, later: Point) -> Point:
 
 def _correlation(covariance: np.ndarray) -> np.ndarray:
     sigmas = np.sqrt(covariance.diagonal())
+    # Rounded, so that epochs whose covariances differ only in their sigmas share a batch.
     return (covariance / np.outer(sigmas, sigmas)).round(14)
 
 
@@ -274,6 +287,7 @@ def _keys(known: Described, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _digests(
     keys: np.ndarray, values: np.ndarray, sigmas: np.ndarray, rises: np.ndarray
 ) -> tuple[int, int]:
+    """An epoch's `identity` and `content`. Saved states hold them, so they must never change."""
     measured = _mixed(keys + values.view(np.uint64))
     measured[values != values] = 0
     return int(measured.sum()), int(measured @ ((sigmas + rises).view(np.uint64) | 1))

@@ -7,50 +7,62 @@ the orientations, then the extra unknowns, then one that is always zero.
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from inspect import signature
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jadjust.errors import InputError
 from jadjust.frame import Frame
 from jadjust.network.model import equations
-from jadjust.network.model.data import ANGULAR_KINDS, NetworkData, Observation
-from jadjust.network.model.kinds import CORRECTIONS, SHAPES
+from jadjust.network.model.data import NetworkData, Observation, Point, axis_mask
+from jadjust.network.model.kinds import ANGULAR_KINDS, CORRECTIONS, SHAPES
 
-# Each kind's equation, and the names of its constants.
-_EQUATIONS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
-    "direction": (equations.direction, ("turn",)),
-    "distance": (equations.distance, ()),
-    "angle": (equations.angle, ("turn",)),
-    "azimuth": (equations.azimuth, ("turn", "x_azimuth")),
-    "s-distance": (equations.slope_distance, ("rise",)),
-    "z-angle": (equations.zenith_angle, ("rise", "face")),
-    "dh": (equations.height_difference, ("rise",)),
-    "dx": (equations.plane_difference, ("along_x",)),
-    "dy": (equations.plane_difference, ("along_x",)),
-    "dz": (equations.height_difference, ("rise",)),
-    "x": (equations.plane_coordinate, ("along_x",)),
-    "y": (equations.plane_coordinate, ("along_x",)),
-    "z": (equations.height, ()),
+_LEAST_SIGMA = 1e-20  # products of larger weights would overflow
+
+Equation = Callable[..., ArrayLike]
+
+# Each kind's equation. The names of its arguments say which constants it takes.
+_EQUATIONS: dict[str, Equation] = {
+    "direction": equations.direction,
+    "distance": equations.distance,
+    "angle": equations.angle,
+    "azimuth": equations.azimuth,
+    "s-distance": equations.slope_distance,
+    "z-angle": equations.zenith_angle,
+    "dh": equations.height_difference,
+    "dx": equations.plane_difference,
+    "dy": equations.plane_difference,
+    "dz": equations.height_difference,
+    "x": equations.plane_coordinate,
+    "y": equations.plane_coordinate,
+    "z": equations.height,
 }
-_CORRECTED: dict[str, Callable[..., Any]] = {
+_CORRECTED: dict[str, Equation] = {
     "distance": equations.corrected_distance,
     "s-distance": equations.corrected_slope_distance,
     "z-angle": equations.refracted_zenith_angle,
 }
+_BUILT_IN = (*_EQUATIONS.values(), *_CORRECTED.values())
+_CONSTANTS = {function: [*signature(function).parameters][1:] for function in _BUILT_IN}
 
 
 @dataclass(frozen=True)
 class Stack:
-    """The observations that share one equation."""
+    """The observations that share one equation, with a row of `slots` and constants for each."""
 
-    function: Callable[..., Any]
+    function: Equation
     axes: tuple[str, ...]
     observations: np.ndarray
     slots: np.ndarray
     constants: tuple[np.ndarray, ...]
+
+    @property
+    def has_rise(self) -> bool:
+        """Whether the first constant is the target height less the instrument height."""
+        return "rise" in _CONSTANTS.get(self.function, ())
 
     def select(self, keep: np.ndarray) -> "Stack":
         constants = tuple(constant[keep] for constant in self.constants)
@@ -68,7 +80,16 @@ class Stack:
 
 
 class NetworkTable:
-    """`names` lists the declared points, then those that only observations name."""
+    """A network's slots, and its observations stacked by equation.
+
+    Attributes:
+        names, numbers: The declared points, then those that only observations name; and back.
+        setups, extras: The number of each orientation, and the slot of each extra unknown.
+        coordinates, size: How many slots hold coordinates, and how many there are in all.
+        given, fixed, adjusted, marked: Each slot's value or NaN, and its roles; marked is datum.
+        values, sigmas, angular: An entry for each observation.
+        touching, touched: An observation and a slot, for each slot that each observation touches.
+    """
 
     def __init__(self, network: NetworkData) -> None:
         self.network = network
@@ -102,7 +123,6 @@ class NetworkTable:
         self.stacks = _merged(
             [self._stack(kind, np.array(rows)) for (kind, _), rows in sorted(alike.items())]
         )
-        # One entry for each slot that each observation touches.
         none = np.zeros(0, dtype=int)
         self.touching = np.concatenate(
             [none, *(np.repeat(s.observations, s.slots.shape[1]) for s in self.stacks)]
@@ -118,6 +138,22 @@ class NetworkTable:
         found = np.zeros(len(self.values), dtype=bool)
         found[self.touching[slots[self.touched]]] = True
         return found
+
+    def mask(self, slots: np.ndarray) -> np.ndarray:
+        """The mask of all slots in which these are set."""
+        return np.bincount(slots, minlength=self.size) > 0
+
+    def names_of(self, slots: np.ndarray) -> list[str]:
+        """The points of some coordinate slots, which are given as numbers or as a mask."""
+        slots = np.flatnonzero(slots) if slots.dtype == bool else slots
+        return [self.names[number] for number in np.unique(slots // 3).tolist()]
+
+    def points_at(self, values: np.ndarray) -> dict[str, Point]:
+        """The declared points, with these values of the slots as their coordinates."""
+        points = self.network.points
+        known = [None if math.isnan(value) else value for value in values.tolist()]
+        places = zip(points.items(), known[0::3], known[1::3], known[2::3], strict=False)
+        return {name: replace(point, x=x, y=y, z=z) for (name, point), x, y, z in places}
 
     def stacks_of(self, usable: np.ndarray) -> list[Stack]:
         """The stacks of the usable observations.
@@ -143,7 +179,7 @@ class NetworkTable:
     def _in_space(self, rows: np.ndarray) -> Stack:
         members = [self.network.observations[row] for row in rows.tolist()]
         ends = np.array([[self.numbers[name] for name in member.points] for member in members])
-        slots = (3 * ends[:, :, None] + np.arange(3)[None, None]).reshape(len(rows), -1)
+        slots = point_slots(ends).reshape(len(rows), -1)
         along = tuple((np.arange(len(rows)) % 3 == axis).astype(float) for axis in (0, 1))
         if ends.shape[1] == 1:
             return Stack(equations.space_coordinate, ("xyz",), rows, slots, along)
@@ -158,13 +194,13 @@ class NetworkTable:
             raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}")
 
     def _check_numbers(self) -> None:
-        good = np.isfinite(self.values) & np.isfinite(self.sigmas) & (self.sigmas >= 1e-20)
+        good = np.isfinite(self.values) & np.isfinite(self.sigmas) & (self.sigmas >= _LEAST_SIGMA)
         if not good.all():
             bad = self.network.observations[int(np.argmin(good))]
             place = filter(None, [self.network.source, bad.line and f"line {bad.line}", bad.label])
             raise InputError(
                 f"{', '.join(map(str, place))}: it needs a finite value and a sigma of at least "
-                f"1e-20, not {bad.value:.10g} and {bad.sigma:.3g}"
+                f"{_LEAST_SIGMA}, not {bad.value:.10g} and {bad.sigma:.3g}"
             )
 
     def _read_points(self) -> None:
@@ -176,9 +212,9 @@ class NetworkTable:
         for name, start in self.network.unknowns.items():
             self.given[self.extras[name]] = start
         self.fixed, self.adjusted, self.marked = np.zeros((3, self.size), dtype=bool)
-        self.fixed[:declared] = [axis in p.fixed for p in points for axis in "xyz"]
-        self.adjusted[:declared] = [axis in p.adjusted for p in points for axis in "xyz"]
-        self.marked[:declared] = [axis in p.datum for p in points for axis in "xyz"]
+        self.fixed[:declared] = axis_mask(p.fixed for p in points).ravel()
+        self.adjusted[:declared] = axis_mask(p.adjusted for p in points).ravel()
+        self.marked[:declared] = axis_mask(p.datum for p in points).ravel()
         self.fixed[-1] = self.adjusted[self.coordinates :] = True
         self.adjusted &= ~self.fixed
         self.marked &= self.adjusted
@@ -190,9 +226,8 @@ class NetworkTable:
             function, axes = own.function, own.axes
             constants = tuple(np.array([m.constants for m in members], dtype=float).T)
         elif kind in SHAPES and len(first.unknowns) in (0, len(CORRECTIONS.get(kind, ()))):
-            (function, wanted), axes = _EQUATIONS[kind], SHAPES[kind]
-            function = _CORRECTED[kind] if first.unknowns else function
-            constants = tuple(self._constant(name, members, rows) for name in wanted)
+            function, axes = (_CORRECTED if first.unknowns else _EQUATIONS)[kind], SHAPES[kind]
+            constants = tuple(self._constant(name, members, rows) for name in _CONSTANTS[function])
         else:
             raise InputError(f"{first.label}: this kind is not known; add it with observe()")
         if len(first.points) != len(axes):
@@ -203,17 +238,21 @@ class NetworkTable:
                     remedy = "pass them as constants=" if own else "reduce the value to the mark"
                     raise InputError(f"{member.label}: it takes no from_dh or to_dh; {remedy}")
         self.angular[rows] = own.angular if own else kind in ANGULAR_KINDS
-        columns: list[Any] = []
+        return Stack(function, axes, rows, self._slots(members, axes), constants)
+
+    def _slots(self, members: list[Observation], axes: tuple[str, ...]) -> np.ndarray:
+        """For each member, the slots of its coordinates, its orientation and its unknowns."""
+        first, columns = members[0], []
         for end, letters in enumerate(axes):
             numbers = np.array([self.numbers[member.points[end]] for member in members])
             columns += [3 * numbers + "xyz".index(letter) for letter in letters]
-        if kind == "direction":
+        if first.kind == "direction":
             columns.append([self.coordinates + self.setups[m.points[0], m.setup] for m in members])
         for k in range(len(first.unknowns)):
             columns.append([self.extras.get(m.unknowns[k], self.size - 1) for m in members])
         if not columns:
             raise InputError(f"{first.label}: it depends on no point and no unknown")
-        return Stack(function, axes, rows, np.column_stack(columns), constants)
+        return np.column_stack(columns)
 
     def _constant(self, name: str, members: list[Observation], rows: np.ndarray) -> np.ndarray:
         if name == "rise":
@@ -223,6 +262,11 @@ class NetworkTable:
         if name == "along_x":
             return np.full(len(rows), float(members[0].kind.endswith("x")))
         return np.full(len(rows), getattr(self.network.frame, name))
+
+
+def point_slots(points: np.ndarray) -> np.ndarray:
+    """The slots of x, y and z for the points of these numbers, on a new last axis."""
+    return 3 * points[..., None] + np.arange(3)[(None,) * points.ndim]
 
 
 def _merged(stacks: list[Stack]) -> list[Stack]:

@@ -2,7 +2,6 @@
 
 import math
 from datetime import UTC, date, datetime, timedelta
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,12 @@ from jadjust.errors import InputError
 YEAR = 365.25 * 86400
 _ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 
+# A date or a datetime, a NumPy datetime, ISO 8601 text, or a decimal year.
+Time = date | np.datetime64 | str | float
 
-def seconds(time: Any) -> float:
-    """Of a date, a datetime, a NumPy datetime, ISO 8601 text or a decimal year. Naive is UTC."""
+
+def seconds(time: Time) -> float:
+    """A time without a zone is taken as UTC."""
     try:
         if isinstance(time, np.datetime64) and not np.isnat(time):
             return float((time - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
@@ -22,7 +24,7 @@ def seconds(time: Any) -> float:
             return (moment.replace(tzinfo=moment.tzinfo or UTC) - _ORIGIN).total_seconds()
         if isinstance(moment, date):
             return seconds(datetime(moment.year, moment.month, moment.day))
-        if 1800 <= moment < 2200:
+        if not isinstance(moment, np.datetime64) and 1800 <= moment < 2200:
             begin, end = (seconds(date(int(moment) + k, 1, 1)) for k in (0, 1))
             return round(begin + float(moment % 1) * (end - begin), 3)
     except (TypeError, ValueError):
@@ -33,6 +35,7 @@ def seconds(time: Any) -> float:
 
 
 def iso(time: float) -> str | None:
+    """ISO 8601 text, or None for an unknown time."""
     if math.isnan(time):
         return None
     return (_ORIGIN + timedelta(seconds=time)).isoformat().replace("+00:00", "Z")

@@ -2,19 +2,25 @@
 
 import math
 import warnings
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jadjust.engine.problem.datum import minimum_norm
 from jadjust.engine.problem.definition import Group, Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer, Secant
 from jadjust.engine.quality.defect import design_matrix, null_space
 from jadjust.errors import InputError
-from jadjust.network.model.data import NetworkData
+from jadjust.network.model.data import Correlated, NetworkData
 from jadjust.network.model.exclusions import Excluded, by_reason
-from jadjust.network.model.table import NetworkTable, Stack
+from jadjust.network.model.table import Equation, NetworkTable, Stack
+
+# A user's derivatives count as right if central differences agree with them this closely.
+_DERIVATIVE_RTOL, _DERIVATIVE_ATOL = 1e-3, 1e-7
 
 
 @dataclass(eq=False)
@@ -85,17 +91,19 @@ class NetworkProblem:
 
     def design_matrix(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows, columns and values of the Jacobian."""
-        return design_matrix(self._geometry, params, self._sharpest)
+        return design_matrix(self._geometry, params, self._rank_linearizer)
 
     def null_space(self, params: np.ndarray) -> np.ndarray:
-        return null_space(self._geometry, params, self._sharpest)
+        """A basis of the changes to `params` that no observation sees, as columns."""
+        return null_space(self._geometry, params, self._rank_linearizer)
 
     def set_datum(self, null: np.ndarray) -> None:
+        """Give the problem the minimum-norm datum over `datum`, for this null space."""
         self.defect = null.shape[1]
         self.problem = self.problem.replace(datum=minimum_norm(null, self.datum, self.origin))
 
     @cached_property
-    def _sharpest(self) -> Linearizer:
+    def _rank_linearizer(self) -> Linearizer:
         """Rank needs exact derivatives. Only a user's own kind may have none, or wrong ones."""
         if not self.network.kinds or self.linearizer in (None, Autodiff()):
             return Autodiff()
@@ -105,7 +113,8 @@ class NetworkProblem:
         except InputError:
             return differences
         rough = design_matrix(self._geometry, self.start, differences)[2]
-        return Autodiff() if np.allclose(exact, rough, rtol=1e-3, atol=1e-7) else differences
+        agree = np.allclose(exact, rough, rtol=_DERIVATIVE_RTOL, atol=_DERIVATIVE_ATOL)
+        return Autodiff() if agree else differences
 
     def warn_of_exclusions(self) -> None:
         if self.excluded:
@@ -121,42 +130,100 @@ def lay_out(
     Its one argument is the vector of the fixed coordinates in use.
     """
     in_use = table.slots_in_use(usable) > 0
-    slots = np.flatnonzero(in_use & table.adjusted)
-    known = np.flatnonzero(in_use & table.fixed)
+    slots, known = np.flatnonzero(in_use & table.adjusted), np.flatnonzero(in_use & table.fixed)
+    stacks = table.stacks_of(usable)
+    return NetworkProblem(
+        table=table,
+        problem=build_problem(table, usable, stacks, slots, known, values),
+        stacks=stacks,
+        rows=np.flatnonzero(usable),
+        slots=slots,
+        values=values,
+        datum=np.zeros(len(slots), dtype=bool),
+        origin=np.where(np.isfinite(table.given), table.given, values)[slots],
+        linearizer=linearizer,
+    )
+
+
+def build_problem(
+    table: NetworkTable,
+    usable: np.ndarray,
+    stacks: list[Stack],
+    slots: np.ndarray,
+    known: np.ndarray,
+    values: np.ndarray,
+    raised: Container[int] = (),
+    pinnable: bool = False,
+) -> Problem:
+    """The problem of the `usable` observations, with a group for each of their `stacks`.
+
+    Its parameters are the `slots`, and its one argument holds the `values` of the `known` slots.
+    The last two options let the epochs of a series share it, each with numbers of its own.
+
+    Args:
+        raised: The observations, whole stacks of them, whose rise is not a constant. The rises
+            follow the known values in the argument, stack by stack.
+        pinnable: Whether the rows end with a pseudo-observation of every slot, as yet missing.
+            Then the first group holds the points, and the table must have no correlations.
+    """
     position = np.zeros(table.size, dtype=int)
     position[np.concatenate([slots, known])] = np.arange(len(slots) + len(known))
-    rows = np.flatnonzero(usable)
-    row_of = np.cumsum(usable) - 1
-    stacks = table.stacks_of(usable)
-    groups = [
-        Group(stack.function, position[stack.slots], stack.constants, row_of[stack.observations])
-        for stack in stacks
-    ]
-    blocks = covariance_blocks(table, usable)
-    problem = Problem(
+    row_of, argument, groups = np.cumsum(usable) - 1, values[known], []
+    if pinnable:
+        points, others = np.split(np.arange(table.size), [table.coordinates])
+        for own in points.reshape(-1, 3), others[:, None]:
+            groups.append(Group(held, position[own], rows=usable.sum() + own))
+    for stack in stacks:
+        function, indices, constants = stack.function, position[stack.slots], stack.constants
+        if stack.observations[0] in raised:
+            rises = len(slots) + len(argument) + np.arange(len(indices))
+            function, indices = _with_rise_last(function), np.column_stack([indices, rises])
+            argument, constants = np.concatenate([argument, constants[0]]), constants[1:]
+        groups.append(Group(function, indices, constants, row_of[stack.observations]))
+    blocks, pseudo = covariance_blocks(table, usable), (0, table.size if pinnable else 0)
+    return Problem(
         groups,
-        table.values[rows],
-        sigma=table.sigmas[rows] if blocks is None else None,
+        np.pad(table.values[usable], pseudo, constant_values=np.nan),
+        sigma=None if blocks or pinnable else table.sigmas[usable],
         covariance=blocks,
-        args=(values[known],),
-        period=np.where(table.angular[rows], math.tau, 0.0),
+        args=(argument,),
+        period=np.pad(table.angular[usable] * math.tau, pseudo),
     )
-    origin = np.where(np.isfinite(table.given), table.given, values)[slots]
-    datum = np.zeros(len(slots), dtype=bool)
-    return NetworkProblem(table, problem, stacks, rows, slots, values, datum, origin, linearizer)
 
 
 def covariance_blocks(table: NetworkTable, usable: np.ndarray) -> list[np.ndarray] | None:
     """Runs of variances and matrices, in row order; None if nothing usable is correlated."""
+    return diagonal_blocks(table.network.correlated, table.sigmas, usable)
+
+
+def diagonal_blocks(
+    correlated: Sequence[Correlated], sigmas: np.ndarray, usable: np.ndarray
+) -> list[np.ndarray] | None:
+    """The same for any correlations and sigmas."""
     blocks, done = [], 0
-    for block in sorted(table.network.correlated, key=lambda block: block.first):
+    for block in sorted(correlated, key=lambda block: block.first):
         keep = usable[block.first : block.rows.stop]
         if keep.sum() > 1:
             run = slice(done, block.first)
-            matrix = block.with_sigmas(table.sigmas[block.first : block.rows.stop])
-            blocks += [table.sigmas[run][usable[run]] ** 2, matrix[np.ix_(keep, keep)]]
+            matrix = block.with_sigmas(sigmas[block.first : block.rows.stop])
+            blocks += [sigmas[run][usable[run]] ** 2, matrix[np.ix_(keep, keep)]]
             done = block.rows.stop
     if not blocks:
         return None
-    blocks.append(table.sigmas[done:][usable[done:]] ** 2)
+    blocks.append(sigmas[done:][usable[done:]] ** 2)
     return [block for block in blocks if len(block)]
+
+
+def held(p: Array) -> Array:
+    """The equation of a pseudo-observation."""
+    return p
+
+
+@cache
+def _with_rise_last(function: Equation) -> Equation:
+    """The equation that takes its rise from the end of `p`, in place of its first constant."""
+
+    def raised(p: Array, *constants: Array) -> ArrayLike:
+        return function(p[:-1], p[-1], *constants)
+
+    return raised

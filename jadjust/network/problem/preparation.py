@@ -1,25 +1,31 @@
 """From a network to a problem that can be solved, with a reason for all that is left out."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.errors import InputError, NotSolvedError
 from jadjust.network.model.data import NetworkData
 from jadjust.network.model.exclusions import Excluded, Exclusions, by_reason, listing
+from jadjust.network.model.kinds import DISTANCE_KINDS
 from jadjust.network.model.table import NetworkTable
+from jadjust.network.problem import rigidity
 from jadjust.network.problem.definition import NetworkProblem, lay_out
-from jadjust.network.problem.rigidity import Part, connected_parts, moving_parts, orthonormal
+from jadjust.network.problem.rigidity import Part
 from jadjust.network.starts import approximation
 
+_VERTICAL = 1e-12  # the sine of a zenith angle that is 0 or π but for rounding
+_AFFECTED = 1e-7  # an extra unknown with more of the orthonormal null space depends on the datum
 _DATUM_REMEDY = (
     'Fix points (fix="xy", fix="z"), mark datum points with capitals (adj="XY"), '
     "or ask for a minimum-norm datum (--free, or free=True in Python)."
 )
 
 
-def prepare(network: NetworkData, free: bool = False, linearizer: Any = None) -> NetworkProblem:
+def prepare(
+    network: NetworkData, free: bool = False, linearizer: Linearizer | None = None
+) -> NetworkProblem:
     """The problem of all that the observations determine, with start values and a datum.
 
     With `free`, a part that lacks a datum gets the minimum-norm one over all its points.
@@ -30,7 +36,9 @@ def prepare(network: NetworkData, free: bool = False, linearizer: Any = None) ->
 
 
 class _Preparation:
-    def __init__(self, network: NetworkData, free: bool, linearizer: Any) -> None:
+    """`out` records what is left out. Remarks on the datum count only from the last round."""
+
+    def __init__(self, network: NetworkData, free: bool, linearizer: Linearizer | None) -> None:
         self.network, self.free, self.linearizer = network, free, linearizer
         self.table = NetworkTable(network)
         self.out = Exclusions(self.table)
@@ -50,14 +58,13 @@ class _Preparation:
         # Each round either finishes or leaves out at least one observation.
         while True:
             self._leave_out_unobserved(values)
-            trial = approximation.oriented(
-                table, out.usable, approximation.scattered(table, values)
-            )
-            layout = lay_out(table, out.usable, trial, self.linearizer)
-            null = layout.null_space(layout.start)
-            unstarted = np.isnan(values) & (layout.parameter_of >= 0)
+            trial = approximation.scattered(table, values)
+            trial = approximation.oriented(table, out.usable, trial)
+            prepared = lay_out(table, out.usable, trial, self.linearizer)
+            null = prepared.null_space(prepared.start)
+            unstarted = np.isnan(values) & (prepared.parameter_of >= 0)
             remarks: list[str] = []
-            if null.shape[1] and not self._choose_datum(layout, null, remarks):
+            if null.shape[1] and not self._choose_datum(prepared, null, remarks):
                 continue
             if not unstarted.any():
                 break
@@ -68,13 +75,14 @@ class _Preparation:
                 "has no start value",
             )
         if null.shape[1]:
-            layout.set_datum(null)
+            prepared.set_datum(null)
         elif self.free:
             remarks.append("no minimum-norm datum is needed: the network already has a datum")
-        layout.excluded, layout.notes = out.records, self.notes + remarks
-        return layout
+        prepared.excluded, prepared.notes = out.records, self.notes + remarks
+        return prepared
 
     def _leave_out_unusable(self) -> None:
+        """What is wrong whatever the geometry: undeclared points, and sights of no length."""
         table, out, points = self.table, self.out, self.network.points
 
         def lack(name: str, axes: str) -> str:
@@ -96,12 +104,13 @@ class _Preparation:
                 continue
             if len(set(names)) < len(names):
                 out.observation(index, "it names one point twice")
-            elif kind in ("distance", "s-distance") and observation.value == 0:
+            elif kind in DISTANCE_KINDS and observation.value == 0:
                 out.observation(index, f"points {names[0]} and {names[1]} coincide")
-            elif kind == "z-angle" and abs(math.sin(observation.value)) < 1e-12:
+            elif kind == "z-angle" and abs(math.sin(observation.value)) < _VERTICAL:
                 out.observation(index, "a vertical zenith angle has no derivative; use a dh")
 
     def _start_values(self) -> np.ndarray:
+        """Every slot's start, or NaN. Sights between points that still coincide are left out."""
         table, out = self.table, self.out
         values = approximation.start_values(table, out.usable, table.given, self.free)
         sights = approximation.coincident_sights(table, out.usable, values)
@@ -109,14 +118,14 @@ class _Preparation:
         doubtful[: table.coordinates].reshape(-1, 3)[sights[:, 1:].ravel()] = True
         doubtful &= table.adjusted & np.isfinite(table.given)
         if doubtful.any():
-            # Equal start coordinates are mostly placeholders, or a slip in copying.
+            # Equal start coordinates are mostly placecarrierss, or a slip in copying.
             given = np.where(doubtful, np.nan, table.given)
             again = approximation.start_values(table, out.usable, given, self.free)
             doubtful &= np.isfinite(again)
             values = np.where(np.isfinite(again), again, values)
             if doubtful.any():
                 self.notes.append(
-                    f"the given coordinates of {listing(self._names(doubtful))} coincide with "
+                    f"the given coordinates of {listing(table.names_of(doubtful))} coincide with "
                     "those of a sighted point; start values were computed instead"
                 )
             sights = approximation.coincident_sights(table, out.usable, values)
@@ -126,6 +135,7 @@ class _Preparation:
         return values
 
     def _leave_out_unobserved(self, values: np.ndarray) -> None:
+        """The unknowns that too few of the remaining observations touch."""
         table, out = self.table, self.out
         coordinate = np.arange(table.size) < table.coordinates
         # A point that hangs on a single sight is common, and cheap to find by counting.
@@ -148,90 +158,85 @@ class _Preparation:
 
     def _leave_out_loose(self, slots: np.ndarray) -> None:
         self.out.coordinates(
-            self._mask(slots) & self.table.adjusted,
+            self.table.mask(slots) & self.table.adjusted,
             "the observations do not determine it; add one, or fix it",
             "is not determined",
         )
 
-    def _choose_datum(self, layout: NetworkProblem, null: np.ndarray, remarks: list[str]) -> bool:
-        """Set `layout.datum`, or else leave out what no datum holds and return False."""
-        table, out = self.table, self.out
+    def _choose_datum(self, prepared: NetworkProblem, null: np.ndarray, remarks: list[str]) -> bool:
+        """Set `prepared.datum`, or else leave out what no datum holds and return False."""
+        table, usable = self.table, self.out.usable
         given_marks = table.marked & np.isfinite(table.given)
         datum, moving = np.zeros((2, table.size), dtype=bool)
-        loose, adrift = [], []
-        motions = self._coordinate_motions(layout, null, remarks)
-        for part in moving_parts(table, out.usable, layout.values, motions):
-            holder = next((m for m in (given_marks, table.marked) if part.held_by(m)), None)
+        loose, datumless = [], []
+        motions = self._coordinate_motions(prepared, null, remarks)
+        for part in rigidity.moving_parts(table, usable, prepared.values, motions):
+            marks = next((m for m in (given_marks, table.marked) if part.held_by(m)), None)
             if not part.rigid:
                 # The file's datum points may hold a hinged figure, but never a lone point.
-                slots = part.loose_slots(table, out.usable) if holder is None else part.lone_slots()
+                slots = part.loose_slots(table, usable) if marks is None else part.lone_slots()
                 if len(slots):
                     loose.append(slots)
                     continue
                 remarks.append(
-                    f"the part with {listing(self._names(part.slots))} is not rigid: "
+                    f"the part with {listing(table.names_of(part.slots))} is not rigid: "
                     "its datum points also settle its shape"
                 )
-            if holder is None and self.free:
-                holder = table.adjusted
-            if holder is None:
-                adrift.append(part)
+            if marks is None and self.free:
+                marks = table.adjusted
+            if marks is None:
+                datumless.append(part)
             else:
-                datum[part.slots], moving[part.slots] = holder[part.slots], True
+                datum[part.slots], moving[part.slots] = marks[part.slots], True
         if loose:
             self._leave_out_loose(np.concatenate(loose))
-        elif adrift:
-            self._leave_out_adrift(adrift)
-        elif (made_up := datum & np.isnan(table.given)).any():
+        elif datumless:
+            self._leave_out_datumless(datumless)
+        elif made_up := table.names_of(datum & np.isnan(table.given)):
             remarks.append(
-                f"the datum rests on computed start values of {listing(self._names(made_up))}, "
+                f"the datum rests on computed start values of {listing(made_up)}, "
                 "so the coordinates are in a local frame"
             )
-        elif (idle := moving & table.marked & np.isnan(table.given)).any():
-            remarks.append(
-                f"the datum leaves out {listing(self._names(idle))}, for lack of given coordinates"
-            )
-        layout.datum = datum[layout.slots]
-        return not loose and not adrift
+        elif idle := table.names_of(moving & table.marked & np.isnan(table.given)):
+            remarks.append(f"the datum leaves out {listing(idle)}, for lack of given coordinates")
+        prepared.datum = datum[prepared.slots]
+        return not loose and not datumless
 
     def _coordinate_motions(
-        self, layout: NetworkProblem, null: np.ndarray, remarks: list[str]
+        self, prepared: NetworkProblem, null: np.ndarray, remarks: list[str]
     ) -> np.ndarray:
-        """An orthonormal basis of what the null space does to the coordinate slots."""
+        """What the null space does to the coordinates. It must move no extra unknown alone."""
         table = self.table
         null = np.linalg.qr(null)[0]
-        is_coordinate = layout.slots < table.coordinates
-        own = orthonormal(null[is_coordinate], 1e-9) if is_coordinate.any() else null[:0, :0]
+        motions = rigidity.coordinate_motions(table, prepared.slots, null)
         moved = [
             name
             for name, slot in table.extras.items()
-            if (row := layout.parameter_of[slot]) >= 0 and np.linalg.norm(null[row]) > 1e-7
+            if (row := prepared.parameter_of[slot]) >= 0 and np.linalg.norm(null[row]) > _AFFECTED
         ]
-        if own.shape[1] < null.shape[1]:
+        if motions.shape[1] < null.shape[1]:
             raise self._failure(
                 f"the observations do not determine the unknowns {listing(moved)}; "
                 "remove one, or add observations that tell them apart"
             )
         if moved:
             remarks.append(f"the value of {listing(moved)} depends on the datum")
-        motions = np.zeros((table.coordinates, own.shape[1]))
-        motions[layout.slots[is_coordinate]] = own
         return motions
 
-    def _leave_out_adrift(self, parts: list[Part]) -> None:
+    def _leave_out_datumless(self, parts: list[Part]) -> None:
         """Parts without a datum are left out, unless they are most of the network."""
         table, out = self.table, self.out
         found = []
         for part in parts:
             motions = part.motions_despite(table.marked)
             found.append((part, part.moved_by(motions), part.describe(motions)))
-        adrift = self._mask(np.concatenate([slots for _, slots, _ in found])) & table.adjusted
-        lost = table.observations_of(adrift) & out.usable
+        datumless = table.mask(np.concatenate([slots for _, slots, _ in found])) & table.adjusted
+        lost = table.observations_of(datumless) & out.usable
         if 2 * lost.sum() > out.usable.sum():
-            labels = connected_parts(table, out.usable)
+            labels = rigidity.connected_parts(table, out.usable)
             count = len(np.unique(labels[labels >= 0]))
             lines = [
-                f"\n  the part with {listing(self._names(part.slots))} can {motion}"
+                f"\n  the part with {listing(table.names_of(part.slots))} can {motion}"
                 for part, _, motion in found
             ]
             if np.isnan(table.given[: table.coordinates]).all():
@@ -242,20 +247,11 @@ class _Preparation:
             )
         for part, slots, motion in found:
             out.coordinates(
-                self._mask(slots) & table.adjusted,
-                f"no datum: the part with {listing(self._names(part.slots), 3)} can "
+                table.mask(slots) & table.adjusted,
+                f"no datum: the part with {listing(table.names_of(part.slots), 3)} can "
                 f"{motion}; tie it to the rest, fix a point of it, or use --free",
                 "has no datum",
             )
-
-    def _mask(self, slots: np.ndarray) -> np.ndarray:
-        mask = np.zeros(self.table.size, dtype=bool)
-        mask[slots] = True
-        return mask
-
-    def _names(self, slots: np.ndarray) -> list[str]:
-        slots = np.flatnonzero(slots) if slots.dtype == bool else slots
-        return [self.table.names[number] for number in np.unique(slots // 3).tolist()]
 
     def _failure(self, message: str) -> NotSolvedError:
         if self.out.records:

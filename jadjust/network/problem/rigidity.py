@@ -10,13 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from jadjust.network.model.table import NetworkTable
+from jadjust.network.problem.motions import GENERATORS, DatumMotions
 
 # A motion counts if it is at least this share of the largest; null vectors are not exact.
 _STILL = 1e-6
+# Among columns of about unit size, a smaller singular value is a rounded zero.
+_DEPENDENT = 1e-9
+# How often the search for the largest rigid figure starts from a few random observations.
 _SEEDS = 60
 # Random mixtures that stand for all motions: more than any similarity has.
 _PROBES = 12
-# The columns of `_similarities`, and what they are called.
+# What the generators are called, and how many of them there are up to each name.
 _MOTIONS = (("shift", 2), ("shift in height", 3), ("rotate", 4), ("change scale", 6), ("tilt", 8))
 
 
@@ -24,7 +28,8 @@ _MOTIONS = (("shift", 2), ("shift in height", 3), ("rotate", 4), ("change scale"
 class Part:
     """A connected part that can move. The arrays have a row for each of its coordinate `slots`.
 
-    `motions` is orthonormal, and zero in the rows of fixed coordinates.
+    `motions` is orthonormal, and zero in the rows of fixed coordinates. `similarities` has a
+    column for each generator of a datum's motions.
     """
 
     slots: np.ndarray
@@ -33,6 +38,7 @@ class Part:
 
     @property
     def rigid(self) -> bool:
+        """Whether it can move only as a whole."""
         return _explains(self.similarities, self.motions)
 
     def held_by(self, selected: np.ndarray) -> bool:
@@ -40,6 +46,7 @@ class Part:
         return self.motions_despite(selected).shape[1] == 0
 
     def motions_despite(self, selected: np.ndarray) -> np.ndarray:
+        """The motions that leave the selected slots in place."""
         return _keeping_still(self.motions, selected[self.slots])
 
     def moved_by(self, motions: np.ndarray) -> np.ndarray:
@@ -107,6 +114,15 @@ def connected_parts(table: NetworkTable, usable: np.ndarray) -> np.ndarray:
     return parts
 
 
+def coordinate_motions(table: NetworkTable, slots: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of what a null space over `slots` does to the coordinate slots."""
+    is_coordinate = slots < table.coordinates
+    own = _orthonormal(null[is_coordinate], _DEPENDENT)
+    motions = np.zeros((table.coordinates, own.shape[1]))
+    motions[slots[is_coordinate]] = own
+    return motions
+
+
 def moving_parts(
     table: NetworkTable, usable: np.ndarray, values: np.ndarray, motions: np.ndarray
 ) -> Iterator[Part]:
@@ -116,13 +132,42 @@ def moving_parts(
     # A coordinate that nothing observes, such as a height in a plan network, must lend no lever.
     positions = np.where(parts >= 0, values[: table.coordinates], np.nan).reshape(-1, 3)
     for slots in np.split(order, np.flatnonzero(np.diff(parts[order])) + 1):
-        if parts[slots[0]] >= 0 and np.abs(motions[slots]).max() > _STILL:
-            own = orthonormal(motions[slots], 100 * _STILL)
+        if parts[slots[0]] >= 0 and np.abs(motions[slots]).max(initial=0) > _STILL:
+            own = _orthonormal(motions[slots], 100 * _STILL)
             if own.shape[1]:
-                yield Part(slots, own, _similarities(slots, positions))
+                here = positions[slots // 3]
+                fields = DatumMotions.around(here).fields(here, np.eye(GENERATORS))
+                yield Part(slots, own, fields[np.arange(len(slots)), slots % 3])
 
 
-def orthonormal(columns: np.ndarray, least: float) -> np.ndarray:
+def outside_main_figure(
+    table: NetworkTable, usable: np.ndarray, parts: list[Part], preferred: np.ndarray
+) -> np.ndarray:
+    """The mask of adjusted slots that must go, so that one datum can hold the moving `parts`.
+
+    These are the loose points of parts that are not rigid. If there are none, they are the moving
+    parts other than the best one in plan and the best one in height: a part that cannot move, or
+    else the one with the most `preferred` slots, or else the largest.
+    """
+    lost = np.zeros(table.size, bool)
+    for part in parts:
+        if not part.rigid:
+            lost[part.loose_slots(table, usable)] = True
+    if not (lost & table.adjusted).any():
+        labels = connected_parts(table, usable)
+        moving = {int(labels[part.slots[0]]) for part in parts}
+
+        def worth(label: int) -> tuple[bool, int, int]:
+            slots = np.flatnonzero(labels == label)
+            return label not in moving, preferred[slots].sum(), len(slots)
+
+        for axis in (0, 2):
+            ranked = sorted(set(labels[axis::3].tolist()) - {-1}, key=worth)
+            lost[: len(labels)] |= np.isin(labels, list(moving.intersection(ranked[:-1])))
+    return lost & table.adjusted
+
+
+def _orthonormal(columns: np.ndarray, least: float) -> np.ndarray:
     """A basis of the directions in which `columns` reach further than `least`."""
     basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
     return basis[:, sizes > least]
@@ -134,38 +179,21 @@ def _places(slots: np.ndarray) -> np.ndarray:
 
 
 def _moving(slots: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """Which slots the motions move; x and y go together."""
     sizes = np.linalg.norm(motions, axis=1)
     return np.isin(_places(slots), _places(slots[sizes > _STILL * sizes.max()]))
 
 
 def _keeping_still(motions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The mixtures of the motions that move none of these rows."""
     padded = np.vstack([motions[rows], np.zeros((motions.shape[1],) * 2)])
     _, sizes, mixtures = np.linalg.svd(padded, full_matrices=False)
     return motions @ mixtures[sizes < _STILL * np.linalg.norm(motions, axis=1).max()].T
 
 
-def _similarities(slots: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    here = positions[slots // 3]
-    known = np.isfinite(here)
-    centre = np.where(known, here, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    here = np.where(known, here - centre[None, :], 0)
-    x, y, z = (here / (np.abs(here).max() or 1.0)).T
-    one, none = np.ones_like(x), np.zeros_like(x)
-    fields = [
-        (one, none, none),
-        (none, one, none),
-        (none, none, one),
-        (-y, x, none),
-        (x, y, z),
-        (x, y, none),
-        (z, none, -x),
-        (none, z, -y),
-    ]
-    return np.column_stack([np.choose(slots % 3, field) for field in fields])
-
-
 def _beyond(columns: np.ndarray, motions: np.ndarray) -> np.ndarray:
-    basis = orthonormal(columns, 1e-9)
+    """What is left of the motions after all that the columns can give."""
+    basis = _orthonormal(columns, _DEPENDENT)
     return motions - basis @ (basis.T @ motions)
 
 

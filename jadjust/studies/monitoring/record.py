@@ -1,17 +1,16 @@
 """What is kept of every epoch, as arrays with the epochs on the first axis."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
 
 import numpy as np
 
-POINTS = -1
+POINTS = -1  # in the shape of a column, it stands for the number of points
 # The groups of points that each epoch's congruence is tested on.
-TESTS = ("network", "reference", "stable")
+NETWORK, REFERENCE, STABLE = TESTS = range(3)
+CONVERGED, NO_DATUM, EMPTY = "converged", "no-datum", "empty"
 
 
-def _column(dtype: Any, blank: Any, *shape: int) -> Any:
+def _column(dtype: type, blank: object, *shape: int) -> np.ndarray:
     return field(metadata={"dtype": dtype, "blank": blank, "shape": shape})
 
 
@@ -19,7 +18,8 @@ def _column(dtype: Any, blank: Any, *shape: int) -> Any:
 class Record:
     """Covariances are a priori, in the datum of the epoch's stable points.
 
-    `forms` are dᵀQ⁺d, with `ranks`. `factor` and `test_dof` scale the epoch's tests.
+    `forms` are dᵀQ⁺d, with `ranks`. `factor` and `test_dof` scale the epoch's tests. The names
+    of the fields are those of the arrays in a saved state.
     """
 
     names: np.ndarray = _column(object, "")
@@ -47,7 +47,7 @@ class Record:
     founded: np.ndarray = _column(np.bool_, False, POINTS)  # points that this epoch saw first
 
     @classmethod
-    def layout(cls, epochs: int, points: int) -> dict[str, tuple[Any, tuple[int, ...]]]:
+    def layout(cls, epochs: int, points: int) -> dict[str, tuple[type, tuple[int, ...]]]:
         """The type and shape of each array."""
         return {
             f.name: (
@@ -59,6 +59,7 @@ class Record:
 
     @classmethod
     def blank(cls, epochs: int, points: int) -> "Record":
+        """A record of which nothing is filled in."""
         blanks = {f.name: f.metadata["blank"] for f in fields(cls)}
         layout = cls.layout(epochs, points).items()
         return cls(**{name: np.full(shape, blanks[name], kind) for name, (kind, shape) in layout})
@@ -70,10 +71,13 @@ class Record:
         """A slice shares its arrays with the whole."""
         return Record(**{name: array[rows] for name, array in vars(self).items()})
 
-    def put(self, rows: Sequence[int] | np.ndarray, other: "Record") -> None:
-        """Copy in a record that may have fewer points."""
-        for name, array in vars(other).items():
-            getattr(self, name)[(rows, *map(slice, array.shape[1:]))] = array
+    def enlarged(self, epochs: int, points: int) -> "Record":
+        """A copy that is blank in its further epochs and points."""
+        larger = Record.blank(epochs, points)
+        for name, array in vars(self).items():
+            getattr(larger, name)[tuple(map(slice, array.shape))] = array
+        return larger
 
     def remark(self, row: int, text: str) -> None:
+        """Add a line to an epoch's notes."""
         self.notes[row] = f"{self.notes[row]}\n{text}".lstrip("\n")

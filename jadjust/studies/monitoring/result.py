@@ -16,14 +16,21 @@ from jadjust.network.model.times import iso
 from jadjust.report.displayed import Displayed
 from jadjust.studies.monitoring.analysis.baseline import Baseline
 from jadjust.studies.monitoring.analysis.congruence import Level, critical, p_value
-from jadjust.studies.monitoring.analysis.deformation import CONVERGED
 from jadjust.studies.monitoring.analysis.velocity import Velocities, regression
-from jadjust.studies.monitoring.record import TESTS, Record
+from jadjust.studies.monitoring.record import CONVERGED, Record
 from jadjust.studies.monitoring.settings import MonitoringSettings
 
 
 class Test(NamedTuple):
-    """A congruence test. `statistic` is dᵀQ⁺d over `rank` and the variance factor."""
+    """A congruence test: whether a group of points has kept its shape since the baseline.
+
+    Attributes:
+        statistic: dᵀQ⁺d over `rank` and the variance factor; F-distributed if nothing moved.
+        rank: The number of compared coordinates, less the datum defect.
+        critical: The largest statistic that passes, at the level alpha.
+        p_value: The chance of a larger statistic if nothing moved.
+        passed: Whether `p_value` is at least alpha.
+    """
 
     statistic: float
     rank: int
@@ -33,11 +40,25 @@ class Test(NamedTuple):
 
 
 class EpochResult(NamedTuple):
-    """The tests are those of all common points, of the reference points and of the stable ones.
+    """One epoch's adjustment and its tests. A test is None where nothing could be tested.
 
-    `datum` lists the points that the epoch is fitted on, `unstable` the reference points that were
-    released, and `moved` all that fail their own test. `variance_p_value` is the chance of a
-    larger `chi_square`.
+    Attributes:
+        name: Its label, file or time.
+        time: ISO 8601 text in UTC, or None.
+        status: "converged", "no-datum", "empty", or the reason why the engine stopped.
+        iterations: How many its adjustment took.
+        observations: How many of its observations were used.
+        dof: Its degrees of freedom.
+        defect: How many shifts, rotations and scales its observations leave open.
+        chi_square: Its vᵀPv.
+        variance_p_value: The chance of a larger `chi_square`.
+        network_test: The congruence test of all points that it shares with the baseline.
+        reference_test: That of the reference points.
+        stable_test: That of the points in `datum`.
+        datum: The points that it is fitted on.
+        unstable: The reference points that were released.
+        moved: The points that fail their own test.
+        notes: What was left out or down-weighted, and why.
     """
 
     name: str
@@ -59,9 +80,22 @@ class EpochResult(NamedTuple):
 
 
 class Displacement(NamedTuple):
-    """A point's shift from the epoch `since` to `epoch`, with its standard ellipse and its test.
+    """A point's shift between two epochs, in metres. What does not exist is None.
 
-    `ellipse_scale` gives the ellipse that a point which stayed leaves with the chance alpha.
+    Attributes:
+        id: The point's name.
+        since: The name of the epoch that first determined it.
+        epoch: The name of the epoch that is compared with that one.
+        dx, dy, dz: The shift along each axis.
+        sx, sy, sz: Its standard deviations.
+        major, minor: The half axes of its standard ellipse.
+        major_angle: The angle of the major axis from +x towards +y, in radians.
+        statistic: dᵀQ⁺d over its rank and the variance factor; F-distributed if the point stayed.
+        critical: The largest statistic that passes, at the level alpha.
+        p_value: The chance of a larger statistic if the point stayed.
+        ellipse_scale: Scales the ellipse to the one that a point which stayed leaves with the
+            chance alpha.
+        moved: Whether `statistic` exceeds `critical`.
     """
 
     id: str
@@ -84,10 +118,32 @@ class Displacement(NamedTuple):
 
 
 class Monitoring(Displayed):
-    """Epochs in one datum. Arrays run over the epochs in order of time, `points`, and x, y, z.
+    """The result of `ja.epochs`: all epochs in one datum, and what moved.
 
-    They are NaN where a point was not determined. `unusable` lists the epochs that could not be
-    read, and `added` names those that this call adjusted.
+    Arrays run over the epochs in order of time, then `points`, then x, y and z. They are NaN where
+    a point was not determined. `print` gives a summary, and `ja.save_state` keeps the result for
+    later epochs.
+
+    Attributes:
+        points: The names of the points that are compared.
+        coordinates: The adjusted coordinates, in metres.
+        converged: For each epoch, whether it was adjusted and compared.
+        joint: The velocities from one adjustment of all epochs, if that was asked for.
+        added: The names of the epochs that this call adjusted.
+        unusable: The `name` and `reason` of each epoch that could not be read.
+        notes: The warnings.
+        settings, baseline, record: What a saved state holds. Their contents are internal.
+
+    Example:
+        >>> import jadjust as ja
+        >>> line = ja.Network(aposteriori=False)
+        >>> line.add_point("B", z=100.0, fix="z")
+        >>> line.add_point("M", adj="z")
+        >>> _ = line.observe("dh", "B", "M", value=1.0, sigma=0.001)
+        >>> result = ja.epochs(line, observed=[[1.0], [0.99]], times=[2020.0, 2022.0])
+        >>> shift = result.latest["M"]
+        >>> round(shift.dz, 4), round(shift.sz, 4), shift.moved
+        (-0.01, 0.0014, True)
     """
 
     def __init__(
@@ -114,7 +170,7 @@ class Monitoring(Displayed):
 
     @cached_property
     def times(self) -> np.ndarray:
-        """As NumPy datetimes in UTC; NaT where unknown."""
+        """Each epoch's time, as NumPy datetimes in UTC; NaT where unknown."""
         return (self.record.times * 1000).round().astype("datetime64[ms]")
 
     @cached_property
@@ -127,11 +183,12 @@ class Monitoring(Displayed):
 
     @cached_property
     def displacements(self) -> np.ndarray:
-        """From each point's first epoch."""
+        """The shifts of `coordinates` from each point's first epoch."""
         return self.coordinates - self.baseline.coordinates
 
     @cached_property
     def displacement_sigmas(self) -> np.ndarray:
+        """Those of `displacements`, with the errors of both epochs."""
         return _sigmas(self.record.shift_covariance, self.record.factor)
 
     @cached_property
@@ -141,6 +198,7 @@ class Monitoring(Displayed):
 
     @cached_property
     def moved(self) -> np.ndarray:
+        """Whether each point fails its test in each epoch."""
         return self.statistics > self._critical
 
     @cached_property
@@ -150,30 +208,41 @@ class Monitoring(Displayed):
 
     @cached_property
     def epochs(self) -> list[EpochResult]:
+        """Each epoch's adjustment and tests."""
         return list(self.each_epoch())
 
     def each_epoch(self) -> Iterator[EpochResult]:
+        """`epochs` one at a time, which takes little memory."""
         from scipy.special import chdtrc
 
         record, names, alpha = self.record, np.array(self.points, object), self.settings.alpha
         statistic, dof = self._level.statistic(record.forms, record.ranks), record.test_dof[:, None]
         limit, chance = critical(record.ranks, dof, alpha), p_value(statistic, record.ranks, dof)
         fit = chdtrc(np.where(record.dof > 0, record.dof, np.nan), record.chi_square)
-        counts = np.column_stack(
-            [record.iterations, record.observations, record.dof, record.defect]
-        )
-        for k, figures in enumerate(each_row(record.chi_square, fit)):
+        for k, (chi_square, variance_p_value) in enumerate(each_row(record.chi_square, fit)):
             columns = (array[k].tolist() for array in (statistic, record.ranks, limit, chance))
-            tests = [
+            network_test, reference_test, stable_test = (
                 Test(value, rank, most, p, p >= alpha) if rank > 0 else None
-                for _, value, rank, most, p in zip(TESTS, *columns, strict=True)
-            ]
-            lists = (
-                names[mask[k]].tolist() for mask in (record.in_datum, record.released, self.moved)
+                for value, rank, most, p in zip(*columns, strict=True)
             )
-            head = (record.names[k], iso(record.times[k]), record.status[k], *counts[k].tolist())
-            notes = record.notes[k].split("\n") if record.notes[k] else []
-            yield EpochResult._make((*head, *figures, *tests, *lists, notes))
+            yield EpochResult(
+                name=record.names[k],
+                time=iso(record.times[k]),
+                status=record.status[k],
+                iterations=int(record.iterations[k]),
+                observations=int(record.observations[k]),
+                dof=int(record.dof[k]),
+                defect=int(record.defect[k]),
+                chi_square=chi_square,
+                variance_p_value=variance_p_value,
+                network_test=network_test,
+                reference_test=reference_test,
+                stable_test=stable_test,
+                datum=names[record.in_datum[k]].tolist(),
+                unstable=names[record.released[k]].tolist(),
+                moved=names[self.moved[k]].tolist(),
+                notes=record.notes[k].split("\n") if record.notes[k] else [],
+            )
 
     @cached_property
     def latest(self) -> dict[str, Displacement]:
@@ -184,7 +253,12 @@ class Monitoring(Displayed):
         return {one.id: one for one in self.shifts(last[points], points)}
 
     def displacement(self, point: str, epoch: int = -1) -> Displacement:
-        """A point's displacement in the epoch of this index."""
+        """One point's displacement, with its ellipse and its test.
+
+        Args:
+            point: Its name.
+            epoch: The index of the epoch; by default the last.
+        """
         if point not in self.points or not -len(self.record) <= epoch < len(self.record):
             raise InputError(
                 f"there is no point {point!r}, or no epoch {epoch} among {len(self.record)}"
@@ -192,7 +266,12 @@ class Monitoring(Displayed):
         return next(self.shifts(np.array([epoch]), np.array([self.points.index(point)])))
 
     def shifts(self, epochs: np.ndarray, points: np.ndarray) -> Iterator[Displacement]:
-        """The displacements for pairs of indices."""
+        """The displacements for pairs of indices.
+
+        Args:
+            epochs: The index of each pair's epoch.
+            points: The index of each pair's point in `points`.
+        """
         record, at = self.record, (epochs, points)
         covariance = record.shift_covariance[at] * record.factor[epochs, None, None]
         chance = p_value(self.statistics[at], record.point_ranks[at], record.test_dof[epochs])
@@ -205,10 +284,8 @@ class Monitoring(Displayed):
             chance,
         )
         since, confidence = self.first_epochs, 1 - self.settings.alpha
-        for epoch, point, row, moved in zip(
-            epochs, points, rows, self.moved[at].tolist(), strict=True
-        ):
-            dof = record.test_dof[epoch]
+        for epoch, point, row in zip(epochs, points, rows, strict=True):
+            dof, moved = record.test_dof[epoch], bool(self.moved[epoch, point])
             scale = ellipse_scale(confidence, int(dof) if math.isfinite(dof) else None)
             names = (self.points[point], record.names[since[point]], record.names[epoch])
             yield Displacement._make((*names, *row, scale, moved))

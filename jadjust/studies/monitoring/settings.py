@@ -4,16 +4,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from numbers import Real
-from typing import Any
+from typing import Literal, get_args
 
 from jadjust.engine.robust.estimators import estimator
 from jadjust.engine.robust.settings import Robust
 from jadjust.errors import InputError
-from jadjust.network.model.data import NetworkData
+from jadjust.network.model.data import NetworkData, Point
 from jadjust.network.model.exclusions import listing
-from jadjust.studies.monitoring.analysis.congruence import METHODS
 from jadjust.studies.stored_settings import changes, estimator_changes
 
+Method = Literal["stepwise", "iwst"]
+METHODS = get_args(Method)
 # All points are tested together while epochs·coordinates³ stays below this.
 _WHOLE_WORK = 2e10
 
@@ -28,7 +29,7 @@ class MonitoringSettings:
 
     reference: list[str] = field(default_factory=list)
     ignore: list[str] = field(default_factory=list)
-    method: str = "stepwise"
+    method: Method = "stepwise"
     alpha: float = 0.01
     hold_fixed: bool = False
     robust: str = "ls"
@@ -47,7 +48,7 @@ class MonitoringSettings:
             raise InputError(f"alpha must lie between 0 and 1, not {self.alpha!r}")
         object.__setattr__(self, "alpha", float(self.alpha))
 
-    def check_same(self, chosen: dict[str, Any], robust: Robust | None) -> None:
+    def check_same(self, chosen: dict[str, object], robust: Robust | None) -> None:
         """`chosen` holds only what this run names, and `robust` is the estimator among it."""
         plain = {name: value for name, value in chosen.items() if name != "robust"}
         changed = changes({}, plain, vars(self))
@@ -60,6 +61,7 @@ class MonitoringSettings:
             )
 
     def estimator(self) -> Robust | None:
+        """The estimator that `robust` spells out."""
         name, _, settings = self.robust.partition(":")
         # A function of the library has its own settings first; a user's may share its name.
         if settings.startswith("scheme="):
@@ -70,35 +72,20 @@ class MonitoringSettings:
         return estimator(self.robust)
 
     def ignores(self, name: str) -> bool:
+        """Whether this point is adjusted, but not compared."""
         return _matches(name, self.ignore)
 
     def reference_axes(self, name: str) -> str:
+        """The axes of this point that are expected to stay."""
         return "xyz" if self.candidates is None else self.candidates.get(name, "")
 
-    def begun(self, headers: Sequence[NetworkData], epochs: int) -> "MonitoringSettings":
+    def completed(self, headers: Sequence[NetworkData], epochs: int) -> "MonitoringSettings":
         """These choices, completed from what the first epochs declare."""
         points = [p for h in headers for p in h.points.values() if not self.ignores(p.id)]
         names = {point.id for point in points}
-        fixed, marked = (
-            _axes((p.id, getattr(p, what)) for p in points) for what in ("fixed", "datum")
-        )
         if not names and self.ignore:
             raise InputError(f"ignoring {listing(self.ignore)} leaves no point to compare")
-        candidates: dict[str, str] | None
-        if self.reference == ["all"] and "all" not in names:
-            candidates = None
-        elif self.reference:
-            unknown = [r for r in self.reference if not any(_matches(n, [r]) for n in names)]
-            if unknown:
-                raise InputError(f"no epoch has the reference point {listing(unknown)}")
-            candidates = {name: "xyz" for name in sorted(names) if _matches(name, self.reference)}
-        elif self.hold_fixed:
-            candidates = marked if fixed or marked else None
-        else:
-            candidates = (
-                fixed if len(fixed) > 2 else _axes([*fixed.items(), *marked.items()]) or None
-            )
-        first = headers[0]
+        first, candidates = headers[0], self._candidates(points, names)
         return replace(
             self,
             candidates=candidates,
@@ -109,7 +96,7 @@ class MonitoringSettings:
             description=first.description,
         )
 
-    def holding(self, headers: Sequence[NetworkData], notes: list[str]) -> "MonitoringSettings":
+    def with_fixed(self, headers: Sequence[NetworkData], notes: list[str]) -> "MonitoringSettings":
         """With the fixed coordinates of further epochs. A coordinate keeps its first value."""
         if not self.hold_fixed:
             return self
@@ -117,18 +104,30 @@ class MonitoringSettings:
         differing: dict[str, None] = {}
         for point in (point for header in headers for point in header.points.values()):
             for axis in point.fixed:
-                value = getattr(point, axis)
-                if (
-                    value is not None
-                    and fixed.setdefault(point.id, {}).setdefault(axis, value) != value
-                ):
+                if (value := getattr(point, axis)) is None:
+                    continue
+                if fixed.setdefault(point.id, {}).setdefault(axis, value) != value:
                     differing[point.id] = None
         if differing:
             notes.append(
-                f"the epochs fix {listing(list(differing))} at different coordinates; "
+                f"the epochs fix {listing(differing)} at different coordinates; "
                 "the first ones hold for all"
             )
         return replace(self, fixed=fixed)
+
+    def _candidates(self, points: list[Point], names: set[str]) -> dict[str, str] | None:
+        """The reference points: those named, or else the fixed ones, or else the datum points."""
+        if self.reference == ["all"] and "all" not in names:
+            return None
+        if self.reference:
+            if unknown := [r for r in self.reference if not any(_matches(n, [r]) for n in names)]:
+                raise InputError(f"no epoch has the reference point {listing(unknown)}")
+            return {name: "xyz" for name in sorted(names) if _matches(name, self.reference)}
+        fixed = _axes((point.id, point.fixed) for point in points)
+        marked = _axes((point.id, point.datum) for point in points)
+        if self.hold_fixed:
+            return marked if fixed or marked else None
+        return fixed if len(fixed) > 2 else _axes([*fixed.items(), *marked.items()]) or None
 
 
 def _matches(name: str, patterns: Sequence[str]) -> bool:
@@ -136,6 +135,7 @@ def _matches(name: str, patterns: Sequence[str]) -> bool:
 
 
 def _axes(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """For each name that comes with any axes, all of them."""
     found: dict[str, str] = {}
     for name, axes in pairs:
         if axes:

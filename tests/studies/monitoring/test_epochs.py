@@ -12,8 +12,8 @@ import jadjust as ja
 from jadjust.engine.equations.model import Inputs
 from jadjust.engine.quality.marginals import marginals
 from jadjust.engine.robust.estimators import spelled_out
-from jadjust.studies.monitoring.adjustment.determinacy import Design
-from jadjust.studies.monitoring.adjustment.intake import collected
+from jadjust.studies.monitoring.adjustment.intake import as_epochs
+from jadjust.studies.monitoring.adjustment.problem import SeriesProblem
 from tests.engine.lowering import assert_lowers_for_cuda
 from tests.paths import SAMPLES
 from tests.studies.monitoring import plain
@@ -74,17 +74,17 @@ def test_the_programs_lower_for_cuda():
     # One sight has every kind of equation that the slope has.
     made = campaign()
     made.network.observations[3:] = []
-    given = collected(made.network, made.times, made.observed[:, :3], None)
-    design = Design(next(given.series(given.epochs)), {}, None)
-    problem = design.problem
+    given = as_epochs(made.network, made.times, made.observed[:, :3], None)
+    shared = SeriesProblem(next(given.series(given.epochs)), {})
+    problem = shared.problem
 
     def run(starts, observed):
         fits = ja.solve_batch(problem, starts, observed=observed, own_starts=True, path="once")
         inputs = Inputs(fits.params, observed, problem.sigma[None], (problem.args[0][None],))
-        return marginals(problem, ja.Autodiff(), inputs, None, np.eye(len(design.slots))[:, :3])
+        return marginals(problem, ja.Autodiff(), inputs, None, np.eye(len(shared.slots))[:, :3])
 
     assert_lowers_for_cuda(
-        run, np.ones((32, len(design.slots))), np.ones((32, problem.observed.size))
+        run, np.ones((32, len(shared.slots))), np.ones((32, problem.observed.size))
     )
 
 

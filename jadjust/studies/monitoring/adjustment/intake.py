@@ -1,44 +1,44 @@
 """Turns what a user passes into epochs, and sorts out those that are there already."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jadjust.engine.problem.covariance import as_floats
 from jadjust.errors import InputError
 from jadjust.network.model.exclusions import listing
 from jadjust.network.model.series import Epoch, Epochs, Unusable
-from jadjust.network.model.times import iso, seconds
+from jadjust.network.model.times import Time, iso, seconds
 from jadjust.network.network import Network
 from jadjust.studies.monitoring.record import Record
 
 
-def collected(source: Any, times: Sequence[Any] | None, observed: Any, sigma: Any) -> Epochs:
+def as_epochs(
+    source: Epochs | Network | Iterable[Network],
+    times: Iterable[Time] | Time | None,
+    observed: ArrayLike | None,
+    sigma: ArrayLike | None,
+) -> Epochs:
+    """The arguments of `ja.epochs`, checked and in one form."""
     if isinstance(source, Epochs) and times is None and observed is None and sigma is None:
         return source
-    networks = [source] if isinstance(source, Network) else source
-    networks = list(networks) if isinstance(networks, Iterable) else [None]
-    if not all(isinstance(network, Network) for network in networks):
+    given = list(source) if isinstance(source, Iterable) else [source]
+    networks = [network for network in given if isinstance(network, Network)]
+    if len(networks) != len(given):
         raise InputError(
             "give a list of networks, or one network and observed=, or the result of "
             "ja.read_epochs(files) without times="
         )
     if (observed is not None and len(networks) != 1) or (observed is None and sigma is not None):
         raise InputError("observed= and sigma= go with one network, whose values they replace")
-    if observed is not None:
-        observed, sigma = _tables(len(networks[0].observations), observed, sigma)
-    count = len(networks if observed is None else observed)
-    moments = [math.nan] * count if times is None else _moments(times)
-    if len(moments) != count:
-        raise InputError(f"there are {count} epochs, but {len(moments)} times")
-    names = [iso(moment) or f"epoch {k}" for k, moment in enumerate(moments)]
     found = Epochs()
     if observed is not None:
-        found.add_network(networks[0], names, moments, observed, sigma)
+        values, sigmas = _tables(len(networks[0].observations), observed, sigma)
+        found.add_network(networks[0], *_dated(times, len(values)), values, sigmas)
         return found
-    for network, name, moment in zip(networks, names, moments, strict=True):
+    for network, name, moment in zip(networks, *_dated(times, len(networks)), strict=True):
         name = network.source or name
         if network.observations:
             found.add_network(network, [name], [moment])
@@ -47,7 +47,9 @@ def collected(source: Any, times: Sequence[Any] | None, observed: Any, sigma: An
     return found
 
 
-def fresh(epochs: Sequence[Epoch], old: Record, notes: list[str]) -> tuple[list[Epoch], np.ndarray]:
+def new_epochs(
+    epochs: Sequence[Epoch], old: Record, notes: list[str]
+) -> tuple[list[Epoch], np.ndarray]:
     """The epochs to adjust, in order of time, and the rows of `old` that they do not replace.
 
     An epoch is known by its time. Without one, it is known by its measured values.
@@ -85,41 +87,54 @@ def fresh(epochs: Sequence[Epoch], old: Record, notes: list[str]) -> tuple[list[
     if repeated:
         notes.append(f"already counted, and so skipped: {listing(repeated, 3)}")
     if replaced:
-        notes.append(f"replaced by a changed version: {listing(list(old.names[replaced]), 3)}")
-    begun = old.times[old.founded.sum(1).argmax()] if len(old) else math.nan
-    if earlier := [epoch.name for epoch in new if epoch.time < begun]:
-        notes.append(
-            f"before the state's baseline, and so measured from {iso(begun)} backward: "
-            f"{listing(earlier, 3)}"
-        )
-    undated = [name for name, time in zip(names, times, strict=True) if math.isnan(time)]
+        notes.append(f"replaced by a changed version: {listing(old.names[replaced], 3)}")
+    notes += _notes_on_order(new, old)
     if not any(math.isnan(epoch.time) for epoch in new):
         new.sort(key=lambda epoch: epoch.time)
-    if undated and len(undated) < len(names):
-        notes.append(f"no time is known for {listing(undated, 3)}, so the epochs stay as given")
     return new, np.setdiff1d(np.arange(len(old)), replaced).astype(int)
 
 
-def _moments(times: Any) -> list[float]:
-    if isinstance(times, np.ndarray) and times.dtype.kind == "M" and not np.isnat(times).any():
-        return ((times.ravel() - np.datetime64(0, "s")) / np.timedelta64(1, "s")).tolist()
-    is_one = isinstance(times, str) or not isinstance(times, Iterable)
-    return [seconds(time) for time in ([times] if is_one else times)]
+def _notes_on_order(new: list[Epoch], old: Record) -> Iterator[str]:
+    begun = old.times[old.founded.sum(1).argmax()] if len(old) else math.nan
+    if earlier := [epoch.name for epoch in new if epoch.time < begun]:
+        names = listing(earlier, 3)
+        yield f"before the state's baseline, and so measured from {iso(begun)} backward: {names}"
+    undated = [*old.names[np.isnan(old.times)], *(e.name for e in new if math.isnan(e.time))]
+    if 0 < len(undated) < len(old) + len(new):
+        yield f"no time is known for {listing(undated, 3)}, so the epochs stay as given"
 
 
-def _tables(width: int, observed: Any, sigma: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    observed = as_floats(observed, "observed")
-    if observed.ndim != 2 or observed.shape[1] != width or not observed.size:
-        raise InputError(f"observed has shape {observed.shape}, but needs (epochs, {width})")
+def _dated(times: Iterable[Time] | Time | None, count: int) -> tuple[list[str], list[float]]:
+    """The names of `count` epochs, and their times in seconds."""
+    if times is None:
+        moments = [math.nan] * count
+    elif isinstance(times, np.ndarray) and times.dtype.kind == "M" and not np.isnat(times).any():
+        moments = ((times.ravel() - np.datetime64(0, "s")) / np.timedelta64(1, "s")).tolist()
+    elif isinstance(times, str) or not isinstance(times, Iterable):
+        moments = [seconds(times)]
+    else:
+        moments = [seconds(time) for time in times]
+    if len(moments) != count:
+        raise InputError(f"there are {count} epochs, but {len(moments)} times")
+    return [iso(moment) or f"epoch {k}" for k, moment in enumerate(moments)], moments
+
+
+def _tables(
+    width: int, observed: ArrayLike, sigma: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values and the sigmas, with a row for each epoch."""
+    values = np.asarray(as_floats(observed, "observed"))
+    if values.ndim != 2 or values.shape[1] != width or not values.size:
+        raise InputError(f"observed has shape {values.shape}, but needs (epochs, {width})")
     if sigma is None:
-        return observed, None
+        return values, None
     try:
-        sigma = np.broadcast_to(as_floats(sigma, "sigma"), observed.shape)
+        sigmas = np.broadcast_to(as_floats(sigma, "sigma"), values.shape)
     except ValueError:
-        raise InputError(f"sigma does not fit observed, of shape {observed.shape}") from None
-    if (bad := ~(np.isfinite(sigma) & (sigma > 0)) & ~np.isnan(observed)).any():
+        raise InputError(f"sigma does not fit observed, of shape {values.shape}") from None
+    if (bad := ~(np.isfinite(sigmas) & (sigmas > 0)) & ~np.isnan(values)).any():
         epoch, row = np.argwhere(bad)[0]
         raise InputError(
             f"sigma must be positive, but is not for observation {row} of epoch {epoch}"
         )
-    return observed, sigma
+    return values, sigmas

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jadjust.studies.monitoring.analysis.congruence import transformed
+from jadjust.network.model.table import point_slots
+from jadjust.network.problem.motions import DatumMotions
 from jadjust.studies.monitoring.settings import MonitoringSettings
-from jadjust.studies.monitoring.similarity import GENERATORS, DatumMotions
+from jadjust.studies.monitoring.similarity import NO_MOTIONS, transformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +29,17 @@ class Baseline:
     dof: int = 0
 
     @classmethod
-    def empty(cls, space: DatumMotions) -> "Baseline":
-        shapes = ((0, 3), (0, 3, 3), (0, 0))
-        return cls([], *map(np.zeros, shapes), np.zeros(0, int), np.zeros((0, GENERATORS)), space)  # type: ignore[call-arg,arg-type]
+    def empty(cls) -> "Baseline":
+        """The baseline before the first epoch."""
+        return cls(
+            names=[],
+            coordinates=np.zeros((0, 3)),
+            blocks=np.zeros((0, 3, 3)),
+            cross=np.zeros((0, 0)),
+            tracked=np.zeros(0, int),
+            motions=NO_MOTIONS,
+            space=DatumMotions(np.zeros(3), 1.0),
+        )
 
     @property
     def is_empty(self) -> bool:
@@ -38,11 +47,11 @@ class Baseline:
 
     @property
     def tracked_rows(self) -> np.ndarray:
-        return (3 * self.tracked[:, None] + np.arange(3)).ravel()
+        """The rows of `cross` that belong to the tracked points."""
+        return point_slots(self.tracked).ravel()
 
-    def with_points(self, names: list[str], settings: MonitoringSettings) -> "Baseline":
-        known = set(self.names)
-        new = [name for name in names if name not in known and not settings.ignores(name)]
+    def with_points(self, new: list[str], settings: MonitoringSettings) -> "Baseline":
+        """With room for these new points, which no epoch has determined yet."""
         tracked = [
             number
             for number, name in enumerate(new, len(self.names))
@@ -57,33 +66,29 @@ class Baseline:
             tracked=np.array([*self.tracked, *tracked], int),
         )
 
-    def founded(
+    def extended(
         self,
         coordinates: np.ndarray,
         blocks: np.ndarray,
         cross: np.ndarray,
         fields: np.ndarray,
-        finder: np.ndarray,
+        estimator: np.ndarray,
     ) -> "Baseline":
         """With the new coordinates of an epoch that has been fitted onto this baseline.
 
-        They carry that epoch's errors, and through the fit (`fields` G, `finder` H) the baseline's.
+        They carry that epoch's errors, and through the fit (G and H) the baseline's.
         """
         new = np.isfinite(coordinates) & np.isnan(self.coordinates)
-        rows, points = self.tracked_rows, len(self.names)
-        own, old = cross @ finder.T, self.cross @ finder.T
-        inner = finder @ (own + old)[rows]
-        flat = fields.reshape(own.shape)
+        rows = self.tracked_rows
+        own, old = cross @ estimator.T, self.cross @ estimator.T
+        inner, flat = estimator @ (own + old)[rows], fields.reshape(own.shape)
+        # A covariance is between two new coordinates, a new and an old one, or two old ones.
         both_new = cross - flat @ own[rows].T + (flat @ inner - own) @ flat[rows].T
         tall, wide = new.reshape(-1, 1), new.ravel()[None, rows]
-        cross = np.select(
-            [tall & wide, tall, wide],
-            [both_new, flat @ old[rows].T, old @ flat[rows].T],
-            self.cross,
-        )
-        shape = (points, 3, len(finder))
-        both_new = transformed(blocks, fields, own.reshape(1, *shape), inner[None])[0]
-        mixed, tall, wide = fields @ old.reshape(shape).mT, new[:, :, None], new[:, None]
+        cases = [both_new, flat @ old[rows].T, old @ flat[rows].T]
+        cross = np.select([tall & wide, tall, wide], cases, self.cross)
+        both_new = transformed(blocks, fields, own[None], inner[None])[0]
+        mixed, tall, wide = fields @ old.reshape(fields.shape).mT, new[:, :, None], new[:, None]
         blocks = np.select([tall & wide, tall, wide], [both_new, mixed, mixed.mT], self.blocks)
         coordinates = np.where(new, coordinates, self.coordinates)
         known = np.isfinite(coordinates)

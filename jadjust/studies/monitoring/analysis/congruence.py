@@ -7,9 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jadjust.studies.monitoring.similarity import estimator, holds
+from jadjust.studies.monitoring.settings import Method
+from jadjust.studies.monitoring.similarity import holds, motion_estimator, transformed
 
-METHODS = ("stepwise", "iwst")
+LEAST_FACTOR = 1e-6  # observations without noise must not turn rounding errors into displacements
+# In sigmas. Without it, the weight of a point that happens to fit would grow without bound.
+_SHORTEST_SHIFT = 0.1
+_REWEIGHTINGS, _SETTLED = 200, 1e-4  # the last change of the shifts, as a share of the shortest
+_DATUM_ROUNDS = 10  # the set of points that pass settles in a few, or else it alternates
+_ZERO_VARIANCE = 1e-8  # of a point's variance: what rounding leaves in a direction that is held
 
 
 class Level(NamedTuple):
@@ -28,11 +34,13 @@ class Level(NamedTuple):
         return form / (factor * np.where(rank > 0, rank, np.nan))
 
     def fails(self, form: np.ndarray, rank: np.ndarray) -> np.ndarray:
+        """Whether a form dᵀQ⁺d of this rank is too large."""
         dof = self.dof.reshape((-1,) + (1,) * (form.ndim - 1))
         return p_value(self.statistic(form, rank), rank, dof) < self.alpha
 
 
 def p_value(statistic: np.ndarray, rank: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """The chance of a larger F(rank, dof); an infinite `dof` makes it a chi-square over `rank`."""
     from scipy.special import chdtrc, fdtrc
 
     statistic, rank, dof = np.broadcast_arrays(np.maximum(statistic, 0), rank * 1.0, dof)
@@ -43,6 +51,7 @@ def p_value(statistic: np.ndarray, rank: np.ndarray, dof: np.ndarray) -> np.ndar
 
 
 def critical(rank: np.ndarray, dof: np.ndarray, alpha: float) -> np.ndarray:
+    """The statistic whose `p_value` is alpha."""
     from scipy.special import chdtri, fdtri
 
     rank, estimated = np.where(rank > 0, rank, np.nan), np.isfinite(dof)
@@ -82,29 +91,31 @@ def congruence(differences: Differences, mask: np.ndarray) -> tuple[np.ndarray, 
 
 
 def stable_points(
-    differences: Differences, mask: np.ndarray, level: Level, method: str
+    differences: Differences, mask: np.ndarray, level: Level, method: Method
 ) -> np.ndarray:
     """The part of a mask that failed its test which seems congruent; all of it if none does."""
-    found = (_stepwise if method == "stepwise" else _reweighted)(differences, mask, level)
+    found = (_stepwise if method == "stepwise" else _iwst)(differences, mask, level)
     testable = found.sum((1, 2)) > differences.fields.shape[-1]
     return np.where((testable & holds(differences.fields, found))[:, None, None], found, mask)
 
 
 def _stepwise(differences: Differences, mask: np.ndarray, level: Level) -> np.ndarray:
-    """Release the point with the largest share of the misfit, until the rest pass."""
+    """Release the point with the largest share of the misfit, until the rest pass.
+
+    Each release takes the point out of every epoch's weight matrix Q⁺, by a change of rank three.
+    """
     shifts, covariance, fields = differences.masked(mask)
     count, points = mask.shape[:2]
     weight = np.linalg.inv(covariance)
     scale = np.einsum("eii->ei", weight).reshape(mask.shape).max(2)
-    pulled = weight @ fields
-    weight -= pulled @ np.linalg.solve(fields.mT @ pulled, pulled.mT)
+    weighted = weight @ fields
+    weight -= weighted @ np.linalg.solve(fields.mT @ weighted, weighted.mT)
     found, left = mask.copy(), np.arange(count)
     while len(left):
         own, gradient = found[left], weight @ shifts[left]
         form = (shifts[left] * gradient).sum((1, 2))
         rank, sizes = own.sum((1, 2)) - fields.shape[2], own.sum(2)
-        blocks = np.einsum("epipj->epij", weight.reshape(-1, points, 3, points, 3))
-        inverse, ranks = pseudo_inverse(blocks, own, scale[left])
+        inverse, ranks = pseudo_inverse(_point_blocks(weight), own, scale[left])
         # A point may go only if the others still hold the datum, and can be tested.
         free = (ranks == sizes) & (sizes > 0) & (sizes < rank[:, None])
         worst = np.where(free, _forms(inverse, gradient.reshape(own.shape)), -1.0).argmax(1)
@@ -119,33 +130,24 @@ def _stepwise(differences: Differences, mask: np.ndarray, level: Level) -> np.nd
     return found
 
 
-def _reweighted(differences: Differences, mask: np.ndarray, level: Level) -> np.ndarray:
-    """The similarity transformation with the least sum of shift lengths, then each point's test."""
+def _iwst(differences: Differences, mask: np.ndarray, level: Level) -> np.ndarray:
+    """The iterative weighted similarity transformation, then each point's test.
+
+    Weights that follow the data give no true covariance. So the half that fits best is only the
+    first datum, and the points that pass their test in one datum form the next.
+    """
     shifts, covariance, fields = differences.masked(mask)
-    count, points = mask.shape[:2]
     variances = np.einsum("eii->ei", covariance).reshape(mask.shape) * mask
-    # Without a floor, the weight of a point that happens to fit would grow without bound.
-    floor = 0.1 * np.sqrt(level.factor * variances.sum((1, 2)) / mask.sum((1, 2)))[:, None, None]
-    weights, rest = mask * 1.0, shifts
-    for _ in range(200):
-        finder = estimator(differences.fields, weights)
-        last, rest = rest, shifts - fields @ (finder @ shifts)
-        lengths = np.linalg.norm(rest.reshape(mask.shape), axis=2, keepdims=True)
-        weights = mask * floor / np.maximum(lengths, floor)
-        if np.all(np.abs(rest - last) < 1e-4 * floor):
-            break
-    # Weights that follow the data give no true covariance. So the half that fits best is only the
-    # first datum, and the points that pass their test in one datum form the next.
-    lengths = np.where(mask.any(2), lengths[..., 0], np.inf)
-    middle = np.take_along_axis(np.sort(lengths, 1), mask.any(2).sum(1, keepdims=True) // 2, 1)
-    found = mask & (lengths <= middle)[..., None]
-    own = np.einsum("epipj->epij", covariance.reshape(count, points, 3, points, 3))
-    shape = (count, points, 3, fields.shape[2])
-    for _ in range(10):
+    sigma = np.sqrt(level.factor * variances.sum((1, 2)) / mask.sum((1, 2)))[:, None, None]
+    lengths = np.where(mask.any(2), _least_lengths(differences, mask, sigma), np.inf)
+    median = np.take_along_axis(np.sort(lengths, 1), mask.any(2).sum(1, keepdims=True) // 2, 1)
+    found = mask & (lengths <= median)[..., None]
+    own, by_point = _point_blocks(covariance), fields.reshape(*mask.shape, fields.shape[2])
+    for _ in range(_DATUM_ROUNDS):
         datum = np.where(holds(differences.fields, found)[:, None, None], found, mask)
-        finder = estimator(differences.fields, datum)
-        rest, pulled = shifts - fields @ (finder @ shifts), covariance @ finder.mT
-        blocks = transformed(own, fields.reshape(shape), pulled.reshape(shape), finder @ pulled)
+        estimator = motion_estimator(differences.fields, datum)
+        rest, mixed = shifts - fields @ (estimator @ shifts), covariance @ estimator.mT
+        blocks = transformed(own, by_point, mixed, estimator @ mixed)
         test = point_forms(rest.reshape(mask.shape), blocks, mask, variances.sum(2))
         last, found = found, mask & ~level.fails(*test)[..., None]
         if (found == last).all():
@@ -153,14 +155,18 @@ def _reweighted(differences: Differences, mask: np.ndarray, level: Level) -> np.
     return found
 
 
-def transformed(
-    blocks: np.ndarray, fields: np.ndarray, pulled: np.ndarray, inner: np.ndarray
-) -> np.ndarray:
-    """Each point's block of SQSᵀ with S = I − GH, from QHᵀ (`pulled`) and HQHᵀ (`inner`)."""
-    count, points, _, motions = pulled.shape
-    flat = fields.reshape(*fields.shape[:-3], 3 * points, motions)
-    half = ((flat @ inner).reshape(pulled.shape) / 2 - pulled) @ np.ascontiguousarray(fields.mT)
-    return blocks + half + half.mT
+def _least_lengths(differences: Differences, mask: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """The length of each point's shift, in the datum that gives the least sum of them."""
+    shifts, floor = differences.shifts * mask, _SHORTEST_SHIFT * sigma
+    weights, rest = mask * 1.0, shifts
+    for _ in range(_REWEIGHTINGS):
+        motion = motion_estimator(differences.fields, weights) @ shifts.reshape(len(mask), -1, 1)
+        last, rest = rest, shifts - mask * np.inner(motion[..., 0], differences.fields)
+        lengths = np.linalg.norm(rest, axis=2, keepdims=True)
+        weights = mask * floor / np.maximum(lengths, floor)
+        if np.all(np.abs(rest - last) < _SETTLED * floor):
+            break
+    return lengths[..., 0]
 
 
 def point_forms(
@@ -176,9 +182,9 @@ def pseudo_inverse(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The inverses and ranks of symmetric 3 by 3 blocks, as far as they are masked.
 
-    What is less than 10⁻⁸ of `scale` counts as 0.
+    `scale` is the size of each block before a datum took some of it away.
     """
-    least = 1e-8 * np.where(mask.any(-1), scale, 1.0)
+    least = _ZERO_VARIANCE * np.where(mask.any(-1), scale, 1.0)
     x, y, z = np.moveaxis(mask, -1, 0)
     a, b, c = (np.where(m, blocks[..., k, k], 1e8 * least) for k, m in enumerate((x, y, z)))
     pairs = ((x & y, 0, 1), (x & z, 0, 2), (y & z, 1, 2))
@@ -186,7 +192,8 @@ def pseudo_inverse(
     aa, bb, cc = b * c - f * f, a * c - e * e, a * b - d * d
     dd, ee, ff = e * f - c * d, d * f - b * e, d * e - a * f
     determinant = a * aa + d * dd + e * ee
-    # Cofactors serve the many blocks that are far from singular.
+    # Cofactors serve the many blocks that are far from singular. The determinant over their sum
+    # is less than the least eigenvalue, and a sum that is mere rounding would prove nothing.
     plain = (determinant > 10 * least * (aa + bb + cc)) & (aa + bb + cc > 1e10 * least**2)
     factor = 1 / np.where(plain, determinant, 1.0)
     xx, yy, zz, xy, xz, yz = (factor * k for k in (aa * x, bb * y, cc * z, dd, ee, ff))
@@ -199,6 +206,12 @@ def pseudo_inverse(
         inverse[~plain] = (axes / np.where(counts, sizes, np.inf)[:, None]) @ axes.mT
         rank[~plain] = counts.sum(1)
     return inverse, rank
+
+
+def _point_blocks(matrices: np.ndarray) -> np.ndarray:
+    """The 3 by 3 blocks on the diagonal of each matrix."""
+    points = matrices.shape[1] // 3
+    return np.einsum("epipj->epij", matrices.reshape(-1, points, 3, points, 3))
 
 
 def _forms(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -4,28 +4,37 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jadjust.network.model.data import axis_mask
+from jadjust.network.model.table import point_slots
+from jadjust.studies.monitoring import similarity
 from jadjust.studies.monitoring.analysis.baseline import Baseline
 from jadjust.studies.monitoring.analysis.congruence import (
+    LEAST_FACTOR,
     Differences,
     Level,
     congruence,
     point_forms,
     stable_points,
-    transformed,
 )
-from jadjust.studies.monitoring.record import Record
+from jadjust.studies.monitoring.record import (
+    CONVERGED,
+    NETWORK,
+    NO_DATUM,
+    REFERENCE,
+    STABLE,
+    Record,
+)
 from jadjust.studies.monitoring.settings import MonitoringSettings
-from jadjust.studies.monitoring.similarity import distinct, estimator, holds, moving, span
+from jadjust.studies.monitoring.similarity import distinct, holds, rounded, span, transformed
 
-CONVERGED, NO_DATUM = "converged", "no-datum"
 # A smaller rotation changes neither a covariance nor a linear transformation to speak of.
 _SLIGHT = 1e-4
-# Observations without any noise must not turn rounding errors into displacements.
-_LEAST_FACTOR = 1e-6
+# The search for stable points is linear, so it is repeated while its outcome turns an epoch.
+_SEARCHES = 4
 
 
 @dataclass(eq=False)
-class Adjusted:
+class EpochCoordinates:
     """Epochs in datums of their own, with points numbered and tracked as in the baseline."""
 
     coordinates: np.ndarray  # (E, P, 3)
@@ -33,16 +42,16 @@ class Adjusted:
     cross: np.ndarray  # (E, 3P, 3c)
     motions: np.ndarray  # for each epoch, those that its observations leave open
 
-    def pick(self, members: np.ndarray) -> "Adjusted":
+    def pick(self, members: np.ndarray) -> "EpochCoordinates":
         """A run of members shares its arrays with the whole."""
         rows = _as_run(members)
-        return Adjusted(*(array[rows] for array in vars(self).values()))
+        return EpochCoordinates(*(array[rows] for array in vars(self).values()))
 
 
 def compare(
     baseline: Baseline,
     settings: MonitoringSettings,
-    epochs: Adjusted,
+    epochs: EpochCoordinates,
     record: Record,
     given: np.ndarray,
 ) -> Baseline:
@@ -54,29 +63,32 @@ def compare(
     known = np.isfinite(epochs.coordinates)
     axes = np.column_stack([known[..., axis].any(1) for axis in range(3)])
     motions = {id(own): own for own in epochs.motions}
-    projectors = {key: ((own.T @ own).round(6) + 0.0).tobytes() for key, own in motions.items()}
+    projectors = {key: rounded(own.T @ own).tobytes() for key, own in motions.items()}
+    keys = zip(epochs.motions, axes, strict=True)
+    alike = distinct(projectors[id(own)] + used.tobytes() for own, used in keys)[1]
     while len(pending):
-        founds = (known[pending] & np.isnan(baseline.coordinates)).any((1, 2))
-        stop = int(founds.argmax()) if founds.any() else len(pending)
-        groups: dict[bytes, list[int]] = {}
-        for member in pending[:stop].tolist():
-            key = projectors[id(epochs.motions[member])] + axes[member].tobytes()
-            groups.setdefault(key, []).append(member)
-        for members in [*map(np.array, groups.values()), pending[stop : stop + 1]]:
-            if len(members):
-                baseline = _Group(baseline, settings, epochs, record, members, given).run()
+        # An epoch that brings new points changes the baseline for all later ones.
+        brings = (known[pending] & np.isnan(baseline.coordinates)).any((1, 2))
+        stop = int(brings.argmax()) if brings.any() else len(pending)
+        before = pending[:stop]
+        groups = [before[alike[before] == number] for number in np.unique(alike[before])]
+        for members in filter(len, [*groups, pending[stop : stop + 1]]):
+            baseline = _EpochGroup(baseline, settings, epochs, record, members, given).run()
         pending = pending[stop + 1 :]
     return baseline
 
 
-class _Group:
-    """Epochs with the same open motions. Only a group of one may bring new points."""
+class _EpochGroup:
+    """Epochs with the same open motions. Only a group of one may bring new points.
+
+    They are fitted onto `target` by the `motions`; the `unseen` ones move no common point.
+    """
 
     def __init__(
         self,
         baseline: Baseline,
         settings: MonitoringSettings,
-        epochs: Adjusted,
+        epochs: EpochCoordinates,
         record: Record,
         members: np.ndarray,
         given: np.ndarray,
@@ -90,12 +102,11 @@ class _Group:
         self._given = np.isfinite(given)
         motions = span(np.concatenate([baseline.motions, self.epochs.motions[0]]))
         shared = np.isfinite(self.target) & np.isfinite(own).any(0)
-        self.motions, self.unseen = moving(
-            motions, baseline.space.fields(self.target, motions)[shared]
-        )
+        self.motions, self.unseen = similarity.moving(baseline.space, motions, self.target, shared)
         self.fields = baseline.space.fields(self.target, self.motions)
 
     def run(self) -> Baseline:
+        """Fill in the members' rows of the record, and return the baseline."""
         candidates = self._candidates()
         if not len(self.members):
             return self.baseline
@@ -105,14 +116,15 @@ class _Group:
         record, rows = self.record, self.members[:, None]
         record.in_datum[rows, self.baseline.tracked] = datum.any(2)
         record.released[rows, self.baseline.tracked] = (candidates & ~datum).any(2)
-        return self._transform(datum)
+        estimator = similarity.motion_estimator(self.fields[self.baseline.tracked], datum)
+        self._test_points(*self._s_transformed(datum, estimator))
+        return self._with_new_points(estimator[0])
 
     def _candidates(self) -> np.ndarray:
         """The coordinates that may carry each epoch's datum. Epochs without enough are dropped."""
         baseline, tracked = self.baseline, self.baseline.tracked
         fields, common = self.fields[tracked], self._common()[:, tracked]
-        axes = [self.settings.reference_axes(baseline.names[number]) for number in tracked]
-        mask = common & np.array([[a in own for a in "xyz"] for own in axes], bool).reshape(-1, 3)
+        mask = common & axis_mask(self.settings.reference_axes(baseline.names[k]) for k in tracked)
         if self.first and holds(fields, mask & self._given[tracked])[0]:
             return mask & self._given[tracked]
         weak = ~holds(fields, mask)
@@ -139,7 +151,7 @@ class _Group:
         dof = self.baseline.dof + record.dof[members]
         factor = (self.baseline.chi_square + record.chi_square[members]) / np.maximum(dof, 1)
         estimated = (dof > 0) & self.settings.aposteriori
-        record.factor[members] = np.where(estimated, np.maximum(factor, _LEAST_FACTOR), 1.0)
+        record.factor[members] = np.where(estimated, np.maximum(factor, LEAST_FACTOR), 1.0)
         record.test_dof[members] = np.where(estimated, dof, np.inf)
         return Level(record.factor[members], record.test_dof[members], self.settings.alpha)
 
@@ -147,25 +159,23 @@ class _Group:
         """Fit the epochs onto the target. Returns whether any has turned more than slightly."""
         if not len(self.motions):
             return False
-        epochs, tracked = self.epochs, self.baseline.tracked
-        epochs.coordinates, turns = self.baseline.space.align(
-            epochs.coordinates, tracked, self.target[tracked], mask, self.motions
+        epochs, space, tracked = self.epochs, self.baseline.space, self.baseline.tracked
+        epochs.coordinates, turns = similarity.align(
+            space, epochs.coordinates, tracked, self.target[tracked], mask, self.motions
         )
         turned = np.abs(turns - np.eye(3)).max((1, 2)) > _SLIGHT
         if turned.any():
             turn, cross = turns[turned, None], epochs.cross[turned]
             epochs.blocks[turned] = turn @ epochs.blocks[turned] @ turn.mT
             half = turn @ cross.reshape(len(turn), -1, 3, cross.shape[2])
-            epochs.cross[turned] = (half.reshape(len(turn), -1, 3) @ turn[:, 0].mT).reshape(
-                cross.shape
-            )
+            whole = half.reshape(len(turn), -1, 3) @ turn[:, 0].mT
+            epochs.cross[turned] = whole.reshape(cross.shape)
         return bool(turned.any())
 
     def _differences(self, points: np.ndarray) -> Differences:
         """Those of some of the tracked points."""
         numbers = self.baseline.tracked[points]
-        rows = (3 * numbers[:, None] + np.arange(3)).reshape(-1, 1)
-        columns = np.flatnonzero(np.repeat(points, 3))
+        rows, columns = point_slots(numbers).reshape(-1, 1), np.flatnonzero(np.repeat(points, 3))
         shifts = np.nan_to_num(self.epochs.coordinates[:, numbers] - self.target[numbers])
         covariance = self.epochs.cross[:, rows, columns] + self.baseline.cross[rows, columns]
         return Differences(shifts, covariance, self.fields[numbers])
@@ -174,8 +184,7 @@ class _Group:
         """Make the congruence tests, and leave the epochs fitted on the coordinates returned."""
         record, members, used = self.record, self.members, np.asarray(candidates.any((0, 2)))
         own, datum = candidates[:, used], candidates.copy()
-        # The search is linear, so it is repeated if its outcome turns an epoch noticeably.
-        for _ in range(4):
+        for _ in range(_SEARCHES):
             differences = self._differences(used)
             test = congruence(differences, own)
             fails, found = self.level.fails(*test), own.copy()
@@ -187,54 +196,58 @@ class _Group:
             datum[:, used] = found
             if not self._align(datum):
                 break
-        record.forms[members, 1:], record.ranks[members, 1:] = test[0][:, None], test[1][:, None]
+        for column in REFERENCE, STABLE:
+            record.forms[members, column], record.ranks[members, column] = test
         if (changed := (found != own).any((1, 2))).any():
             last = congruence(self._differences(used).pick(changed), found[changed])
-            record.forms[members[changed], 2], record.ranks[members[changed], 2] = last
+            record.forms[members[changed], STABLE], record.ranks[members[changed], STABLE] = last
         if self.settings.whole:
             common = self._common()[:, self.baseline.tracked]
             if (common != candidates).any():
                 test = congruence(self._differences(np.ones_like(used)), common)
-            record.forms[members, 0], record.ranks[members, 0] = test
+            record.forms[members, NETWORK], record.ranks[members, NETWORK] = test
         return datum
 
-    def _transform(self, datum: np.ndarray) -> Baseline:
-        """The S-transformation of both covariances, and each point's test."""
+    def _s_transformed(self, datum: np.ndarray, estimator: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each point's covariance in each epoch's datum: the epoch's own, and the baseline's."""
+        baseline, epochs, rows = self.baseline, self.epochs, self.baseline.tracked_rows
+        if not len(self.motions):
+            return epochs.blocks, baseline.blocks
+        fields = baseline.space.fields(epochs.coordinates, self.motions)
+        mixed = epochs.cross @ estimator.mT
+        own = transformed(epochs.blocks, fields, mixed, estimator @ mixed[:, rows])
+        # The baseline's share depends only on the datum, which most epochs have in common.
+        first, same = distinct(mask.tobytes() for mask in datum)
+        mixed = baseline.cross @ estimator[first].mT
+        old = transformed(baseline.blocks, self.fields, mixed, estimator[first] @ mixed[:, rows])
+        return own, old[same]
+
+    def _test_points(self, own: np.ndarray, old: np.ndarray) -> None:
+        """Record the coordinates with their covariances, and the test of each point's shift."""
         baseline, epochs, record = self.baseline, self.epochs, self.record
-        members = _as_run(self.members)
-        finder, rows = estimator(self.fields[baseline.tracked], datum), baseline.tracked_rows
-        own, old = epochs.blocks, baseline.blocks
-        fields = np.zeros((*epochs.coordinates.shape, 0))
-        if len(self.motions):
-            fields = baseline.space.fields(epochs.coordinates, self.motions)
-            pulled = epochs.cross @ finder.mT
-            own = transformed(own, fields, pulled.reshape(fields.shape), finder @ pulled[:, rows])
-            # The baseline's share depends only on the datum, which most epochs have in common.
-            first, same = distinct(datum)
-            pulled = baseline.cross @ finder[first].mT
-            inner = finder[first] @ pulled[:, rows]
-            old = transformed(old, self.fields, pulled.reshape(fields[first].shape), inner)[same]
-        known = np.isfinite(epochs.coordinates)
+        members, known = _as_run(self.members), np.isfinite(epochs.coordinates)
         common = known & np.isfinite(baseline.coordinates)
-        both = own + old
+        shifts, both = epochs.coordinates - baseline.coordinates, own + old
         scale = np.einsum("...ii", epochs.blocks) + np.einsum("...ii", baseline.blocks)
-        shifts = epochs.coordinates - baseline.coordinates
-        record.point_forms[members], record.point_ranks[members] = point_forms(
-            shifts, both, common, scale
-        )
+        test = point_forms(shifts, both, common, scale)
+        record.point_forms[members], record.point_ranks[members] = test
         record.coordinates[members] = epochs.coordinates
         _store(record.covariance, self.members, own, known)
         _store(record.shift_covariance, self.members, both, common)
         record.defect[members] = len(epochs.motions[0])
-        if (known == common).all():
+
+    def _with_new_points(self, estimator: np.ndarray) -> Baseline:
+        """The baseline, with the coordinates that the one member is the first to determine."""
+        baseline, epochs, record, member = self.baseline, self.epochs, self.record, self.members[0]
+        places = epochs.coordinates[0]
+        if not (new := np.isfinite(places) & np.isnan(baseline.coordinates)).any():
             return baseline
-        record.founded[members] = (known & ~common).any(2)
-        grown = baseline.founded(
-            epochs.coordinates[0], epochs.blocks[0], epochs.cross[0], fields[0], finder[0]
-        )
+        record.founded[member] = new.any(1)
+        fields = baseline.space.fields(places, self.motions)
+        grown = baseline.extended(places, epochs.blocks[0], epochs.cross[0], fields, estimator)
         if not self.first:
             return replace(grown, motions=span(np.concatenate([baseline.motions, self.unseen])))
-        chi_square, dof = record.chi_square[members].item(), record.dof[members].item()
+        chi_square, dof = float(record.chi_square[member]), int(record.dof[member])
         return replace(grown, motions=self.motions, chi_square=chi_square, dof=dof)
 
 

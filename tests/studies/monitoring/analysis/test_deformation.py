@@ -9,8 +9,9 @@ from scipy import stats
 
 import jadjust as ja
 from jadjust.network.model.times import YEAR
+from jadjust.network.problem.motions import DatumMotions
 from jadjust.studies.monitoring.analysis.congruence import pseudo_inverse
-from jadjust.studies.monitoring.similarity import DatumMotions
+from jadjust.studies.monitoring.similarity import align
 from tests.studies.monitoring import plain
 from tests.studies.monitoring.plain import REFERENCE, campaign
 
@@ -173,9 +174,8 @@ def test_any_similarity_is_undone_exactly(seed, angle, scale):
     moved = scale * (points - points[0]) @ turn + points[3]
     motions = np.vstack([np.eye(8)[:4], [0, 0, 0, 0, 0.5**0.5, 0.5**0.5, 0, 0]])
     mask = np.ones((1, 4, 3), bool)
-    back = DatumMotions.around(points).align(moved[None], np.arange(4), points[:4], mask, motions)[
-        0
-    ]
+    space = DatumMotions.around(points)
+    back = align(space, moved[None], np.arange(4), points[:4], mask, motions)[0]
     assert_allclose(back[0], points, rtol=0, atol=1e-7)
 
 
