@@ -97,7 +97,8 @@ def algebra_flops(case: Any, own_weights: bool, iterations: float) -> float | No
         return 2 * len(case.start) ** 2 * iterations if len(case.start) <= 1000 else None
     if (lanes := analyse(case.problem, ParameterLayout.of(case.start)).lanes) is None:
         return None
-    factor, solve = (np.count_nonzero(t[:, 2::2]) for t in (lanes.factor_tape, lanes.solve_tape))
+    schedules = lanes.factor_schedule, lanes.solve_schedule
+    factor, solve = (np.count_nonzero(steps[:, 2::2]) for steps in schedules)
     return 2 * (int(factor) + iterations * int(solve))
 
 

@@ -1,25 +1,20 @@
 """The result of an adjustment."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import Values, array_module, is_traced
 from jadjust.engine.iterate.iteration import History
 from jadjust.engine.jaxtools.dispatch import to_jax
 from jadjust.engine.jaxtools.pytrees import register
-from jadjust.engine.quality.precision import FitInputs, precision
+from jadjust.engine.quality.precision import FitInputs, Index, Name, precision
 from jadjust.engine.status import Status
 from jadjust.errors import InputError
-
-
-def _numbers(*values: Any) -> Any:
-    """NumPy for concrete values, where JAX would compile each operation."""
-    return jnp if is_traced(values) else np
 
 
 @register
@@ -42,20 +37,20 @@ class Fit:
 
     @property
     def converged(self) -> Array:
-        return to_jax(_numbers(self.status).asarray(self.status) == int(Status.CONVERGED))
+        return to_jax(array_module(self.status).asarray(self.status) == int(Status.CONVERGED))
 
     @property
     def reweightings(self) -> Array:
         if self._reweightings is not None:
             return self._reweightings
-        return to_jax(np.zeros(self.status.shape, np.int32))
+        return cast(Array, to_jax(np.zeros(self.status.shape, np.int32)))
 
     @property
     def weight_factors(self) -> Array:
         """What robust reweighting multiplied each weight by; 0 for a missing observation."""
         if self._factors is not None:
             return self._factors
-        xp = _numbers(self.residuals)
+        xp = array_module(self.residuals)
         return to_jax(xp.where(xp.isnan(self.residuals), 0.0, 1.0))
 
     @property
@@ -75,8 +70,8 @@ class Fit:
 
     def variances(self, aposteriori: bool = False) -> Any:
         """The variance of each parameter, in the shape of `params`."""
-        flat = self._scaled(self._precision("variances"), aposteriori)
-        return to_jax(self._source.layout.unflatten(_numbers(flat).asarray(flat)))
+        flat = self._scaled(self._precision("variances")[0], aposteriori)
+        return to_jax(self._source.layout.unflatten(array_module(flat).asarray(flat)))
 
     def covariance(self, aposteriori: bool = False) -> Array:
         """The dense covariance of the flattened parameters; a posteriori times `chi_square/dof`.
@@ -85,26 +80,26 @@ class Fit:
         """
         return self.covariance_times(np.eye(self._source.layout.size), aposteriori)
 
-    def covariance_times(self, matrix: Any, aposteriori: bool = False) -> Array:
+    def covariance_times(self, matrix: ArrayLike, aposteriori: bool = False) -> Array:
         """`covariance() @ matrix`, without forming the covariance."""
-        matrix, size = _numbers(matrix).asarray(matrix, float), self._source.layout.size
-        if matrix.ndim not in (1, 2) or len(matrix) != size:
-            raise InputError(f"the matrix needs {size} rows, but has shape {matrix.shape}")
-        result = self._precision("times", matrix if matrix.ndim == 2 else matrix[:, None])
-        return self._scaled(result if matrix.ndim == 2 else result[..., 0], aposteriori)
+        right, size = array_module(matrix).asarray(matrix, float), self._source.layout.size
+        if right.ndim not in (1, 2) or len(right) != size:
+            raise InputError(f"the matrix needs {size} rows, but has shape {right.shape}")
+        (result,) = self._precision("times", right if right.ndim == 2 else right[:, None])
+        return self._scaled(result if right.ndim == 2 else result[..., 0], aposteriori)
 
     def covariance_blocks(self, aposteriori: bool = False) -> tuple[Array, ...]:
         """For each group, the (m, k, k) covariances among the values that its rows touch."""
         return tuple(self._scaled(block, aposteriori) for block in self._precision("blocks"))
 
-    def __getitem__(self, index: Any) -> "Fit":
+    def __getitem__(self, index: Index) -> "Fit":
         if self.status.ndim == 0:
             raise TypeError("this is one adjustment, not a batch")
         if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
             raise IndexError(f"there is no member {index} in a batch of {len(self.status)}")
 
-        def pick(leaf: Any) -> Any:
-            return to_jax(_numbers(leaf, index).asarray(leaf)[index])
+        def pick(leaf: Values) -> Array:
+            return to_jax(array_module(leaf, index).asarray(leaf)[index])
 
         if self.status.ndim > self._source.batch_axes:
             return jax.tree.map(pick, self)
@@ -127,7 +122,7 @@ class Fit:
                 f"chi_square={float(self.chi_square):.6g}, dof={int(self.dof)}, params={params})"
             )
 
-    def _precision(self, wanted: str, matrix: Any = None) -> Any:
+    def _precision(self, wanted: Name, matrix: Values | None = None) -> tuple[Array, ...]:
         if self.status.ndim > self._source.batch_axes:
             # Under vmap(solve) every leaf has gained an axis.
             return jax.vmap(lambda fit: fit._precision(wanted, matrix))(self)
@@ -135,15 +130,16 @@ class Fit:
         if wanted in known:
             return known[wanted]
         solution = (self.params, self.residuals, self._factors)
-        found = precision(self._source, *solution, wanted, matrix, known.get("factor"))
-        if not is_traced(found):
+        found, factor = precision(self._source, *solution, wanted, matrix, known.get("factor"))
+        if not is_traced(found, factor):
             known.update((name, value) for name, value in found.items() if name != "times")
+            known["factor"] = factor
         return found[wanted]
 
     def _scaled(self, values: Array, aposteriori: bool) -> Array:
         if not aposteriori:
             return values
-        xp = _numbers(values, self.chi_square)
+        xp = array_module(values, self.chi_square)
         dof = xp.asarray(self.dof)
         factor = xp.where(dof > 0, xp.asarray(self.chi_square) / xp.maximum(dof, 1), xp.nan)
         return to_jax(

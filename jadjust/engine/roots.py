@@ -1,13 +1,12 @@
 """Newton's iteration for n equations in n unknowns."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import PyTree, UserFunction, array_module
 from jadjust.engine.fit import Fit
 from jadjust.engine.jaxtools.tracing import trace
 from jadjust.engine.problem.definition import Problem, checked_args
@@ -17,13 +16,18 @@ from jadjust.engine.problem.stop import Stop
 from jadjust.engine.solve import solve
 from jadjust.errors import InputError
 
+# Newton's iteration doubles its digits, so a correction this small leaves only rounding error.
+_TOLERANCE = 1e-10
+# Enough for a double root, at which each step only halves the error.
+_MOST_STEPS = 200
+
 
 def root(
-    equations: Callable[..., Any],
-    start: Any,
+    equations: UserFunction,
+    start: PyTree,
     *,
-    args: tuple[Any, ...] = (),
-    scale: Any = None,
+    args: Sequence[PyTree] = (),
+    scale: ArrayLike | None = None,
     linearizer: Linearizer | None = None,
     stop: Stop | None = None,
     damping: bool = False,
@@ -53,8 +57,8 @@ def root(
             "many of each, and ja.solve takes more equations"
         )
     if stop is None:
-        xp: Any = jnp if is_traced(start) else np
-        size = abs(layout.flatten(start)).max()
-        stop = Stop("absolute", 1e-10 * xp.where((size > 0) & (size < 1), size, 1.0), 200)
+        size = array_module(start).abs(layout.flatten(start)).max()
+        unit = array_module(start).where((size > 0) & (size < 1), size, 1.0)
+        stop = Stop("absolute", _TOLERANCE * unit, _MOST_STEPS)
     problem = Problem(equations, np.zeros(shape), scale, args=args)
     return solve(problem, start, linearizer=linearizer, stop=stop, damping=damping, history=history)

@@ -1,24 +1,27 @@
 """`solve`, `solve_batch` and `solve_conditions`."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
-from jadjust.arrays import is_traced, is_tracing
+from jadjust.arrays import PyTree, UserFunction, Values, is_traced, is_tracing
 from jadjust.engine.batch import paths
 from jadjust.engine.batch.members import many_members, one_member
-from jadjust.engine.batch.routes import route
+from jadjust.engine.batch.routes import PathName, route
 from jadjust.engine.derivatives.implicit import differentiable
 from jadjust.engine.derivatives.tangents import held
-from jadjust.engine.equations.condition_model import formulate
-from jadjust.engine.equations.model import Inputs
+from jadjust.engine.equations.condition_model import ConditionModel
+from jadjust.engine.equations.formulation import formulate
+from jadjust.engine.equations.model import Inputs, Model
 from jadjust.engine.fit import Fit
 from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
 from jadjust.engine.jaxtools.pytrees import as_pytree
 from jadjust.engine.problem.conditions import Conditions
+from jadjust.engine.problem.covariance import Covariance
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout, as_params
@@ -32,7 +35,7 @@ from jadjust.errors import InputError, NotConvergedWarning
 
 def solve(
     problem: Problem,
-    start: Any,
+    start: PyTree,
     *,
     linearizer: Linearizer | None = None,
     robust: Robust | None = None,
@@ -51,28 +54,28 @@ def solve(
     layout = ParameterLayout.of(start)
     inputs = one_member(problem, start, layout)
     model, analysis = formulate(problem, layout)
-    job = make_job(model, linearizer, robust, stop, damping, history)
-    if isinstance(problem, Conditions):
+    job = _job(model, linearizer, robust, stop, damping, history)
+    if isinstance(model, ConditionModel):
         _refuse_gaps(problem, model.form.blocks)
         inputs = inputs._replace(start=model.with_adjusted(inputs.start, inputs.observed))
-    outcome = solve_one(job, analysis, inputs)
-    return finish(outcome, problem, job, layout, None)
+    outcome = _solve_one(job, analysis, inputs)
+    return _fit(outcome, problem, job, layout, None)
 
 
 def solve_batch(
     problem: Problem,
-    start: Any,
+    start: PyTree,
     *,
-    observed: Any = None,
-    sigma: Any = None,
-    args: tuple[Any, ...] | None = None,
+    observed: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    args: Sequence[PyTree] | None = None,
     linearizer: Linearizer | None = None,
     robust: Robust | None = None,
     stop: Stop | None = None,
     damping: bool = True,
     history: bool = False,
     own_starts: bool | None = None,
-    path: str | None = None,
+    path: PathName | None = None,
 ) -> Fit:
     """Adjust many versions of one problem. Every field of the result has a leading batch axis.
 
@@ -88,24 +91,24 @@ def solve_batch(
     start = _start(problem, start)
     inputs, layout = many_members(problem, start, observed, sigma, args, own_starts)
     model, analysis = formulate(problem, layout)
-    job = make_job(model, linearizer, robust, stop, damping, history)
-    if isinstance(problem, Conditions):
+    job = _job(model, linearizer, robust, stop, damping, history)
+    if isinstance(model, ConditionModel):
         inputs = inputs._replace(start=model.with_adjusted(inputs.start, inputs.observed))
-    outcome = solve_many(job, analysis, inputs, problem.observed, path)
-    return finish(outcome, problem, job, layout, inputs)
+    outcome = _solve_many(job, analysis, inputs, problem.observed, path)
+    return _fit(outcome, problem, job, layout, inputs)
 
 
 def solve_conditions(
-    condition: Callable[..., Any],
-    observed: Any,
-    sigma: Any = None,
+    condition: UserFunction,
+    observed: ArrayLike,
+    sigma: ArrayLike | None = None,
     *,
-    start: Any = None,
-    covariance: Any = None,
-    args: tuple[Any, ...] = (),
-    constraints: Callable[..., Any] | None = None,
+    start: PyTree = None,
+    covariance: Covariance | None = None,
+    args: Sequence[PyTree] = (),
+    constraints: UserFunction | None = None,
     pointwise: bool = False,
-    constants: tuple[Any, ...] = (),
+    constants: Sequence[PyTree] = (),
     linearizer: Linearizer | None = None,
     robust: Robust | None = None,
     stop: Stop | None = None,
@@ -126,11 +129,18 @@ def solve_conditions(
         pointwise=pointwise,
         constants=constants,
     )
-    options: Any = {"linearizer": linearizer, "robust": robust, "stop": stop}
-    return solve(problem, start, damping=damping, history=history, **options)
+    return solve(
+        problem,
+        start,
+        linearizer=linearizer,
+        robust=robust,
+        stop=stop,
+        damping=damping,
+        history=history,
+    )
 
 
-def solve_one(job: paths.Job, analysis: Analysis, inputs: Inputs) -> paths.Outcome:
+def _solve_one(job: paths.Job, analysis: Analysis, inputs: Inputs) -> paths.Outcome:
     def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
         return paths.own_factors(job, analysis.single, inputs, np.ones(1, bool), 1, False)
 
@@ -138,8 +148,8 @@ def solve_one(job: paths.Job, analysis: Analysis, inputs: Inputs) -> paths.Outco
     return jax.tree.map(lambda leaf: leaf[0] if is_traced(leaf) else np.asarray(leaf)[0], outcome)
 
 
-def solve_many(
-    job: paths.Job, analysis: Analysis, inputs: Inputs, observed: Any, path: str | None
+def _solve_many(
+    job: paths.Job, analysis: Analysis, inputs: Inputs, observed: Values, path: PathName | None
 ) -> paths.Outcome:
     def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
         traced = is_tracing() or is_traced(job, inputs, observed)
@@ -149,8 +159,13 @@ def solve_many(
     return differentiable(run, job, analysis, inputs)
 
 
-def make_job(
-    model: Any, linearizer: Any, robust: Any, stop: Any, damping: bool, history: bool
+def _job(
+    model: Model | ConditionModel,
+    linearizer: Linearizer | None,
+    robust: Robust | None,
+    stop: Stop | None,
+    damping: bool,
+    history: bool,
 ) -> paths.Job:
     for name, value, kind, example in (
         ("linearizer", linearizer, Linearizer, "ja.Secant()"),
@@ -163,42 +178,44 @@ def make_job(
     return paths.Job(model, linearizer, stop or Stop(), robust, bool(damping), bool(history))
 
 
-def finish(
+def _fit(
     outcome: paths.Outcome,
     problem: Problem,
     job: paths.Job,
     layout: ParameterLayout,
     batch: Inputs | None,
 ) -> Fit:
-    def shaped(values: Any) -> Any:
-        return (
-            None if values is None else values.reshape(values.shape[:-1] + problem.structure.shape)
-        )
+    def shaped(values: Array) -> Array:
+        return values.reshape(values.shape[:-1] + problem.structure.shape)
 
-    warn_unless_converged(outcome.status)
+    _warn_unless_converged(outcome.status)
     adjusted = None
     if isinstance(problem, Conditions):
         params, adjusted = outcome.params[..., : layout.size], outcome.params[..., layout.size :]
         history = outcome.history
         history = history and history._replace(params=history.params[..., : layout.size])
         outcome = outcome._replace(params=params, history=history)
-    arrays = (
-        layout.unflatten(outcome.params),
-        shaped(outcome.residuals),
-        outcome.chi_square,
-        outcome.dof,
-        outcome.iterations,
-        outcome.status,
-        outcome.history,
-        outcome.reweightings,
-        shaped(outcome.factors),
+    outcome = outcome._replace(
+        params=layout.unflatten(outcome.params),
+        residuals=shaped(outcome.residuals),
+        factors=jax.tree.map(shaped, outcome.factors),
     )
-    own = None if batch is None else (batch.sigma, batch.args)
-    source = FitInputs(problem, job.linearizer, own, layout, adjusted)
-    return Fit(*to_jax(arrays), source)  # type: ignore[call-arg]
+    outcome, own = to_jax(outcome), None if batch is None else (batch.sigma, batch.args)
+    return Fit(
+        params=outcome.params,
+        residuals=outcome.residuals,
+        chi_square=outcome.chi_square,
+        dof=outcome.dof,
+        iterations=outcome.iterations,
+        status=outcome.status,
+        history=outcome.history,
+        _reweightings=outcome.reweightings,
+        _factors=outcome.factors,
+        _source=FitInputs(problem, job.linearizer, own, layout, adjusted),
+    )
 
 
-def warn_unless_converged(status: Any) -> None:
+def _warn_unless_converged(status: Values) -> None:
     if is_traced(status) or not np.any(status):
         return
     if np.ndim(status) == 0:
@@ -212,13 +229,13 @@ def warn_unless_converged(status: Any) -> None:
     warnings.warn(text, NotConvergedWarning, stacklevel=4)
 
 
-def _start(problem: Problem, start: Any) -> Any:
+def _start(problem: Problem, start: PyTree) -> PyTree:
     if isinstance(problem, Conditions) and not jax.tree.leaves(start):
         return np.zeros(0)
     return as_params(start)
 
 
-def _refuse_gaps(problem: Conditions, blocks: int) -> None:
+def _refuse_gaps(problem: Problem, blocks: int) -> None:
     if blocks == 1 and not is_traced(problem.observed) and np.isnan(problem.observed).any():
         raise InputError(
             f"observation {int(np.argmax(np.isnan(problem.observed)))} is NaN, but the conditions "
@@ -227,7 +244,7 @@ def _refuse_gaps(problem: Conditions, blocks: int) -> None:
         )
 
 
-def _check_problem(problem: Any) -> None:
+def _check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise InputError(
             f"the first argument must be a ja.Problem, not {type(problem).__name__}; "

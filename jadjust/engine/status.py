@@ -4,7 +4,7 @@ from enum import IntEnum
 
 # Internal states, which no result carries.
 RUNNING = -1
-DEFERRED = -2
+DEFERRED = -2  # left to a more general path
 
 
 class Status(IntEnum):
@@ -49,7 +49,7 @@ _MESSAGES = {
     ),
     Status.MAX_REWEIGHTINGS: (
         "the robust weights did not settle; raise Robust(max_reweightings=...) or use a "
-        "smoother damping function"
+        "smoother weight function"
     ),
     Status.DIVERGED: "the iteration moved away from any solution; start closer or allow damping",
     Status.CYCLING: "the iteration returned to an earlier point; start elsewhere or allow damping",

@@ -1,15 +1,16 @@
 """Dense Cholesky factors, replaced by QR where the normal equations would lose the answer."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jadjust.arrays import Values
 from jadjust.linalg import lapack
-from jadjust.linalg.algebra import Pattern, Stacks
+from jadjust.linalg.algebra import Algebra, Factorization, Pattern, Stacks
 from jadjust.linalg.rows import add_at, product, take, with_zero_row
 
 # Below this pivot ratio, forming AᵀA has cost about half of the digits.
@@ -18,48 +19,50 @@ QR_BELOW = 1e-7
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Dense:
-    """One LAPACK call a member. A factor is the lower triangle L with LLᵀ = N, (B, u, u).
+class Dense(Algebra):
+    """One LAPACK call a member. A factor holds the lower triangle L with LLᵀ = N, (B, u, u).
 
     The R of a QR factorisation is such a factor too. Solving with it gives the semi-normal
     equations, whose error the next iteration corrects, so no Q is kept.
     """
 
-    columns: tuple[Array, ...]
+    columns: tuple[Values, ...]
     size: int = field(metadata={"static": True})
+    # QR resolves pivots down to the square of what Cholesky does.
     resolution: ClassVar[float] = 1e-25
 
     @classmethod
     def analyse(cls, pattern: Pattern) -> "Dense":
-        return cls(tuple(np.asarray(c, np.int32) for c in pattern.columns), pattern.size)  # type: ignore[misc]
+        return cls(tuple(np.asarray(c, np.int32) for c in pattern.columns), pattern.size)
 
-    def factor(self, stacks: Stacks, shift: Array) -> tuple[Array, Array]:
-        return _factor(self, stacks, shift)
+    def factor(self, stacks: Stacks, shift: Array) -> tuple[Factorization, Array]:
+        lower, ratio = _factor(self, stacks, shift)
+        return (lower,), ratio
 
-    def solve(self, factor: Array, right: Array) -> Array:
-        half = lapack.solve_lower(factor, jnp.moveaxis(right, -1, 0))
-        whole = lapack.solve_lower(factor, half, transposed=True)
+    def solve(self, factor: Factorization, right: Array) -> Array:
+        half = lapack.solve_lower(factor[0], jnp.moveaxis(right, -1, 0))
+        whole = lapack.solve_lower(factor[0], half, transposed=True)
         return jnp.moveaxis(whole, 0, -1)
 
-    def inverse(self, factor: Array) -> tuple[Stacks, Array]:
-        root = self.inverse_root(factor)
+    def inverse(self, factor: Factorization) -> tuple[Stacks, Array]:
+        root = self.inverse_root(factor[0])
         full = jnp.einsum("zai,zaj->ijz", root, root)
         padded = jnp.pad(full, ((0, 1), (0, 1), (0, 0))).reshape(-1, full.shape[-1])
         return tuple(take(padded, self._pairs(c)) for c in self.columns), (root**2).sum(1).T
 
-    def row_forms(self, factor: Array, left: Stacks, right: Stacks) -> Stacks:
-        """aN⁻¹bᵀ for each row a of `left` and b of `right`, without the cancellation in N⁻¹."""
-        root = with_zero_row(self.inverse_root(factor).T)
+    def row_forms(self, factor: Factorization, left: Stacks, right: Stacks) -> Stacks:
+        """As (aL⁻ᵀ)(bL⁻ᵀ)ᵀ, which avoids the cancellation in N⁻¹."""
+        root = with_zero_row(self.inverse_root(factor[0]).T)
         forms = []
         for columns, a, b in zip(self.columns, left, right, strict=False):
             block = take(root, columns)
             forms.append((product(a, block) * product(b, block)).sum(2))
         return tuple(forms)
 
-    def inverse_root(self, factor: Array) -> Array:
-        return lapack.solve_lower(factor, jnp.broadcast_to(jnp.eye(self.size), factor.shape))
+    def inverse_root(self, lower: Array) -> Array:
+        return lapack.solve_lower(lower, jnp.broadcast_to(jnp.eye(self.size), lower.shape))
 
-    def _pairs(self, columns: Array) -> Array:
+    def _pairs(self, columns: Values) -> Values:
         return columns[:, :, None] * (self.size + 1) + columns[:, None, :]
 
     def normal(self, stacks: Stacks, shift: Array) -> Array:
@@ -98,7 +101,7 @@ def _factor(algebra: Dense, stacks: Stacks, shift: Array) -> tuple[Array, Array]
         # Reading the state keeps XLA from moving the work out of the loop, where it always runs.
         own, shifted = jax.tree.map(lambda a: jnp.where(state[1], a, 0.0), (stacks, shift))
         parts = algebra.design(own, shift.shape[-1]), algebra.diagonal_matrix(jnp.sqrt(shifted))
-        better = lapack.qr(jnp.concatenate(parts, axis=1), mode="r").mT
+        better = lapack.qr_upper(jnp.concatenate(parts, axis=1)).mT
         return jnp.where(sound[:, None, None], state[0], better), jnp.array(False)
 
     lower = lapack.cholesky(normal, symmetrize=False)
@@ -109,7 +112,9 @@ def _factor(algebra: Dense, stacks: Stacks, shift: Array) -> tuple[Array, Array]
 
 
 @_factor.defjvp
-def _factor_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _factor_jvp(
+    primals: tuple[Dense, Stacks, Array], tangents: tuple[Dense, Stacks, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """dL = L·Φ(L⁻¹ dN L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal."""
     algebra, stacks, _ = primals
     lower, ratio = _factor(*primals)

@@ -1,17 +1,17 @@
-"""A sparse Cholesky factor for each member, computed across the batch by tapes."""
+"""A sparse Cholesky factor for each member, computed across the batch by fixed schedules."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadjust.linalg.algebra import Pattern, Stacks
+from jadjust.arrays import Values
+from jadjust.linalg.algebra import Algebra, Factorization, Pattern, Stacks
 from jadjust.linalg.elimination import Elimination, eliminate
-from jadjust.linalg.rows import SHORT, add_at, product, take, total
-from jadjust.linalg.tape import FIRST, ONE, PIVOT, ZERO, Assignment, play, record, with_head
+from jadjust.linalg.rows import SHORT, add_at, added, row_forms, take, total
+from jadjust.linalg.schedule import FIRST, ONE, PIVOT, ZERO, Assignment, execute, pack, with_head
 
 # Beyond these counts of products, a library call for each member is faster.
 _MOST_WORK = 600_000
@@ -22,23 +22,26 @@ Entries = dict[tuple[int, int], int]
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Lanes:
-    """A factor is a (rows, B) table: the tape's head, 1/L[j, j] for each j, then the rest of L."""
+class Lanes(Algebra):
+    """Each member has one lane of the vector instructions.
+
+    A factor holds one (rows, B) table: the fixed rows of `schedule`, each 1/L[j, j], the rest of L.
+    """
 
     # For each stack, (3, products): two entries of the flattened stack, and the row they add to.
-    assembly: tuple[Array, ...]
+    assembly: tuple[Values, ...]
     # For each stack, (m, k, k): the row that holds each pair of its columns.
-    pairs: tuple[Array, ...]
+    pairs: tuple[Values, ...]
     # 1 in the row ONE and 0 elsewhere, as long as a factor.
-    blank: Array
-    factor_tape: Array
-    solve_tape: Array
-    inverse_tape: Array
+    blank: Values
+    factor_schedule: Values
+    solve_schedule: Values
+    inverse_schedule: Values
     size: int = field(metadata={"static": True})
 
     @classmethod
     def analyse(cls, pattern: Pattern, heights: tuple[int, ...]) -> "Lanes | None":
-        """Record the tapes for stacks of the given heights d, unless that would not pay."""
+        """Build the schedules for stacks of the given heights d, unless that would not pay."""
         shapes = zip(pattern.columns, heights, strict=True)
         if any(d * c.shape[1] ** 2 > 2 * _MOST_BLOCK_WORK for c, d in shapes):
             return None
@@ -52,18 +55,17 @@ class Lanes:
                 entries[i, j] = entries[j, i] = rows
                 rows += 1
         pairs = [_pair_rows(columns, entries) for columns in pattern.columns]
-        tables = (
+        return cls(
             tuple(_assembly(c, p) for c, p in zip(pattern.columns, pairs, strict=True)),
             tuple(pairs),
             (np.arange(rows) == ONE).astype(float),
-            record(_factor_steps(elimination, entries), in_place=True),
-            record(_solve_steps(elimination, entries)),
-            record(_inverse_steps(elimination, entries)),
+            pack(_factor_steps(elimination, entries), in_place=True),
+            pack(_solve_steps(elimination, entries)),
+            pack(_inverse_steps(elimination, entries)),
             pattern.size,
         )
-        return cls(*tables)  # type: ignore[arg-type]
 
-    def factor(self, stacks: Stacks, shift: Array) -> tuple[Array, Array]:
+    def factor(self, stacks: Stacks, shift: Array) -> tuple[Factorization, Array]:
         size, members = shift.shape
         work = jnp.broadcast_to(self.blank[:, None], (len(self.blank), members))
         work = work.at[FIRST : FIRST + size].set(shift)
@@ -75,44 +77,44 @@ class Lanes:
                 products = total(take(flat, left) * take(flat, right), 1)
             work = add_at(work, target, products)
         diagonal = work[FIRST : FIRST + size]
-        work = play(self.factor_tape, work)
-        return work, 1.0 / jnp.max(work[FIRST : FIRST + size] ** 2 * diagonal, axis=0)
+        work = execute(self.factor_schedule, work)
+        return (work,), 1.0 / jnp.max(work[FIRST : FIRST + size] ** 2 * diagonal, axis=0)
 
-    def solve(self, factor: Array, right: Array) -> Array:
+    def solve(self, factor: Factorization, right: Array) -> Array:
         def one(column: Array) -> Array:
-            return play(self.solve_tape, with_head(column), factor)[FIRST:]
+            return execute(self.solve_schedule, with_head(column), factor[0])[FIRST:]
 
         if right.shape[1] == 1:
             return one(right[:, 0])[:, None]
         return jax.lax.map(one, right.swapaxes(0, 1)).swapaxes(0, 1)
 
-    def inverse(self, factor: Array) -> tuple[Stacks, Array]:
+    def inverse(self, factor: Factorization) -> tuple[Stacks, Array]:
         work = self._inverse_table(factor)
         return tuple(take(work, pairs) for pairs in self.pairs), work[FIRST : FIRST + self.size]
 
-    def row_forms(self, factor: Array, left: Stacks, right: Stacks) -> Stacks:
-        """aN⁻¹bᵀ for each row a of `left` and b of `right`, read straight from the table."""
+    def row_forms(self, factor: Factorization, left: Stacks, right: Stacks) -> Stacks:
+        """Read straight from the table, and once for both triangles, which halves the gathers."""
         work = self._inverse_table(factor)
 
-        def form(a: Array, b: Array, pairs: Array) -> Array:
+        def form(a: Array, b: Array, pairs: Values) -> Array:
             width = pairs.shape[1]
             if width > SHORT:
-                return total(product(a, take(work, pairs)) * b, 2)
-            result: Any = 0.0
+                return row_forms(a, take(work, pairs), b)
+            terms = []
             for i in range(width):
                 for j in range(i + 1):
                     both = a[:, :, i] * b[:, :, j]
                     if i != j:
                         both = 2 * both if a is b else both + a[:, :, j] * b[:, :, i]
-                    result += both * take(work, pairs[:, i, j])[:, None]
-            return result
+                    terms.append(both * take(work, pairs[:, i, j])[:, None])
+            return added(terms)
 
         return tuple(map(form, left, right, self.pairs))
 
-    def _inverse_table(self, factor: Array) -> Array:
-        end = FIRST + self.size
-        work = jnp.pad(factor[FIRST:end], ((FIRST, len(factor) - end), (0, 0)))
-        return play(self.inverse_tape, work, factor)
+    def _inverse_table(self, factor: Factorization) -> Array:
+        (table,), end = factor, FIRST + self.size
+        work = jnp.pad(table[FIRST:end], ((FIRST, len(table) - end), (0, 0)))
+        return execute(self.inverse_schedule, work, table)
 
 
 def _pair_rows(columns: np.ndarray, entries: Entries) -> np.ndarray:

@@ -1,13 +1,13 @@
 """Operations on arrays whose last axis is the batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadjust.arrays import PyTree
+from jadjust.arrays import PyTree, Values
 
 T = TypeVar("T")
 
@@ -15,17 +15,17 @@ T = TypeVar("T")
 SHORT = 9
 
 
-def take(table: Array, index: Array) -> Array:
+def take(table: Array, index: Values) -> Array:
     """`table[index]` for indices that the host has checked."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_at(table: Array, index: Array, values: Array) -> Array:
+def add_at(table: Array, index: Values, values: Array) -> Array:
     """Add `values` to the rows `index` of `table`."""
     return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def set_at(table: Array, index: Array, values: Array) -> Array:
+def set_at(table: Array, index: Values, values: Array) -> Array:
     """Write `values` to the rows `index` of `table`."""
     return table.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -48,7 +48,9 @@ def side_by_side(parts: list[Array], axis: int) -> Array:
     return lax.concatenate([jnp.expand_dims(part, axis) for part in parts], axis)
 
 
-def by_column(function: Callable[..., Array], stack: Array, columns: Array) -> list[Array]:
+def by_column(
+    function: Callable[[Array, Values], Array], stack: Array, columns: Values
+) -> list[Array]:
     """`function(entries, columns)` on pieces of a stack: single columns, if they are few."""
     width = stack.shape[2]
     if width > SHORT:
@@ -56,23 +58,31 @@ def by_column(function: Callable[..., Array], stack: Array, columns: Array) -> l
     return [function(stack[:, :, j : j + 1], columns[:, j : j + 1]) for j in range(width)]
 
 
+def added(parts: Sequence[Array]) -> Array:
+    """The sum of the arrays, without the addition of 0 that `sum` begins with."""
+    return sum(parts[1:], parts[0])
+
+
 def total(values: Array, axis: int) -> Array:
     """Sum over one axis. XLA fuses a short written-out sum with its inputs, but no reduction."""
     length = values.shape[axis]
     if not 0 < length <= SHORT:
         return values.sum(axis)
-    parts = [lax.index_in_dim(values, i, axis, keepdims=False) for i in range(length)]
-    return sum(parts[1:], parts[0])
+    return added([lax.index_in_dim(values, i, axis, keepdims=False) for i in range(length)])
 
 
 def product(left: Array, right: Array) -> Array:
     """Matrix products of (m, a, b, B) and (m, b, c, B), where either B may be 1."""
     if 0 < left.shape[2] <= SHORT:
-        parts = [left[:, :, j, None] * right[:, None, j] for j in range(left.shape[2])]
-        return sum(parts[1:], parts[0])
+        return added([left[:, :, j, None] * right[:, None, j] for j in range(left.shape[2])])
     if left.shape[-1] == 1:
         return jnp.einsum("mab,mbcz->macz", left[..., 0], right)
     return jnp.einsum("mabz,mbcz->macz", left, right)
+
+
+def row_forms(left: Array, matrices: Array, right: Array) -> Array:
+    """aQbᵀ for each row a of `left` and b of `right`, (m, d, k, B), with its block's (k, k) Q."""
+    return total(product(left, matrices) * right, 2)
 
 
 def invert_in_order(matrix: Array) -> tuple[Array, Array]:

@@ -1,13 +1,12 @@
 """One factor for a whole batch."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadjust.linalg.algebra import Algebra, Stacks
+from jadjust.linalg.algebra import Algebra, Factorization, Stacks
 
 # Up to this size a product with the inverse beats two triangular solves.
 _EXPLICIT_UP_TO = 1000
@@ -15,20 +14,29 @@ _EXPLICIT_UP_TO = 1000
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Shared:
-    """Factors one member, and then solves for any number of members with that factor."""
+class Shared(Algebra):
+    """Factors one member, and then solves for any number of members with that factor.
+
+    A factor is that of `single`, followed by N⁻¹, which is empty for a large problem.
+    """
 
     single: Algebra
 
-    def factor(self, stacks: Stacks, shift: Array) -> tuple[Any, Array]:
+    def factor(self, stacks: Stacks, shift: Array) -> tuple[Factorization, Array]:
         factor, ratio = self.single.factor(stacks, shift)
-        size = shift.shape[0]
-        if size <= _EXPLICIT_UP_TO:
-            factor = self.single.solve(factor, jnp.eye(size)[..., None])[..., 0]
-        return factor, ratio
+        inverse = jnp.zeros(0)
+        if len(shift) <= _EXPLICIT_UP_TO:
+            inverse = self.single.solve(factor, jnp.eye(len(shift))[..., None])[..., 0]
+        return (*factor, inverse), ratio
 
-    def solve(self, factor: Any, right: Array) -> Array:
+    def solve(self, factor: Factorization, right: Array) -> Array:
         columns = right.reshape(len(right), -1)
-        if len(right) <= _EXPLICIT_UP_TO:
-            return (factor @ columns).reshape(right.shape)
-        return self.single.solve(factor, columns[..., None]).reshape(right.shape)
+        if factor[-1].size:
+            return (factor[-1] @ columns).reshape(right.shape)
+        return self.single.solve(factor[:-1], columns[..., None]).reshape(right.shape)
+
+    def inverse(self, factor: Factorization) -> tuple[Stacks, Array]:
+        return self.single.inverse(factor[:-1])
+
+    def row_forms(self, factor: Factorization, left: Stacks, right: Stacks) -> Stacks:
+        return self.single.row_forms(factor[:-1], left, right)

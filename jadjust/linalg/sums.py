@@ -1,23 +1,25 @@
 """Sums of rows by destination, mostly by gathers, which XLA runs faster than a scatter."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadjust.linalg.rows import add_at, take
+from jadjust.arrays import Values
+from jadjust.linalg.rows import add_at, added, take
 
+# Each gather is written out, and so adds to the time of compiling.
 _MOST_GATHERS = 20
 # What a scattered row costs, in gathered ones.
 _SCATTER_COST = 4
 
 
 class Sums(NamedTuple):
-    gathered: Any  # (w, size): the first w terms of each sum
-    used: Any  # (w, size, 1): false where a sum has fewer
-    rest: Any  # (2, r): the remaining terms, and their sums
-    destinations: Any
+    gathered: Values  # (w, size): the first w terms of each sum
+    used: Values  # (w, size, 1): false where a sum has fewer
+    rest: Values  # (2, r): the remaining terms, and their sums
+    destinations: Values
 
     @classmethod
     def analyse(cls, destinations: np.ndarray, size: int) -> "Sums":
@@ -42,5 +44,5 @@ class Sums(NamedTuple):
             jnp.where(used, take(terms, rows), 0.0)
             for rows, used in zip(self.gathered, self.used, strict=True)
         ]
-        sums = sum(parts[1:], parts[0])
+        sums = added(parts)
         return add_at(sums, self.rest[1], take(terms, self.rest[0])) if self.rest.size else sums

@@ -1,13 +1,13 @@
 """Checks what a user passes for a batch, and gives every array a leading axis of members."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jadjust.arrays import is_traced
-from jadjust.engine.equations.condition_model import formulate
+from jadjust.arrays import PyTree, Values, array_module, is_traced, on_host
+from jadjust.engine.equations.formulation import formulate
 from jadjust.engine.equations.model import Inputs
 from jadjust.engine.problem.covariance import as_floats
 from jadjust.engine.problem.definition import Problem, checked_args
@@ -15,17 +15,22 @@ from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.errors import InputError
 
 
-def one_member(problem: Problem, start: Any, layout: ParameterLayout) -> Inputs:
+def one_member(problem: Problem, start: PyTree, layout: ParameterLayout) -> Inputs:
     flat = layout.flatten(start)
     if not is_traced(flat) and not np.isfinite(flat).all():
         bad = int(np.argmin(np.isfinite(flat)))
         raise InputError(f"start must be finite, but parameter {bad} is {flat[bad]}")
-    args = jax.tree.map(lambda leaf: _host(leaf)[None], problem.args)
+    args = jax.tree.map(lambda leaf: on_host(leaf)[None], problem.args)
     return Inputs(flat[None], _row(problem.observed), _row(problem.sigma), args)
 
 
 def many_members(
-    problem: Problem, start: Any, observed: Any, sigma: Any, args: Any, own_starts: bool | None
+    problem: Problem,
+    start: PyTree,
+    observed: ArrayLike | None,
+    sigma: ArrayLike | None,
+    args: Sequence[PyTree] | None,
+    own_starts: bool | None,
 ) -> tuple[Inputs, ParameterLayout]:
     shape = problem.structure.shape
     counts: dict[str, int] = {}
@@ -67,17 +72,13 @@ def many_members(
     return Inputs(flat if own_starts else flat[None], observed, sigma, args), layout
 
 
-def _host(value: Any) -> Any:
-    return value if is_traced(value) else np.asarray(value)
+def _row(values: Values) -> Values:
+    return on_host(values).reshape(1, -1)
 
 
-def _row(values: Any) -> Any:
-    return _host(values).reshape(1, -1)
-
-
-def _sigmas(sigma: Any, shape: tuple[int, ...], counts: dict[str, int]) -> Any:
+def _sigmas(sigma: ArrayLike, shape: tuple[int, ...], counts: dict[str, int]) -> Values:
     sigma = as_floats(sigma, "sigma")
-    xp: Any = jnp if is_traced(sigma) else np
+    xp = array_module(sigma)
     members = len(sigma) if sigma.ndim > len(shape) else 1
     if sigma.ndim > len(shape) and (members > 1 or not counts):
         counts["sigma"] = members
@@ -91,7 +92,7 @@ def _sigmas(sigma: Any, shape: tuple[int, ...], counts: dict[str, int]) -> Any:
         ) from None
 
 
-def _refuse_sigmas(sigma: Any, observed: Any) -> None:
+def _refuse_sigmas(sigma: Values, observed: Values) -> None:
     """A NaN gives its member a status, but a sigma that is not positive is a mistake."""
     if is_traced(sigma, observed) or sigma.min() > 0:
         return
@@ -104,27 +105,29 @@ def _refuse_sigmas(sigma: Any, observed: Any) -> None:
         )
 
 
-def _arguments(shared: tuple[Any, ...], given: Any, counts: dict[str, int]) -> tuple[Any, ...]:
+def _arguments(
+    shared: tuple[PyTree, ...], given: Sequence[PyTree] | None, counts: dict[str, int]
+) -> tuple[PyTree, ...]:
     given = shared if given is None else checked_args(given)
     if jax.tree.structure(given) != jax.tree.structure(shared):  # type: ignore[operator]
         raise InputError("args must be built like the problem's args, with the same entries")
 
-    def with_members(path: Any, old: Any, new: Any) -> Any:
+    def with_members(path: jax.tree_util.KeyPath, old: Values, new: Values) -> Values:
         name = "args" + jax.tree_util.keystr(path)
         if new.shape == old.shape:
-            return _host(new)[None]
+            return on_host(new)[None]
         if new.shape[1:] != old.shape:
             raise InputError(
                 f"{name} has shape {new.shape}; it must have the problem's shape {old.shape}, "
                 "or that after a leading axis of members"
             )
         counts[name] = len(new)
-        return _host(new)
+        return on_host(new)
 
     return jax.tree_util.tree_map_with_path(with_members, shared, given)
 
 
-def _has_own_starts(problem: Problem, start: Any, members: int | None) -> bool:
+def _has_own_starts(problem: Problem, start: PyTree, members: int | None) -> bool:
     """Whether `start` has a batch axis. Only the model knows the shape of its parameters."""
     leaves = jax.tree.leaves(start)
     if any(leaf.ndim == 0 or leaf.size == 0 for leaf in leaves):

@@ -2,30 +2,43 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadjust.engine.equations.model import Inputs
+from jadjust.arrays import Values
+from jadjust.engine.equations.condition_model import ConditionModel
+from jadjust.engine.equations.formulation import system_of
+from jadjust.engine.equations.least_squares import LeastSquares
+from jadjust.engine.equations.model import Inputs, Model
+from jadjust.engine.equations.system import F, Factor, L, System, linearized
 from jadjust.engine.iterate import iteration
-from jadjust.engine.iterate.iteration import Frozen, History, Reference
-from jadjust.engine.iterate.safeguards import Damping, HandOn, Watch
+from jadjust.engine.iterate.convergence import Resolution
+from jadjust.engine.iterate.iteration import Frozen, History
+from jadjust.engine.iterate.safeguards import Deferral, FullSteps, LevenbergMarquardt
 from jadjust.engine.jaxtools.chunks import map_chunks, run_to_end
 from jadjust.engine.jaxtools.compiling import program
 from jadjust.engine.jaxtools.pytrees import STATIC, choose, members_last, register
+from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import reweighting, shared_factor
 from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.shared_factor import Reference
 from jadjust.engine.status import DEFERRED, RUNNING, Status
+from jadjust.linalg.algebra import Algebra
 from jadjust.linalg.shared import Shared
 
-# Members with a smaller pivot ratio are handed on to the path that has QR.
-WEAK_RATIO = 1e-9
+# Members with a smaller pivot ratio are deferred to the path that has QR.
+_WEAK_RATIO = 1e-9
 # A frozen factor serves while the columns of the design matrix drift less than this.
 _MOST_DRIFT = 0.2
+# After this many iterations, factoring anew is cheaper than going on.
 _MOST_FROZEN_ITERATIONS = 12
+# The shared factor is taken after at most so many steps from the start, less one.
+_REFERENCE_ATTEMPTS = 3
 
 
 @register
@@ -33,8 +46,8 @@ _MOST_FROZEN_ITERATIONS = 12
 class Job:
     """Everything but the members' own numbers."""
 
-    model: Any
-    linearizer: Any
+    model: Model | ConditionModel
+    linearizer: Linearizer
     stop: Stop
     robust: Robust | None
     damping: bool = field(metadata=STATIC)
@@ -42,14 +55,14 @@ class Job:
 
 
 class Outcome(NamedTuple):
-    params: Any
-    residuals: Any
-    chi_square: Any
-    dof: Any
-    iterations: Any
-    status: Any
-    reweightings: Any = None
-    factors: Any = None
+    params: Array
+    residuals: Array
+    chi_square: Array
+    dof: Array
+    iterations: Array
+    status: Array
+    reweightings: Array | None = None
+    factors: Array | None = None
     history: History | None = None
 
 
@@ -58,32 +71,37 @@ class Progress(NamedTuple):
     weights: reweighting.Reweighting | None
 
     def phase(self) -> Array:
-        """0 for a finished member, 2 for one whose next pass is a costly sprint, and else 1."""
+        """0 for a finished member, 2 for one that is due for low-rank updates, and else 1."""
         running = (self.state.status == RUNNING).astype(jnp.int32)
-        return running if self.weights is None else running * (1 + self.weights.creeping)
+        return running if self.weights is None else running * (1 + self.weights.slow)
 
 
-@program("chunk", "hands_on")
+def is_weak(factor: Factor) -> Array:
+    return ~(factor.ratio > _WEAK_RATIO)
+
+
+@program("chunk", "may_defer")
 def own_factors(
-    job: Job, algebra: Any, inputs: Inputs, wanted: Array, chunk: int, hands_on: bool
+    job: Job, algebra: Algebra, inputs: Inputs, wanted: Values, chunk: int, may_defer: bool
 ) -> Outcome:
     """The whole method: each member is factored anew in every iteration."""
 
-    def system_of(part: Inputs) -> Any:
-        return job.model.system(part, algebra, job.linearizer)
+    own_system = partial(system_of, job.model, algebra=algebra, linearizer=job.linearizer)
 
     def begin(part: Inputs, wanted: Array) -> Progress:
-        system, params = system_of(part), _starts(part, len(wanted))
-        guard = (Damping if job.damping else Watch).at(params, system.constraint_count)
+        system, params = own_system(part), _starts(part, len(wanted))
+        safeguard = (LevenbergMarquardt if job.damping else FullSteps).at(
+            params, system.constraint_count
+        )
         length = job.stop.max_iterations if job.history else 0
-        state = iteration.begin(system, params, guard, system.first_steps(params), length)
+        state = iteration.begin(system, params, safeguard, system.first_steps(params), length)
         state = state._replace(status=jnp.where(wanted, state.status, DEFERRED))
         if job.robust is None:
             return Progress(state, None)
         return Progress(state, reweighting.begin(job.robust, len(part.observed), len(wanted)))
 
     def stepper(part: Inputs) -> Callable[[Progress], Progress]:
-        system = system_of(part)
+        system = own_system(part)
 
         def step(now: Progress) -> Progress:
             if job.robust is None or now.weights is None:
@@ -92,15 +110,15 @@ def own_factors(
                 state, weights, work = reweighting.advance(
                     system, job.stop, job.robust, now.state, now.weights
                 )
-            if hands_on:
-                weak = ~(work.factor.ratio > WEAK_RATIO) & jnp.isfinite(work.rounding)
+            if may_defer:
+                weak = is_weak(work.factor) & jnp.isfinite(work.rounding)
                 state = state._replace(status=jnp.where(weak, DEFERRED, state.status))
             return Progress(state, weights)
 
         return step
 
     def finish(part: Inputs, last: Progress) -> Outcome:
-        system = current = system_of(part)
+        system = current = own_system(part)
         if job.robust is not None and last.weights is not None:
             current = reweighting.weighted_system(system, job.robust, last.weights)
         outcome = _outcome(system, current, last.state, system.residuals(last.state.params))
@@ -115,16 +133,18 @@ def own_factors(
 
 
 @program()
-def shared_reference(job: Job, algebra: Any, inputs: Inputs) -> Reference:
+def shared_reference(job: Job, algebra: Algebra, inputs: Inputs) -> Reference:
     """One factor for all members, taken near the solution of the one member in `inputs`."""
     part = members_last(inputs)
-    system = job.model.system(part, Shared(algebra), job.linearizer, complete=True)
+    system = _least_squares(job, part, Shared(algebra), complete=True)
 
     def attempt(params: Array) -> tuple[Reference, Array]:
         frozen, local = _freeze(system, params)
         return Reference(frozen, params, local), params + system.step(frozen.factor, local).change
 
-    def improve(best: Any, first: Array) -> tuple[Any, None]:
+    def improve(
+        best: tuple[Reference, Array], first: Array
+    ) -> tuple[tuple[Reference, Array], None]:
         new = attempt(jnp.where(first, part.start, best[1]))
         now, before = new[0], best[0]
         # Only a nearly linear step is sure to stay by the minimum that the start would lead to.
@@ -134,35 +154,35 @@ def shared_reference(job: Job, algebra: Any, inputs: Inputs) -> Reference:
         return jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, best), None
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, part.start))
-    return lax.scan(improve, blank, jnp.arange(3) == 0)[0][0]
+    return lax.scan(improve, blank, jnp.arange(_REFERENCE_ATTEMPTS) == 0)[0][0]
 
 
 @program()
-def with_tests(job: Job, algebra: Any, inputs: Inputs, shared: Reference) -> Reference:
+def with_tests(job: Job, algebra: Algebra, inputs: Inputs, shared: Reference) -> Reference:
     """The reference with its redundancy numbers and covariance blocks."""
-    system = job.model.system(members_last(inputs), algebra, job.linearizer, complete=True)
-    factor = system.factor(shared.local, shared.frozen.diagonal)
+    system = _least_squares(job, members_last(inputs), Shared(algebra), complete=True)
+    factor = shared.frozen.factor
     return shared._replace(
-        redundancy=system.spread(factor, shared.local).redundancy,
+        redundancy=system.residual_precision(factor, shared.local).redundancy,
         covariances=system.covariance_blocks(factor)[0],
     )
 
 
 @program("chunk")
 def frozen_factors(
-    job: Job, algebra: Any, shared: Reference | None, inputs: Inputs, wanted: Array, chunk: int
+    job: Job, algebra: Algebra, shared: Reference | None, inputs: Inputs, wanted: Values, chunk: int
 ) -> Outcome:
     """Factor once, for all members or for each at its start, and iterate x ← x − N₀⁻¹J(x)ᵀP r(x).
 
-    The fixed point is the exact solution. A member that does not reach it quickly is handed on.
+    The fixed point is the exact solution. A member that does not reach it quickly is deferred.
     """
     algebra = algebra if shared is None else Shared(algebra)
 
     def solve(part: Inputs, wanted: Array) -> Outcome:
-        system = job.model.system(part, algebra, job.linearizer, complete=shared is not None)
+        system = _least_squares(job, part, algebra, complete=shared is not None)
         params = _starts(part, len(wanted))
         frozen, local = (shared.frozen, None) if shared else _freeze(system, params)
-        state, origin = iteration.begin(system, params, HandOn(), None), params
+        state, origin = iteration.begin(system, params, Deferral(), None), params
         if shared and len(inputs.start) == 1:
             local, origin = system.relocated(shared.local, shared.params), shared.params
         if local is not None:
@@ -170,7 +190,7 @@ def frozen_factors(
             step = system.step(frozen.factor, local)
             state = iteration.after_step(state, origin + step.change, step.size)
         rounding = system.rounding(shared.params if shared else params, frozen.diagonal)
-        sound = wanted & (frozen.factor.ratio > WEAK_RATIO)
+        sound = wanted & ~is_weak(frozen.factor)
         state = state._replace(status=jnp.where(sound, state.status, DEFERRED))
         cap = min(job.stop.max_iterations, _MOST_FROZEN_ITERATIONS)
         stop = Stop(job.stop.rule, job.stop.tolerance, cap)
@@ -189,35 +209,43 @@ def frozen_factors(
         state = _kept_if(state, drift < _MOST_DRIFT)
         if job.robust is None or shared is None:
             return _outcome(system, system, state, system.residuals(state.params))
-        return _reweighted(job, system, shared, state, rounding)
+        return _reweighted(job.robust, job.stop, system, shared, state, rounding)
 
     return map_chunks(solve, chunk, inputs, wanted)
 
 
 def _reweighted(
-    job: Any, system: Any, shared: Reference, state: iteration.State, rounding: Array
+    robust: Robust,
+    stop: Stop,
+    system: LeastSquares,
+    shared: Reference,
+    state: iteration.State,
+    rounding: Array,
 ) -> Outcome:
     """Carry on from least squares to a robust estimate, still with the shared factor."""
-
-    def linearize(params: Array) -> Any:
-        return system.linearize(params, shared.frozen.steps, state.memory)
-
-    scatter = jnp.sqrt(state.last_cost / jnp.maximum(system.dof, 1))
-    start = shared_factor.Start(
-        state.params,
-        state.status == Status.CONVERGED,
-        linearize,
-        job.stop.tolerance * jnp.minimum(scatter, 1.0),
-        4 * jnp.sqrt(rounding) + job.linearizer.accuracy * jnp.sqrt(state.last_cost),
+    linearize = partial(system.linearize, steps=shared.frozen.steps, memory=state.memory)
+    accuracy = system.linearizer.accuracy
+    least = Resolution.at(state.last.cost, system.dof, rounding, accuracy)
+    start = shared_factor.PlainSolution(
+        params=state.params,
+        solved=state.status == Status.CONVERGED,
+        linearize=linearize,
+        tolerance=least.unit * stop.tolerance,
+        noise=least.shortest_step + accuracy * jnp.sqrt(state.last.cost),
     )
-    found = shared_factor.run(system, job.robust, shared, start)
+    found = shared_factor.run(system, robust, shared, start)
     local = linearize(found.params)
     sound = found.sound & (system.drift(local, shared.frozen.diagonal) < _MOST_DRIFT)
     ended = state._replace(params=found.params, iterations=state.iterations + found.iterations)
     weighted = system.reweighted(found.factors)
     outcome = _outcome(system, weighted, _kept_if(ended, sound), local.residuals)
-    factors = job.model.to_user(found.factors)
+    factors = system.model.to_user(found.factors)
     return outcome._replace(reweightings=found.reweightings, factors=factors)
+
+
+def _least_squares(job: Job, part: Inputs, algebra: Algebra, complete: bool) -> LeastSquares:
+    assert isinstance(job.model, Model), "a frozen factor cannot serve conditions"
+    return LeastSquares.of(job.model, part, algebra, job.linearizer, complete)
 
 
 def _is_running(state: iteration.State) -> Array:
@@ -229,8 +257,8 @@ def _kept_if(state: iteration.State, sound: Array) -> iteration.State:
     return state._replace(status=jnp.where(kept, state.status, DEFERRED))
 
 
-def _freeze(system: Any, params: Array) -> tuple[Frozen, Any]:
-    local = system.linearize(params, system.first_steps(params), system.first_memory(params))
+def _freeze(system: System[L, F], params: Array) -> tuple[Frozen[F], L]:
+    local = linearized(system, params)
     diagonal = system.diagonal(local)
     steps = system.steps(params, diagonal, local.cost) if system.linearizer.uses_steps else None
     return Frozen(system.factor(local, diagonal), diagonal, steps), local
@@ -240,15 +268,17 @@ def _starts(part: Inputs, members: int) -> Array:
     return jnp.broadcast_to(part.start, (len(part.start), members))
 
 
-def _outcome(system: Any, weighted: Any, state: iteration.State, residuals: Array) -> Outcome:
+def _outcome(
+    system: System[L, F], weighted: System[L, F], state: iteration.State, residuals: Array
+) -> Outcome:
     chi_square = weighted.cost(residuals)
     broken = (state.status == Status.CONVERGED) & ~jnp.isfinite(chi_square)
     return Outcome(
-        state.params,
-        system.model.to_user(jnp.where(system.present, residuals, jnp.nan)),
-        chi_square,
-        jnp.broadcast_to(weighted.dof, state.status.shape),
-        state.iterations,
-        jnp.where(broken, Status.NOT_FINITE, state.status).astype(jnp.int32),
+        params=state.params,
+        residuals=system.model.to_user(jnp.where(system.present, residuals, jnp.nan)),
+        chi_square=chi_square,
+        dof=jnp.broadcast_to(weighted.dof, state.status.shape),
+        iterations=state.iterations,
+        status=jnp.where(broken, Status.NOT_FINITE, state.status).astype(jnp.int32),
         history=state.history,
     )

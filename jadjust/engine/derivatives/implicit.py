@@ -2,30 +2,41 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import Values, is_traced
 from jadjust.engine.batch import paths
 from jadjust.engine.batch.paths import Job, Outcome
 from jadjust.engine.derivatives.masking import masked
-from jadjust.engine.derivatives.stationary import linearized, stationary
+from jadjust.engine.derivatives.stationary import stationary
 from jadjust.engine.derivatives.tangents import attach, held
+from jadjust.engine.equations.condition_model import ConditionModel
+from jadjust.engine.equations.formulation import system_of
+from jadjust.engine.equations.helmert import GaussHelmert
+from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.equations.model import Inputs, Model
+from jadjust.engine.equations.system import F, L, System, factored, linearized
 from jadjust.engine.jaxtools.pytrees import members_first, members_last
-from jadjust.engine.problem.linearizers import Autodiff, Secant
+from jadjust.engine.problem.linearizers import Autodiff, Linearizer, Secant
 from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.robust import reweighting
+from jadjust.engine.robust.settings import Robust
 from jadjust.engine.status import Status
 from jadjust.errors import InputError
+from jadjust.linalg.algebra import Algebra
+
+T = TypeVar("T")
 
 # By how much of its length a column of differences may miss the exact one.
 _SAME_JACOBIAN = 3e-3
 # Robust factors that are further than this from their own fixed point have not reached it.
 _SAME_FACTOR = 1e-3
+# Nor can they be nearer to it than a few times the tolerance at which reweighting stopped.
+_TOLERANCES = 10
 
 
 def differentiable(
@@ -39,17 +50,31 @@ def differentiable(
     return attach(_outcome, analysis, outcome, sound, job, inputs)
 
 
+class Linearizing(NamedTuple):
+    """What the statistics of all members share."""
+
+    model: Model | ConditionModel
+    linearizer: Linearizer
+    matrix: Values | None  # what the covariance is to be multiplied with
+
+
+class Solutions(NamedTuple):
+    """The members' own part: `inputs.start` holds the solutions."""
+
+    inputs: Inputs
+    factors: Values | None  # the robust weight factors
+
+
 def differentiable_statistics(
-    run: Callable[[Any, Any], Any],
-    of_one: Callable[..., Any],
+    run: Callable[[Linearizing, Solutions], T],
+    of_one: Callable[[Algebra, Linearizing, Solutions, T], T],
     analysis: Analysis,
-    shared: tuple[Any, ...],
-    own: tuple[Any, ...],
-) -> Any:
+    shared: Linearizing,
+    own: Solutions,
+) -> T:
     """`run(shared, own)`: the statistics of all members, the first of them NaN where singular.
 
-    `shared` is (model, linearizer, matrix), and `own` (inputs, factors). They are differentiated
-    as `of_one(algebra, shared, own, names)`, where `names` are the keys of the result.
+    They are differentiated as `of_one(algebra, shared, own, values)`, which computes them again.
     """
     if not is_traced(shared, own):
         return run(shared, own)
@@ -60,40 +85,47 @@ def differentiable_statistics(
 
 
 @dataclass(frozen=True)
-class _Statistics:
-    of_one: Callable[..., Any]
+class _Statistics(Generic[T]):
+    of_one: Callable[[Algebra, Linearizing, Solutions, T], T]
 
-    def __call__(self, algebra: Any, shared: Any, own: Any, values: Any) -> tuple[Any, Array]:
-        (model, linearizer, matrix), inputs = shared, members_last(own[0])
+    def __call__(
+        self, algebra: Algebra, shared: Linearizing, own: Solutions, values: T
+    ) -> tuple[T, Array]:
+        (model, linearizer, matrix), inputs = shared, members_last(own.inputs)
         _refuse_linearizer(model, linearizer)
-        exact = masked(model, inputs), Autodiff(), matrix
-        system = model.system(inputs, algebra, linearizer)
-        system = system.with_residuals(inputs.start, system.observed)
-        return self.of_one(algebra, exact, own, tuple(values)), _is_exact(system, inputs.start)
+        exact, params = (
+            Linearizing(masked(model, inputs), Autodiff(), matrix),
+            jnp.asarray(inputs.start),
+        )
+        system = system_of(model, inputs, algebra, linearizer)
+        system = system.with_residuals(params, system.observed)
+        return self.of_one(algebra, exact, own, values), _is_exact(system, params)
 
 
 class _Setting(NamedTuple):
     """All that one member's solution depends on, with the member on the last axis."""
 
-    job: Any
-    algebra: Any
+    job: Job
+    algebra: Algebra
     inputs: Inputs
     kept: Array | None = None  # 0 for what a screen has removed, and 1 for the rest
     weights: reweighting.Reweighting | None = None
 
 
-def _outcome(algebra: Any, job: Job, inputs: Inputs, found: Outcome) -> tuple[Outcome, Array]:
+def _outcome(algebra: Algebra, job: Job, inputs: Inputs, found: Outcome) -> tuple[Outcome, Array]:
     _refuse_linearizer(job.model, job.linearizer)
     setting, found = _Setting(job, algebra, members_last(inputs)), members_last(found)
-    valid = _is_exact(job.model.system(setting.inputs, algebra, job.linearizer), found.params)
+    valid = _is_exact(system_of(job.model, setting.inputs, algebra, job.linearizer), found.params)
     if job.robust is not None:
-        setting = _with_reweighting(setting, found)
+        setting = _with_reweighting(setting, job.robust, found)
     params = stationary(_weighted, found.params, setting)
     system, current = _plain(setting), _weighted(params, setting)
     residuals, factors = system.residuals(params), None
-    if job.robust is not None:
+    if job.robust is not None and found.factors is not None:
         factors = job.model.to_user(jnp.where(system.present, _factors(params, setting), 0.0))
-        valid &= jnp.all(abs(factors - found.factors) <= _SAME_FACTOR + 10 * job.robust.tolerance)
+        valid &= jnp.all(
+            abs(factors - found.factors) <= _SAME_FACTOR + _TOLERANCES * job.robust.tolerance
+        )
         if not isinstance(job.model, Model):
             # A point that has lost all weight is no longer adjusted, and rests where it was.
             before, now = (job.model.by_block(s.present).any(1) for s in (system, current))
@@ -108,31 +140,32 @@ def _outcome(algebra: Any, job: Job, inputs: Inputs, found: Outcome) -> tuple[Ou
     return members_first(outcome), valid
 
 
-def _plain(setting: _Setting) -> Any:
+def _plain(setting: _Setting) -> System[Any, Any]:
     model = masked(setting.job.model, setting.inputs)
-    return model.system(setting.inputs, setting.algebra, Autodiff())
+    return system_of(model, setting.inputs, setting.algebra, Autodiff())
 
 
-def _screened(setting: _Setting) -> Any:
+def _screened(setting: _Setting) -> System[Any, Any]:
     return _plain(setting) if setting.kept is None else _plain(setting).reweighted(setting.kept)
 
 
-def _weighted(params: Array, setting: _Setting) -> Any:
-    if setting.weights is None:
+def _weighted(params: Array, setting: _Setting) -> System[Any, Any]:
+    if setting.weights is None or setting.job.robust is None:
         return _screened(setting)
     weights = setting.weights._replace(factors=_factors(params, setting))
     return reweighting.weighted_system(_plain(setting), setting.job.robust, weights)
 
 
-def _factors(params: Array, setting: Any) -> Array:
+def _factors(params: Array, setting: _Setting) -> Array:
     system, robust, weights = _screened(setting), setting.job.robust, setting.weights
+    assert robust is not None and weights is not None
     sizes = reweighting.sizes(system, robust, system.residuals(params), weights.deviation)
     factors = robust.weight_factors(sizes, weights.count)
     return factors if setting.kept is None else factors * setting.kept
 
 
-def _with_reweighting(setting: _Setting, found: Outcome) -> _Setting:
-    robust = setting.job.robust
+def _with_reweighting(setting: _Setting, robust: Robust, found: Outcome) -> _Setting:
+    assert found.factors is not None and found.reweightings is not None
     _refuse_reweighting(robust)
     factors = setting.job.model.to_internal(found.factors)
     setting = setting._replace(kept=None if robust.screen is None else jnp.sign(factors))
@@ -143,37 +176,35 @@ def _with_reweighting(setting: _Setting, found: Outcome) -> _Setting:
 def _first_deviation(setting: _Setting) -> Array:
     """What the ordinary scheme standardizes with: it depends on the first adjustment's solution."""
     job, algebra, inputs, kept, _ = held(setting)
-    screen = None if kept is None else replace(job.robust, function=jnp.ones_like)
+    screen = (
+        None if kept is None or job.robust is None else replace(job.robust, function=jnp.ones_like)
+    )
     job = replace(job, robust=screen, history=False)
     first = paths.own_factors(job, algebra, members_first(inputs), jnp.ones(1, bool), 1, False)
-    # The damping settings play no part here, and without them tuning skips this derivative.
+    # The robust settings play no part here, and without them tuning skips this derivative.
     setting = setting._replace(job=replace(setting.job, robust=None))
     params = stationary(_weighted, first.params.T, setting)
     system = _screened(setting)
-    local = linearized(system, params)
-    return system.spread(system.factor(local, system.diagonal(local)), local).deviation
+    return system.residual_precision(*factored(system, params)).deviation
 
 
-def _is_exact(system: Any, params: Array) -> Array:
+def _is_exact(system: System[L, F], params: Array) -> Array:
     """Whether JAX sees the slopes that the linearizer saw. A model may hide some from it."""
     if isinstance(system.linearizer, Autodiff):
         return jnp.array(True)
-    rough = linearized(replace(system, linearizer=Secant()), params)
-    exact = linearized(replace(system, linearizer=Autodiff()), params)
-    if isinstance(system.model, Model):
-        miss, agree = (
-            exact._replace(stacks=jax.tree.map(jnp.subtract, rough.stacks, exact.stacks)),
-            True,
-        )
-    else:
-        miss = exact._replace(design=rough.design - exact.design)
-        agree = abs(rough.basis - exact.basis).max() <= _SAME_JACOBIAN
-    size = len(params) if isinstance(system.model, Model) else system.model.form.layout.size
-    close = system.diagonal(miss) <= _SAME_JACOBIAN**2 * system.diagonal(rough)
-    return jnp.all(close[:size]) & agree
+    both = Secant(), Autodiff()
+    if isinstance(system, LeastSquares):
+        rough, exact = (linearized(replace(system, linearizer=each), params) for each in both)
+        miss = exact._replace(stacks=jax.tree.map(jnp.subtract, rough.stacks, exact.stacks))
+        return jnp.all(system.diagonal(miss) <= _SAME_JACOBIAN**2 * system.diagonal(rough))
+    assert isinstance(system, GaussHelmert)
+    seen, true = (linearized(replace(system, linearizer=each), params) for each in both)
+    error = system.diagonal(true._replace(design=seen.design - true.design))
+    close = (error <= _SAME_JACOBIAN**2 * system.diagonal(seen))[: system.model.form.layout.size]
+    return jnp.all(close) & (abs(seen.basis - true.basis).max() <= _SAME_JACOBIAN)
 
 
-def _refuse_linearizer(model: Any, linearizer: Any) -> None:
+def _refuse_linearizer(model: Model | ConditionModel, linearizer: Linearizer) -> None:
     calls_host = (model.plan if isinstance(model, Model) else model.form).calls_host
     if calls_host and not isinstance(linearizer, Autodiff):
         raise InputError(
@@ -187,7 +218,7 @@ def _refuse_linearizer(model: Any, linearizer: Any) -> None:
         )
 
 
-def _refuse_reweighting(robust: Any) -> None:
+def _refuse_reweighting(robust: Robust) -> None:
     if robust.scheme == "l1":
         raise InputError("the L1 estimate cannot be differentiated; ja.Huber(0.01) is close to it")
     if robust.scheme != "ordinary":

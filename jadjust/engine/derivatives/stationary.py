@@ -6,36 +6,38 @@ change of robust weights, which the Gauss-Newton matrix lacks; its factor only p
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadjust.arrays import PyTree
 from jadjust.engine.derivatives.tangents import held, partial_jvp, perturbed
+from jadjust.engine.equations.helmert import GaussHelmert
 from jadjust.engine.equations.least_squares import LeastSquares
+from jadjust.engine.equations.system import F, L, System, factored, linearized
 from jadjust.linalg import krylov
 
+S = TypeVar("S")
 # weighted(params, setting) is one member's system, with the weights that hold at `params`.
-Weighted = Callable[[Array, Any], Any]
-# equations(system, params) vanish at the solution.
-Equations = Callable[[Any, Array], Array]
+Weighted = Callable[[Array, S], System[Any, Any]]
+# equations(system, params), which vanish at the solution, and a preconditioner for their Jacobian.
+Stationarity = tuple[Callable[..., Array], krylov.Operator]
 
 # Heavy constraints leave the preconditioned matrix nearly block diagonal.
 _CONSTRAINT_WEIGHT = 100.0
 
 
-def linearized(system: Any, params: Array) -> Any:
-    return system.linearize(params, system.first_steps(params), system.first_memory(params))
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def stationary(weighted: Weighted, params: Array, setting: Any) -> Array:
+def stationary(weighted: Weighted[S], params: Array, setting: S) -> Array:
     """`params`, a stationary point (u, 1) that has been found, as a function of `setting`."""
     return params
 
 
-def _stationary_jvp(weighted: Weighted, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _stationary_jvp(
+    weighted: Weighted[S], primals: tuple[Array, S], tangents: tuple[PyTree, PyTree]
+) -> tuple[Array, Array]:
     found, setting = primals
     changes = perturbed(tangents[1])
     if all(change is None for change in changes):
@@ -43,11 +45,10 @@ def _stationary_jvp(weighted: Weighted, primals: Any, tangents: Any) -> tuple[Ar
     # Through this call, and the linear solve below, the rule can be differentiated again.
     params = stationary(weighted, found, setting)
     system = weighted(held(found), held(setting))
-    form = _least_squares if isinstance(system, LeastSquares) else _conditions
-    equations, precondition = form(system, held(found))
+    equations, precondition = _stationarity(system, held(found))
 
     @jax.jit  # so that the model is traced once for both uses
-    def condition(flat: Array, setting: Any) -> Array:
+    def condition(flat: Array, setting: S) -> Array:
         return equations(weighted(flat[:, None], setting), flat[:, None])
 
     def solve(multiply: krylov.Operator, right: Array) -> Array:
@@ -61,7 +62,13 @@ def _stationary_jvp(weighted: Weighted, primals: Any, tangents: Any) -> tuple[Ar
 stationary.defjvp(_stationary_jvp, symbolic_zeros=True)
 
 
-def _least_squares(system: Any, params: Array) -> tuple[Equations, krylov.Operator]:
+def _stationarity(system: System[L, F], params: Array) -> Stationarity:
+    if isinstance(system, LeastSquares):
+        return _least_squares(system, params)
+    return _conditions(cast(GaussHelmert, system), params)
+
+
+def _least_squares(system: LeastSquares, params: Array) -> Stationarity:
     """AᵀPv = 0, preconditioned by the covariance, which is made regular across constraints."""
     local = linearized(system, params)
     diagonal, normals = system.diagonal(local), local.normals[..., 0]
@@ -69,7 +76,7 @@ def _least_squares(system: Any, params: Array) -> tuple[Equations, krylov.Operat
     largest = jnp.where(diagonal.max() > 0, diagonal.max(), 1.0)
     metric = 1 / jnp.where(diagonal > 0, diagonal, largest)[:, 0]
 
-    def equations(system: Any, params: Array) -> Array:
+    def equations(system: LeastSquares, params: Array) -> Array:
         local = linearized(system, params)
         gradient, normals = local.gradient[:, 0], local.normals[..., 0]
         if not len(normals):
@@ -88,20 +95,19 @@ def _least_squares(system: Any, params: Array) -> tuple[Equations, krylov.Operat
     return equations, precondition
 
 
-def _conditions(system: Any, unknowns: Array) -> tuple[Equations, krylov.Operator]:
+def _conditions(system: GaussHelmert, unknowns: Array) -> Stationarity:
     """The Gauss-Helmert step is 0, with parameters and observations each weighed as they are known.
 
     The step has eliminated every multiplier, block by block, so this stays linear in the points.
     """
     size, variances = system.model.form.layout.size, system.weights.sigma[:, 0] ** 2
-    local = linearized(system, unknowns)
-    lower = system.factor(local, system.diagonal(local)).inner.matrix[0] if size else jnp.eye(0)
+    reduced = factored(system, unknowns)[0].inner
+    lower = jnp.eye(0) if reduced is None else reduced.matrix[0][0]
     blocks = system.model.by_block(system.present)
     in_use = jnp.broadcast_to(blocks.any(1, keepdims=True), blocks.shape).ravel()
 
-    def equations(system: Any, unknowns: Array) -> Array:
-        local = linearized(system, unknowns)
-        step = system.step(system.factor(local, system.diagonal(local)), local).change[:, 0]
+    def equations(system: GaussHelmert, unknowns: Array) -> Array:
+        step = system.step(*factored(system, unknowns)).change[:, 0]
         moves = jnp.where(in_use, -step[size:], (unknowns - held(unknowns))[size:, 0])
         return jnp.concatenate([lower @ (-step[:size] @ lower), moves / variances])
 

@@ -6,25 +6,30 @@ is taken apart from the others', so that a NaN stays where it belongs.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import PyTree, is_traced
 from jadjust.engine.problem.plan import Analysis
+from jadjust.linalg.algebra import Algebra
+from jadjust.linalg.lapack import SPLIT_FROM
 
 T = TypeVar("T")
-# twin(algebra, shared, own, values) returns one member's `values` as a function of `shared` and
+Aux = TypeVar("Aux")
+Common = TypeVar("Common")
+Own = TypeVar("Own")
+# of_one(algebra, shared, own, values) returns one member's `values` as a function of `shared` and
 # `own`, and whether its derivatives hold. All but `shared` keep a member axis of length 1.
-Twin = Callable[[Any, Any, Any, Any], tuple[Any, Array]]
+OfOneMember = Callable[[Algebra, Common, Own, T], tuple[T, Array]]
+# One tangent for each leaf of a tree, with None for a zero.
+Tangents = list[Array | None]
 
 # In float64 values: about what the members that are differentiated together may hold.
 _CHUNK = 2**19
-# `vmap` hides a stack from linalg/lapack.py, so a chunk must be too small for jaxlib to split.
-_MOST_WORK = 199_999
 
 
 def held(tree: T) -> T:
@@ -37,7 +42,7 @@ def held_unless(free: Array, value: Array) -> Array:
     return jnp.where(free, value, lax.stop_gradient(value))
 
 
-def perturbed(tangents: Any) -> list[Any]:
+def perturbed(tangents: PyTree) -> Tangents:
     """The leaves of the tangents that a derivative rule is given, with None for the zeros."""
     return [
         None if isinstance(leaf, SymbolicZero) or leaf.dtype == jax.dtypes.float0 else leaf
@@ -45,42 +50,57 @@ def perturbed(tangents: Any) -> list[Any]:
     ]
 
 
-def partial_jvp(function: Callable[[Any], Any], tree: Any, tangents: list[Any]) -> tuple[Any, Any]:
+def partial_jvp(
+    function: Callable[[Own], tuple[T, Aux]], tree: Own, tangents: Tangents
+) -> tuple[T, Aux]:
     """The tangent of the first result of `function`, and its second result.
 
     Leaves without a tangent are constants: a tangent of zero could still meet an infinite slope.
     """
     leaves, structure = jax.tree.flatten(tree)
-    moving = [number for number, tangent in enumerate(tangents) if tangent is not None]
+    moving = {number: tangent for number, tangent in enumerate(tangents) if tangent is not None}
 
-    def of_moving(*values: Array) -> Any:
+    def of_moving(*values: Array) -> tuple[T, Aux]:
         new = dict(zip(moving, values, strict=True))
         return function(
             jax.tree.unflatten(structure, [new.get(k, leaf) for k, leaf in enumerate(leaves)])
         )
 
-    primals = [jnp.asarray(leaves[k], tangents[k].dtype) for k in moving]
-    return jax.jvp(of_moving, primals, [tangents[k] for k in moving], has_aux=True)[1:]
+    primals = [jnp.asarray(leaves[k], tangent.dtype) for k, tangent in moving.items()]
+    _, tangent, aux = jax.jvp(of_moving, primals, list(moving.values()), has_aux=True)
+    return tangent, aux
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def attach(twin: Twin, analysis: Analysis, values: T, sound: Array, shared: Any, own: Any) -> T:
-    """`values`, with the derivatives of `twin`. Those of a member that is not `sound` are NaN.
+def attach(
+    of_one: OfOneMember[Common, Own, T],
+    analysis: Analysis,
+    values: T,
+    sound: Array,
+    shared: Common,
+    own: Own,
+) -> T:
+    """`values`, with the derivatives of `of_one`. Those of a member that is not `sound` are NaN.
 
     Members are on the first axis of `values` and `own`; a leaf of `own` with one is shared.
-    `twin` keys a compiled program, so it must not be a fresh closure.
+    `of_one` keys a compiled program, so it must not be a fresh closure.
     """
     return values
 
 
-def _attach_jvp(twin: Twin, analysis: Analysis, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _attach_jvp(
+    of_one: OfOneMember[Common, Own, T],
+    analysis: Analysis,
+    primals: tuple[T, Array, Common, Own],
+    tangents: tuple[PyTree, ...],
+) -> tuple[T, T]:
     values, sound, shared, own = primals
-    pattern = analysis.pattern
-    entries = sum(c.size * d for c, d in zip(pattern.columns, analysis.heights, strict=True))
-    work = 3 * pattern.size * max(pattern.size**2, entries)
-    chunk = max(1, min(_CHUNK // (pattern.size**2 + 8 * entries), _MOST_WORK // work))
+    size, entries = analysis.pattern.size, analysis.entries
+    # `vmap` hides a stack from linalg/lapack.py, so a chunk must be too small for jaxlib to split.
+    unsplit = (SPLIT_FROM - 1) // (3 * size * max(size**2, entries))
+    chunk = max(1, min(_CHUNK // (size**2 + 8 * entries), unsplit))
     changes = perturbed(tangents[2]), perturbed(tangents[3])
-    found = _tangents(twin, chunk, analysis.single, held(values), sound, shared, own, *changes)
+    found = _tangents(of_one, chunk, analysis.single, held(values), sound, shared, own, *changes)
     found = jax.tree.map(
         lambda value, tangent: (
             SymbolicZero(jax.typeof(value).to_tangent_aval()) if tangent is None else tangent
@@ -88,7 +108,7 @@ def _attach_jvp(twin: Twin, analysis: Analysis, primals: Any, tangents: Any) -> 
         values,
         found,
     )
-    return attach(twin, analysis, *primals), found
+    return attach(of_one, analysis, *primals), found
 
 
 attach.defjvp(_attach_jvp, symbolic_zeros=True)
@@ -96,27 +116,27 @@ attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _tangents(
-    twin: Twin,
+    of_one: OfOneMember[Common, Own, T],
     chunk: int,
-    algebra: Any,
-    values: Any,
+    algebra: Algebra,
+    values: T,
     sound: Array,
-    shared: Any,
-    own: Any,
-    shared_changes: list[Any],
-    own_changes: list[Any],
-) -> Any:
-    def member(values: Any, sound: Array, own: Any, own_changes: list[Any]) -> Any:
+    shared: Common,
+    own: Own,
+    shared_changes: Tangents,
+    own_changes: Tangents,
+) -> T:
+    def member(values: T, sound: Array, own: Own, own_changes: Tangents) -> T:
         changes = [*shared_changes, *own_changes]
 
-        def function(tree: Any) -> tuple[Any, Array]:
+        def function(tree: tuple[Common, Own]) -> tuple[T, Array]:
             leaves, structure = jax.tree.flatten(tree)
             gated = [
                 leaf if change is None else held_unless(sound[0], leaf)
                 for leaf, change in zip(leaves, changes, strict=True)
             ]
             of_all, of_member = jax.tree.unflatten(structure, gated)
-            return twin(algebra, of_all, of_member, values)
+            return of_one(algebra, of_all, of_member, values)
 
         found, valid = partial_jvp(function, (shared, own), changes)
         reach = sum(change.sum() for change in changes if change is not None)
@@ -142,14 +162,16 @@ def _not_a_number(tangent: Array) -> Array:
     )
 
 
-def _each_member(function: Callable[..., T], count: int, chunk: int, trees: Any) -> T:
+def _each_member(
+    function: Callable[..., T], count: int, chunk: int, trees: tuple[PyTree, ...]
+) -> T:
     if count == 1:
         return function(*trees)
     leaves, structure = jax.tree.flatten(trees)
     chunks = -(-count // chunk)
     chunk = -(-count // chunks)
 
-    def one(batched: list[Any]) -> T:
+    def one(batched: list[Array | None]) -> T:
         mine = [leaf if b is None else b[None] for leaf, b in zip(leaves, batched, strict=True)]
         return jax.tree.map(lambda leaf: leaf[0], function(*jax.tree.unflatten(structure, mine)))
 

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jadjust.linalg.algebra import Factorization
 from jadjust.linalg.rows import invert_in_order, product, total
 
+# A pivot of K that has fallen to this share of its entry is rounding error.
 _SINGULAR_BELOW = 1e-13
 
 
@@ -50,3 +52,14 @@ class Border(NamedTuple):
     def low_rank(self) -> tuple[Array, Array]:
         """The two (u, c, B) factors of what the border takes off the covariance."""
         return self.solved, product(self.solved[None], self.inverse[None])[0]
+
+
+class NormalFactor(NamedTuple):
+    """A factor of the normal equations, with their border."""
+
+    matrix: Factorization
+    border: Border | None
+    shift: Array  # what the factor holds beyond AᵀA, on the diagonal
+    row_scale: Array  # (c, B): brings each constraint to the scale of a sigma
+    ratio: Array
+    singular: Array

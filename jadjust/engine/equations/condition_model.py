@@ -5,39 +5,42 @@ in m blocks of d, each with its own c conditions. Without `pointwise` there is o
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, ShapeDtypeStruct
+from jax.tree_util import PyTreeDef
 
-from jadjust.arrays import is_traced
-from jadjust.engine.equations.model import Inputs, Model
-from jadjust.engine.jaxtools.pytrees import STATIC, register
+from jadjust.arrays import PyTree, UserFunction, Values, array_module
+from jadjust.engine.equations.model import Block, Model
+from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of
 from jadjust.engine.jaxtools.tracing import trace
 from jadjust.engine.problem.conditions import Conditions, takes_params
-from jadjust.engine.problem.definition import Problem
-from jadjust.engine.problem.linearizers import Hint, Linearization, Linearizer
+from jadjust.engine.problem.definition import Problem, Structure
+from jadjust.engine.problem.linearizers import Function, Hint, Linearization, Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout
-from jadjust.engine.problem.plan import Analysis, analyse
+from jadjust.engine.problem.plan import Analysis, analyse, trace_constraints
 from jadjust.errors import InputError
 from jadjust.linalg import lapack
 from jadjust.linalg.rows import over_members
+
+T = TypeVar("T")
 
 # Entries in the Jacobian of one block, beyond which memory and patience run out.
 _LARGEST_BLOCK = 2 * 10**8
 
 
 @dataclass(frozen=True)
-class Form:
+class ConditionForm:
     """The static part of a problem of conditions."""
 
-    condition: Callable[..., Any]
-    constraints: Callable[..., Any] | None
+    condition: UserFunction
+    constraints: UserFunction | None
     layout: ParameterLayout
     seen: tuple[int, ...]  # the shape of the observations that one call of the condition sees
     points: int  # calls in one block: more than 1 where points are correlated with each other
@@ -58,21 +61,16 @@ class ConditionModel:
     """What all members of a batch share. It stands where a `Model` does."""
 
     reduced: Model  # what is left of a linearization once the residuals are eliminated
-    constants: tuple[Any, ...]
-    correlated: tuple[Any, ...]  # for each size of correlated run, its (runs, b) rows
-    correlations: tuple[Any, ...]
-    form: Form = field(metadata=STATIC)
+    constants: tuple[PyTree, ...]
+    correlated: tuple[Values, ...]  # for each size of correlated run, its (runs, b) rows
+    correlations: tuple[Values, ...]
+    form: ConditionForm = field(metadata=STATIC)
 
     # An old linearization of the conditions would lead to a wrong answer.
     may_freeze = False
 
-    def system(self, inputs: Inputs, algebra: Any, linearizer: Linearizer) -> Any:
-        from jadjust.engine.equations.helmert import GaussHelmert
-
-        return GaussHelmert.of(self, inputs, algebra, linearizer)
-
-    def to_internal(self, values: Array) -> Array:
-        return values
+    def to_internal(self, values: Values) -> Array:
+        return jnp.asarray(values)
 
     def to_user(self, values: Array) -> Array:
         return values
@@ -91,9 +89,9 @@ class ConditionModel:
             matrix = matrix.at[down // width, down % width, across % width].set(values)
         return lapack.cholesky(matrix)
 
-    def with_adjusted(self, params: Any, adjusted: Any) -> Any:
+    def with_adjusted(self, params: Values, adjusted: Values) -> Values:
         """The loop's vectors, members first. A point that is left out borrows another's values."""
-        xp: Any = jnp if is_traced(params, adjusted) else np
+        xp = array_module(params, adjusted)
         members = max(len(params), len(adjusted))
         if self.form.blocks * self.form.points > 1 and (xp is jnp or np.isnan(adjusted).any()):
             points = xp.asarray(adjusted).reshape(len(adjusted), -1, math.prod(self.form.seen))
@@ -103,57 +101,58 @@ class ConditionModel:
         parts = [xp.broadcast_to(part, (members, part.shape[1])) for part in (params, adjusted)]
         return xp.concatenate(parts, axis=1)
 
-    def values(self, unknowns: Array, args: Any) -> Array:
+    def values(self, unknowns: Array, args: PyTree) -> Array:
         """The misclosures, (m, c, B)."""
-        return self._visit(lambda function, x, *_: function(x), unknowns, args)[0]
+        return self._visit(Block.values, unknowns, args)[0]
 
-    def first_memory(self, linearizer: Linearizer, unknowns: Array, args: Any) -> Any:
-        return self._visit(lambda f, x, h, m, c, n: linearizer.first_memory(x, c), unknowns, args)
+    def first_memory(self, linearizer: Linearizer, unknowns: Array, args: PyTree) -> PyTree:
+        return self._visit(lambda b: linearizer.first_memory(b.x, b.outputs), unknowns, args)
 
     def linearize(
-        self, linearizer: Linearizer, unknowns: Array, args: Any, hint: Hint
+        self, linearizer: Linearizer, unknowns: Array, args: PyTree, hint: Hint
     ) -> tuple[Linearization, ...]:
         """Of the conditions, over u + d columns; then of the constraints, if any, over u."""
-
-        def visitor(function: Any, x: Array, step: Array, memory: Any, _: int, norms: Any) -> Any:
-            own = Hint(step, norms[0], norms[1], hint.exact, memory)
-            result = linearizer.linearize(function, x, own)
-            return jax.tree.map(jnp.asarray, Linearization(*result))
-
+        visitor = partial(Block.linearize, linearizer=linearizer, exact=hint.exact)
         return self._visit(visitor, unknowns, args, hint)
 
     def _visit(
-        self, visitor: Callable[..., Any], unknowns: Array, args: Any, hint: Hint | None = None
-    ) -> tuple[Any, ...]:
+        self, visitor: Callable[[Block], T], unknowns: Array, args: PyTree, hint: Hint | None = None
+    ) -> tuple[T, ...]:
         form, size = self.form, self.form.layout.size
         steps = unknowns if hint is None else hint.step
         norms = () if hint is None else (hint.misfit, hint.weighted_misfit)
         memory = hint.memory if hint else ((), ())
 
-        def flat(function: Callable[..., Any], *known: Any) -> Callable[[Array], Array]:
-            def values(at: Array, known: Any) -> Array:
+        def flat(function: UserFunction, *known: PyTree) -> Function:
+            def values(at: Array, known: Sequence[PyTree]) -> Array:
                 return jnp.asarray(function(form, at, *known), float).reshape(-1)
 
             # A callback need not know how to take a batch. Nothing batched may be closed over.
             call = jax.custom_batching.sequential_vmap(values) if form.calls_host else values
             return lambda at: call(at, known)
 
-        def spread(vector: Array) -> Array:
+        def for_each_block(vector: Array) -> Array:
             shared = jnp.broadcast_to(vector[None, :size], (form.blocks, size))
             return jnp.concatenate([shared, vector[size:].reshape(form.blocks, -1)], axis=1)
 
-        def conditions(z: Array, h: Array, memory: Any, args: Any, norms: Any) -> Any:
-            def block(x: Array, h: Array, memory: Any, constants: Any) -> Any:
+        def conditions(
+            z: Array, h: Array, memory: PyTree, args: PyTree, norms: tuple[Array, ...]
+        ) -> T:
+            def block(x: Array, h: Array, memory: PyTree, constants: PyTree) -> T:
                 function = flat(_misclosures, constants, args)
-                return visitor(function, x, h, memory, form.height, norms)
+                return visitor(Block(function, x, h, memory, form.height, norms))
 
             constants = jax.tree.map(
                 lambda leaf: leaf.reshape(form.blocks, form.points, *leaf.shape[1:]), self.constants
             )
-            return jax.vmap(block)(spread(z), spread(h), memory, constants)
+            return jax.vmap(block)(for_each_block(z), for_each_block(h), memory, constants)
 
-        def constraints(x: Array, h: Array, memory: Any, args: Any, norms: Any) -> Any:
-            return visitor(flat(_violations, args), x, h, memory, form.constraint_count, norms)
+        def constraints(
+            x: Array, h: Array, memory: PyTree, args: PyTree, norms: tuple[Array, ...]
+        ) -> T:
+            return visitor(
+                Block(flat(_violations, args), x, h, memory, form.constraint_count, norms)
+            )
 
         results = [over_members(conditions, unknowns, steps, memory[0], args, norms)]
         if form.constraint_count:
@@ -162,11 +161,13 @@ class ConditionModel:
         return tuple(results)
 
 
-def _misclosures(form: Form, at: Array, constants: Any, args: Any) -> Any:
+def _misclosures(
+    form: ConditionForm, at: Array, constants: Sequence[PyTree], args: Sequence[PyTree]
+) -> Array:
     size = form.layout.size
     params = (form.layout.unflatten(at[:size]),) if form.passes_params else ()
 
-    def one(point: Array, constants: Any) -> Array:
+    def one(point: Array, constants: Sequence[PyTree]) -> Array:
         return jnp.asarray(form.condition(point, *params, *constants, *args), float)
 
     if form.points > 1:
@@ -174,19 +175,18 @@ def _misclosures(form: Form, at: Array, constants: Any, args: Any) -> Any:
     return one(at[size:].reshape(form.seen), jax.tree.map(lambda leaf: leaf[0], constants))
 
 
-def _violations(form: Any, at: Array, args: Any) -> Any:
+def _violations(form: ConditionForm, at: Array, args: Sequence[PyTree]) -> object:
+    assert form.constraints is not None
     return form.constraints(form.layout.unflatten(at), *args)
 
 
-def formulate(problem: Problem, layout: ParameterLayout) -> tuple[Any, Analysis]:
-    """The model that the loops run on, and the analysis of its normal equations."""
-    if not isinstance(problem, Conditions):
-        analysis = analyse(problem, layout)
-        return Model.of(problem, analysis.plan), analysis
-    leaves, tree = jax.tree.flatten((problem.args, problem.constants[0]))
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+def formulate_conditions(
+    problem: Conditions, layout: ParameterLayout
+) -> tuple[ConditionModel, Analysis]:
+    """The model, and the analysis of its reduced normal equations."""
+    shapes, tree = jax.tree.flatten(shapes_of((problem.args, problem.constants[0])))
     form, reduced, analysis = _analyse(
-        problem.condition, problem.pointwise, problem.structure, layout, tree, shapes
+        problem.condition, problem.pointwise, problem.structure, layout, tree, tuple(shapes)
     )
     correlated = problem.structure.correlated
     model = ConditionModel(reduced, problem.constants[0], correlated, problem.correlations, form)
@@ -203,17 +203,19 @@ def _linear_constraints(change: Array, _: Array, __: Array, normals: Array, miss
 
 @lru_cache(maxsize=32)
 def _analyse(
-    condition: Any, pointwise: bool, structure: Any, layout: ParameterLayout, tree: Any, shapes: Any
-) -> tuple[Form, Model, Analysis]:
+    condition: UserFunction,
+    pointwise: bool,
+    structure: Structure,
+    layout: ParameterLayout,
+    tree: PyTreeDef,
+    shapes: tuple[ShapeDtypeStruct, ...],
+) -> tuple[ConditionForm, Model, Analysis]:
     args, constants = jax.tree.unflatten(tree, shapes)
-    params = jax.tree.unflatten(
-        layout.tree, [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
-    )
     seen = structure.shape[1:] if pointwise else structure.shape
     count, size = structure.shape[0] if pointwise else 1, math.prod(seen)
     passes = layout.size > 0 or takes_params(condition, len(constants) + len(args))
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), constants)
-    given = (jax.ShapeDtypeStruct(seen, float), *([params] if passes else []), *one, *args)
+    params = [layout.abstract] if passes else []
+    given = (ShapeDtypeStruct(seen, float), *params, *shapes_of(constants, 1), *args)
     shape, calls_host = trace(condition, "the condition", *given)
     height = math.prod(shape)
     if not 0 < height <= size:
@@ -222,12 +224,7 @@ def _analyse(
             f"{' of a point' if pointwise else ''}, but there must be from 1 to {size}; drop "
             "those that follow from others, and give those on parameters alone as constraints="
         )
-    constraint_count = 0
-    if structure.constraints is not None:
-        if layout.size == 0:
-            raise InputError("constraints are on parameters, but no start is given")
-        shape, on_host = trace(structure.constraints, "the constraint function", params, *args)
-        constraint_count, calls_host = math.prod(shape), calls_host or on_host
+    constraint_count, constraints_call_host = trace_constraints(structure, layout, args)
 
     tied = any((rows[:, 0] // size != rows[:, -1] // size).any() for rows in structure.correlated)
     points = count if tied else 1
@@ -237,17 +234,17 @@ def _analyse(
             "as one block; write the condition for one point, and pass pointwise=True, with no "
             "correlations between points"
         )
-    form = Form(
-        condition,
-        structure.constraints,
-        layout,
-        seen,
-        points,
-        count // points,
-        points * height,
-        constraint_count,
-        passes,
-        calls_host,
+    form = ConditionForm(
+        condition=condition,
+        constraints=structure.constraints,
+        layout=layout,
+        seen=seen,
+        points=points,
+        blocks=count // points,
+        height=points * height,
+        constraint_count=constraint_count,
+        passes_params=passes,
+        calls_host=calls_host or constraints_call_host,
     )
     return form, *_reduced(count * height, max(layout.size, 1), constraint_count)
 

@@ -1,4 +1,4 @@
-"""The Gauss-Helmert equations F(adjusted, params) = 0, with the methods of `LeastSquares`.
+"""The Gauss-Helmert equations F(adjusted, params) = 0, as a `System`.
 
 In whitened residuals e = L⁻¹v, one block's linearized conditions read
 
@@ -10,33 +10,53 @@ ordinary least-squares problem. Constraints and covariances are those of this re
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadjust.arrays import PyTree, Scalar
+from jadjust.engine.equations.border import NormalFactor
 from jadjust.engine.equations.condition_model import ConditionModel
-from jadjust.engine.equations.least_squares import EPSILON, Step
+from jadjust.engine.equations.least_squares import LeastSquares, ObservationEquations
 from jadjust.engine.equations.model import Inputs
-from jadjust.engine.equations.statistics import NO_REDUNDANCY, Spread
+from jadjust.engine.equations.statistics import NO_REDUNDANCY, ResidualPrecision
+from jadjust.engine.equations.system import (
+    ACCURACY_MARGIN,
+    EPSILON,
+    LEAST_EFFECT,
+    PILOT_STEP,
+    LinearizerState,
+    Step,
+    linearized,
+)
 from jadjust.engine.problem.linearizers import Autodiff, Hint, Linearizer, bounded_step
 from jadjust.linalg import lapack
+from jadjust.linalg.algebra import Algebra
 from jadjust.linalg.rows import product, total
 
 # A weight factor of 0 would be an infinite variance. This one has the same effect in float64.
 _LEAST_FACTOR = 1e-16
+# A condition follows from the others if less than this share of its row is left beside theirs.
+# Small robust factors lower the limit, though not below what QR can resolve.
+_DEPENDENT_BELOW, _QR_RESOLUTION = 1e-11, 1e-13
+# Observations that all but coincide are taken to spread over this share of their size.
+_LEAST_SPREAD = 1e-7
+# With a penalty above the Lagrange multiplier, the step lowers the merit.
+_PENALTY = 3
 
 
 class Scales(NamedTuple):
     root: Array  # (n, B): √factor/σ, and 0 for a missing observation
     sigma: Array  # 1/root, but finite everywhere
     in_use: Array  # (m, 1, B): false for a point with a gap, but not for one without weight
-    slack: Array  # (B,): the root of the smallest robust factor
+    least_root: Array  # (B,): the root of the smallest robust factor
     lower: Array | None  # the Cholesky factor of each block's correlations, (m, d, d, B)
     whitener: Array | None  # its inverse
 
 
-class Local(NamedTuple):
+class ConditionEquations(NamedTuple):
     unknowns: Array
     residuals: Array
     white: Array  # e⁰, (m, d, B)
@@ -45,17 +65,17 @@ class Local(NamedTuple):
     design: Array  # B, (m, c, u, B)
     misclosure: Array  # g, (m, c, B)
     dependent: Array  # some condition follows from the others, or involves no observation
-    inner: Any  # the linearization of the reduced problem; None without parameters
+    inner: (
+        ObservationEquations | None
+    )  # the linearization of the reduced problem; None without parameters
     cost: Array
     gradient: Array
     violation: Array  # the conditions, then the constraints
-    memory: Any
-    evaluations: Array
-    secant_step: Array
+    linearizer_state: LinearizerState
 
 
-class Factor(NamedTuple):
-    inner: Any
+class ReducedFactor(NamedTuple):
+    inner: NormalFactor | None
     ratio: Array
     singular: Array
 
@@ -65,17 +85,17 @@ class GaussHelmert:
     """Condition equations, for the members of one chunk."""
 
     model: ConditionModel
-    algebra: Any
+    algebra: Algebra
     linearizer: Linearizer
     observed: Array
-    args: Any
+    args: PyTree
     weights: Scales
 
     @classmethod
     def of(
-        cls, model: ConditionModel, inputs: Inputs, algebra: Any, linearizer: Linearizer
+        cls, model: ConditionModel, inputs: Inputs, algebra: Algebra, linearizer: Linearizer
     ) -> "GaussHelmert":
-        form, observed, sigma = model.form, inputs.observed, inputs.sigma
+        form, observed, sigma = model.form, jnp.asarray(inputs.observed), inputs.sigma
         gaps = jnp.isnan(observed).reshape(form.blocks * form.points, -1, observed.shape[-1])
         present = jnp.broadcast_to(~gaps.any(1, keepdims=True), gaps.shape).reshape(observed.shape)
         # Only a whole block can be left out. A gap in a larger one stays NaN, and gives a status.
@@ -93,12 +113,16 @@ class GaussHelmert:
         kept = factors > 0
         scale = jnp.sqrt(jnp.maximum(factors, _LEAST_FACTOR))
         root, sigma = jnp.where(kept, self.weights.root * scale, 0.0), self.weights.sigma / scale
-        weights = self.weights._replace(root=root, sigma=sigma, slack=scale.min(0))
+        weights = self.weights._replace(root=root, sigma=sigma, least_root=scale.min(0))
         return replace(self, weights=weights)
 
     def with_residuals(self, params: Array, residuals: Array) -> "GaussHelmert":
         adjusted = params[self._size :]
         return replace(self, observed=jnp.where(self.present, adjusted - residuals, 0.0))
+
+    @property
+    def root_weights(self) -> Array:
+        return self.weights.root
 
     @property
     def present(self) -> Array:
@@ -123,13 +147,13 @@ class GaussHelmert:
     def cost(self, residuals: Array) -> Array:
         return (self._whiten(jnp.where(self.present, residuals, 0.0)) ** 2).sum((0, 1))
 
-    def first_memory(self, params: Array) -> Any:
+    def first_memory(self, params: Array) -> PyTree:
         return self.model.first_memory(self.linearizer, params, self.args)
 
     def first_steps(self, params: Array) -> Array | None:
         if not self.linearizer.uses_steps:
             return None
-        pilot = 1e-8 * jnp.maximum(abs(params), 1.0)
+        pilot = PILOT_STEP * jnp.maximum(abs(params), 1.0)
         local = self.linearize(params, pilot, self.first_memory(params))
         return self.steps(params, self.diagonal(local), local.cost)
 
@@ -145,14 +169,14 @@ class GaussHelmert:
         centre = (rows * weights).sum(0, keepdims=True) / weights.sum(0, keepdims=True)
         spread = jnp.sqrt(((rows - centre) ** 2 * weights).mean((0, 1)))
         magnitude = jnp.sqrt(self._magnitude() / len(root))
-        effect = jnp.sqrt(EPSILON * magnitude * jnp.fmax(spread, 1e-7 * magnitude))
-        effect = jnp.maximum(effect, 1e-5 * jnp.sqrt(cost / len(root)))
+        effect = jnp.sqrt(EPSILON * magnitude * jnp.fmax(spread, _LEAST_SPREAD * magnitude))
+        effect = jnp.maximum(effect, LEAST_EFFECT * jnp.sqrt(cost / len(root)))
         share = jnp.where(jnp.arange(len(params)) < self._size, count**0.5, 1.0)[:, None]
         return bounded_step(effect[None] * share, params, diagonal)
 
     def linearize(
-        self, params: Array, steps: Array | None, memory: Any, exact: Any = True
-    ) -> Local:
+        self, params: Array, steps: Array | None, memory: PyTree, exact: bool | Array = True
+    ) -> ConditionEquations:
         model, size, members = self.model, self._size, params.shape[-1]
         residuals = self.residuals(params)
         in_use = self.weights.in_use
@@ -162,14 +186,7 @@ class GaussHelmert:
         parts = model.linearize(self.linearizer, params, self.args, hint)
         values, jacobian = jnp.where(in_use, parts[0].values, 0.0), parts[0].jacobian
 
-        rows = jacobian[:, :, size:] * model.by_block(self.weights.sigma)[:, None]
-        if self.weights.lower is not None:
-            rows = product(self.weights.lower.swapaxes(1, 2), rows.swapaxes(1, 2)).swapaxes(1, 2)
-        spare = jnp.eye(model.form.height, model.form.width)
-        rows = jnp.where(in_use[:, None], rows, spare[None, ..., None])
-        least = jnp.maximum(1e-13, max(1e-11, 10 * self.linearizer.accuracy) * self.weights.slack)
-        basis, gain, dependent = _orthonormal(rows, least)
-        basis = jnp.where(in_use[:, None], basis, 0.0)
+        basis, gain, dependent = self._orthonormalized(jacobian[:, :, size:])
         design = product(gain, jnp.where(in_use[:, None], jacobian[:, :, :size], 0.0))
         misclosure = _apply(gain, values)
         white = jnp.where(in_use, self._whiten(residuals), 0.0)
@@ -182,50 +199,62 @@ class GaussHelmert:
             args = [design.reshape(-1, size, members), (misclosure - along).reshape(-1, members)]
             args += [leaf for part in parts[1:] for leaf in (part.jacobian, part.values)]
             reduced, origin = self._reduced(*args), jnp.zeros((size, members))
-            inner = reduced.linearize(origin, None, reduced.first_memory(origin))
+            inner = linearized(reduced, origin)
             gradient = jnp.concatenate([inner.gradient, gradient])
             violation = jnp.concatenate([violation, *(part.values for part in parts[1:])])
         # Where no parameter can show a NaN in the Jacobian, the cost does.
         cost = (white**2).sum((0, 1)) + 0 * (along**2).sum((0, 1))
-        return Local(
-            params,
-            residuals,
-            white,
-            basis,
-            gain,
-            design,
-            misclosure,
-            dependent,
-            inner,
-            cost,
-            gradient,
-            violation,
-            tuple(part.memory for part in parts),
-            parts[0].evaluations[0],
-            parts[0].step.max(0),
+        return ConditionEquations(
+            unknowns=params,
+            residuals=residuals,
+            white=white,
+            basis=basis,
+            gain=gain,
+            design=design,
+            misclosure=misclosure,
+            dependent=dependent,
+            inner=inner,
+            cost=cost,
+            gradient=gradient,
+            violation=violation,
+            linearizer_state=LinearizerState.of(parts, 1),
         )
 
-    def diagonal(self, local: Local) -> Array:
+    def _orthonormalized(self, slopes: Array) -> tuple[Array, Array, Array]:
+        """Uᵀ, K and the members whose conditions are dependent, from the slopes ∂F/∂l."""
+        form, weights = self.model.form, self.weights
+        rows, in_use = slopes * self.model.by_block(weights.sigma)[:, None], weights.in_use[:, None]
+        if weights.lower is not None:
+            rows = product(weights.lower.swapaxes(1, 2), rows.swapaxes(1, 2)).swapaxes(1, 2)
+        rows = jnp.where(in_use, rows, jnp.eye(form.height, form.width)[None, ..., None])
+        limit = max(_DEPENDENT_BELOW, ACCURACY_MARGIN * self.linearizer.accuracy)
+        least = jnp.maximum(_QR_RESOLUTION, limit * weights.least_root)
+        basis, gain, dependent = _orthonormal(rows, least)
+        return jnp.where(in_use, basis, 0.0), gain, dependent
+
+    def diagonal(self, local: ConditionEquations) -> Array:
         own = jnp.broadcast_to(self.weights.root**2, local.residuals.shape)
         return jnp.concatenate([(local.design**2).sum((0, 1)), own])
 
     def rounding(self, params: Array, diagonal: Array) -> Array:
         return EPSILON**2 * (self._magnitude() + (diagonal * params**2).sum(0))
 
-    def factor(self, local: Local, diagonal: Array, damping: Array | None = None) -> Factor:
+    def factor(
+        self, local: ConditionEquations, diagonal: Array, shift: Array | None = None
+    ) -> ReducedFactor:
         if local.inner is None:
-            return Factor(None, jnp.ones_like(local.cost), local.dependent)
-        shift = None if damping is None else damping[: self._size]
+            return ReducedFactor(None, jnp.ones_like(local.cost), local.dependent)
+        shift = None if shift is None else shift[: self._size]
         inner = self._reduced().factor(local.inner, diagonal[: self._size], shift)
-        blurred = ~(inner.ratio > (10 * self.linearizer.accuracy) ** 2)
-        return Factor(inner, inner.ratio, inner.singular | blurred | local.dependent)
+        weak = ~(inner.ratio > (ACCURACY_MARGIN * self.linearizer.accuracy) ** 2)
+        return ReducedFactor(inner, inner.ratio, inner.singular | weak | local.dependent)
 
-    def step(self, factor: Factor, local: Local, reach: Any = 1.0) -> Step:
+    def step(self, factor: ReducedFactor, local: ConditionEquations, reach: Scalar = 1.0) -> Step:
         """The share `reach` of the Gauss-Helmert step."""
         members, reach = len(local.cost), jnp.reshape(reach, (-1,))
         change = penalty = jnp.zeros((0, members))
         moved, size = jnp.zeros_like(local.misclosure), jnp.zeros(members)
-        if local.inner is not None:
+        if local.inner is not None and factor.inner is not None:
             inner = self._reduced().step(factor.inner, local.inner)
             change, size, penalty = inner.change, inner.size, inner.penalty
             moved = total(local.design * change[None, None], 2)
@@ -233,9 +262,8 @@ class GaussHelmert:
         towards = -_apply(local.basis.swapaxes(1, 2), correlates) - local.white
         taken = towards * reach[None, None]
 
-        # With a penalty above the Lagrange multiplier, the step lowers the merit.
         back = local.gain.swapaxes(1, 2)
-        own = 3 * (abs(_apply(back, correlates)) + abs(_apply(back, local.misclosure)))
+        own = _PENALTY * (abs(_apply(back, correlates)) + abs(_apply(back, local.misclosure)))
         penalty = jnp.concatenate([own.reshape(-1, members), penalty])
         predicted = reach * (penalty * abs(local.violation)).sum(0)
         predicted -= (taken * (2 * local.white + taken)).sum((0, 1))
@@ -246,13 +274,15 @@ class GaussHelmert:
             penalty,
         )
 
-    def foreseen(self, local: Local, change: Array) -> Array:
+    def residuals_after(self, local: ConditionEquations, change: Array) -> Array:
         """The residuals after a step, corrected for the misclosure that the step leaves."""
         unknowns = local.unknowns + change
         left = _apply(local.gain, self.model.values(unknowns, self.args))
         return self.residuals(unknowns) - self._colour(_apply(local.basis.swapaxes(1, 2), left))
 
-    def spread(self, factor: Factor, local: Local) -> Spread:
+    def residual_precision(
+        self, factor: ReducedFactor, local: ConditionEquations
+    ) -> ResidualPrecision:
         """The covariance of e is U(I − BQBᵀ)Uᵀ."""
         free = local.basis
         if local.inner is not None:
@@ -262,41 +292,38 @@ class GaussHelmert:
             free -= product(local.design, product(solved.swapaxes(0, 1), local.basis))
         lower, whitener, basis = self.weights.lower, self.weights.whitener, local.basis
         variance = redundancy = total(basis * free, 1)
-        own: Any = 1.0
+        own: Scalar = 1.0
         if lower is not None and whitener is not None:
             pulled = product(whitener.swapaxes(1, 2), free.swapaxes(1, 2))
             variance = total(product(whitener.swapaxes(1, 2), basis.swapaxes(1, 2)) * pulled, 2)
             redundancy = total(product(lower, basis.swapaxes(1, 2)) * pulled, 2)
             own = (whitener**2).sum(1)
         unchecked = (variance < NO_REDUNDANCY * own) | ~self.model.by_block(self.present)
-        deviation = jnp.where(unchecked, 0.0, jnp.sqrt(jnp.where(unchecked, 1.0, variance)))
-        shape = local.residuals.shape
-        return Spread(
-            jnp.where(unchecked, 0.0, redundancy).reshape(shape), deviation.reshape(shape)
-        )
+        found = ResidualPrecision.of(redundancy, variance, unchecked)
+        return jax.tree.map(lambda leaf: leaf.reshape(local.residuals.shape), found)
 
     def weighted(self, residuals: Array) -> Array:
         return self._pull(self._whiten(jnp.where(self.present, residuals, 0.0)))
 
-    def covariance_blocks(self, factor: Factor) -> tuple[tuple[Array, ...], Array]:
+    def covariance_blocks(self, factor: ReducedFactor) -> tuple[tuple[Array, ...], Array]:
         if factor.inner is None:
             return (), jnp.zeros((0, len(factor.ratio)))
-        return self._reduced().covariance_blocks(factor.inner)  # type: ignore[no-any-return]
+        return self._reduced().covariance_blocks(factor.inner)
 
-    def covariance_times(self, factor: Factor, right: Array) -> Array:
+    def covariance_times(self, factor: ReducedFactor, right: Array) -> Array:
         if factor.inner is None:
             return right
-        return self._reduced().covariance_times(factor.inner, right)  # type: ignore[no-any-return]
+        return self._reduced().covariance_times(factor.inner, right)
 
     @property
     def _size(self) -> int:
         return self.model.form.layout.size
 
-    def _reduced(self, *coefficients: Array) -> Any:
+    def _reduced(self, *coefficients: Array) -> LeastSquares:
         """The system of the reduced problem. Only its `linearize` needs the coefficients."""
         zeros = jnp.zeros((self.model.form.blocks * self.model.form.height, 1))
         inputs = Inputs(jnp.zeros((self._size, 1)), zeros, zeros + 1, coefficients)
-        return self.model.reduced.system(inputs, self.algebra, Autodiff())
+        return LeastSquares.of(self.model.reduced, inputs, self.algebra, Autodiff())
 
     def _magnitude(self) -> Array:
         return ((self.observed * self.weights.root) ** 2).sum(0)

@@ -1,30 +1,38 @@
-"""The equations that the iteration solves: linearize, factor, step.
+"""Observation equations (the Gauss-Markov model) as a `System`."""
 
-The loops and the statistics use only the public methods of `LeastSquares`, so another adjustment
-model runs on them by offering the same methods.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jadjust.arrays import PyTree, Scalar, Values
 from jadjust.engine.equations import statistics
-from jadjust.engine.equations.border import Border
+from jadjust.engine.equations.border import Border, NormalFactor
 from jadjust.engine.equations.model import Inputs, Model, joined
+from jadjust.engine.equations.statistics import ResidualPrecision
+from jadjust.engine.equations.system import (
+    ACCURACY_MARGIN,
+    EPSILON,
+    LEAST_EFFECT,
+    PILOT_STEP,
+    LinearizerState,
+    Step,
+)
 from jadjust.engine.equations.whitening import Weights
-from jadjust.engine.problem.linearizers import Hint, Linearizer, bounded_step
-from jadjust.linalg.algebra import Stacks
-from jadjust.linalg.rows import by_column, take, total, with_zero_row
+from jadjust.engine.problem.linearizers import Hint, Linearization, Linearizer, bounded_step
+from jadjust.linalg.algebra import Algebra, Stacks
+from jadjust.linalg.rows import added, by_column, take, total, with_zero_row
 
-EPSILON = float(np.finfo(float).eps)
-# The smallest pivot ratio that a Cholesky factor can tell from zero.
-_CHOLESKY_RESOLUTION = 1e-12
+# A difference step moves the predictions by this many times the root of their rounding error.
+_ROUNDING_EFFECT = 4
+# The merit function's penalty, in multipliers and in violations. With more than the multiplier,
+# a step that meets the constraints lowers the merit.
+_MULTIPLIER_PENALTY, _VIOLATION_PENALTY = 4, 3
 
 
-class Local(NamedTuple):
+class ObservationEquations(NamedTuple):
     """The problem linearized at one point."""
 
     residuals: Array  # (n, B), in the observations' units
@@ -35,25 +43,7 @@ class Local(NamedTuple):
     gradient: Array  # Aᵀr, (u, B)
     violation: Array  # (c, B): the constraints, then the datum
     normals: Array  # their Jacobian, (c, u, B)
-    memory: Any
-    evaluations: Array
-    secant_step: Array
-
-
-class Factor(NamedTuple):
-    matrix: Any
-    border: Border | None
-    shift: Array  # what the factor holds beyond AᵀA, on the diagonal
-    row_scale: Array  # (c, B): brings each constraint to the scale of a sigma
-    ratio: Array
-    singular: Array
-
-
-class Step(NamedTuple):
-    change: Array  # (u, B)
-    size: Array  # in sigmas: it bounds the change of every function of the parameters
-    predicted: Array  # by how much cost + penalty·|violation| should fall
-    penalty: Array  # (c, B)
+    linearizer_state: LinearizerState
 
 
 @dataclass(frozen=True)
@@ -61,16 +51,21 @@ class LeastSquares:
     """Indirect observations, for the members of one chunk."""
 
     model: Model
-    algebra: Any
+    algebra: Algebra
     linearizer: Linearizer
     observed: Array
     sigma: Array
-    args: Any
+    args: PyTree
     weights: Weights
 
     @classmethod
     def of(
-        cls, model: Model, inputs: Inputs, algebra: Any, linearizer: Any, complete: bool = False
+        cls,
+        model: Model,
+        inputs: Inputs,
+        algebra: Algebra,
+        linearizer: Linearizer,
+        complete: bool = False,
     ) -> "LeastSquares":
         """With `complete`, the members share their weights, and a NaN is an error, not a gap."""
         observed, sigma = model.to_internal(inputs.observed), model.to_internal(inputs.sigma)
@@ -80,7 +75,6 @@ class LeastSquares:
         return cls(model, algebra, linearizer, observed, sigma, inputs.args, weights)
 
     def reweighted(self, factors: Array, may_vanish: bool = True) -> "LeastSquares":
-        """The same with robust weight factors. A factor of 0 makes an observation missing."""
         weights, kept = self.weights, factors > 0
         if may_vanish and weights.whiteners:
             weights = Weights.of(self.model, self.sigma, self.present & kept)
@@ -88,9 +82,12 @@ class LeastSquares:
         return replace(self, weights=weights._replace(root=root))
 
     def with_residuals(self, params: Array, residuals: Array) -> "LeastSquares":
-        """The same with the observations that leave these residuals at `params`."""
         predicted = self.model.residuals(params, jnp.zeros_like(self.observed), self.args)
         return replace(self, observed=jnp.where(self.present, predicted - residuals, 0.0))
+
+    @property
+    def root_weights(self) -> Array:
+        return self.weights.root
 
     @property
     def present(self) -> Array:
@@ -112,31 +109,25 @@ class LeastSquares:
     def cost(self, residuals: Array) -> Array:
         return _sum_of_squares(self.weights.whiten(self.model, residuals))
 
-    def first_memory(self, params: Array) -> Any:
+    def first_memory(self, params: Array) -> PyTree:
         return self.model.first_memory(self.linearizer, params, self.observed, self.args)
 
     def first_steps(self, params: Array) -> Array | None:
-        """Difference steps from a pilot linearization, if the linearizer needs any."""
         if not self.linearizer.uses_steps:
             return None
-        pilot = jnp.where(params == 0, 1e-8, 1e-8 * abs(params))
+        pilot = jnp.where(params == 0, PILOT_STEP, PILOT_STEP * abs(params))
         local = self.linearize(params, pilot, self.first_memory(params))
         return self.steps(params, self.diagonal(local), local.cost)
 
     def steps(self, params: Array, diagonal: Array, cost: Array) -> Array:
-        """Difference steps on each parameter's own scale, whatever its origin.
-
-        A step moves the predictions by the root of their rounding error, or by a small part of
-        the residuals where that is more.
-        """
         magnitude = jnp.sqrt(self._magnitude() / len(params))
         scatter = jnp.sqrt(cost / len(self.observed))
-        effect = jnp.maximum(4 * EPSILON**0.5 * magnitude, 1e-5 * scatter)
+        effect = jnp.maximum(_ROUNDING_EFFECT * EPSILON**0.5 * magnitude, LEAST_EFFECT * scatter)
         return bounded_step(effect[None], params, diagonal)
 
     def linearize(
-        self, params: Array, steps: Array | None, memory: Any, exact: Any = True
-    ) -> Local:
+        self, params: Array, steps: Array | None, memory: PyTree, exact: bool | Array = True
+    ) -> ObservationEquations:
         model, plan = self.model, self.model.plan
         # Only the published secant step reads these norms; otherwise they are never computed.
         plain = jnp.where(self.present, self.residuals(params), 0.0)
@@ -149,21 +140,19 @@ class LeastSquares:
         stacks, unmixed = self.weights.design(model, jacobians)
         whitened = self.weights.whiten(model, residuals)
         violation, normals = self._constraints(params, parts[len(groups) :])
-        return Local(
-            residuals,
-            jacobians,
-            stacks,
-            unmixed,
-            _sum_of_squares(whitened),
-            self._column_sums(stacks, whitened),
-            violation,
-            normals,
-            tuple(part.memory for part in parts),
-            jnp.stack([part.evaluations[0] for part in groups]).max(0),
-            jnp.stack([part.step.max(0) for part in groups]).max(0),
+        return ObservationEquations(
+            residuals=residuals,
+            jacobians=jacobians,
+            stacks=stacks,
+            unmixed=unmixed,
+            cost=_sum_of_squares(whitened),
+            gradient=self._column_sums(stacks, whitened),
+            violation=violation,
+            normals=normals,
+            linearizer_state=LinearizerState.of(parts, len(groups)),
         )
 
-    def relocated(self, local: Local, params: Array) -> Local:
+    def relocated(self, local: ObservationEquations, params: Array) -> ObservationEquations:
         """`local`, which was taken at `params` for other observations, with these ones."""
         residuals = self.residuals(params)
         whitened = self.weights.whiten(self.model, residuals)
@@ -171,30 +160,30 @@ class LeastSquares:
         gradient = self._column_sums(local.stacks, whitened)
         return local._replace(residuals=residuals, gradient=gradient, violation=violation)
 
-    def diagonal(self, local: Local) -> Array:
-        """The diagonal of AᵀA."""
+    def diagonal(self, local: ObservationEquations) -> Array:
         return self._column_sums(local.stacks, None)
 
-    def drift(self, local: Local, diagonal: Array) -> Array:
+    def drift(self, local: ObservationEquations, diagonal: Array) -> Array:
         """How far the columns' squared lengths have moved from `diagonal`, summed over all."""
         scale = with_zero_row(1.0 / diagonal)
 
-        def piece(entries: Array, columns: Array) -> Array:
+        def piece(entries: Array, columns: Values) -> Array:
             return total(entries**2 * take(scale, columns)[:, None], 2)
 
         stacks = zip(local.stacks, self.model.plan.columns, strict=True)
-        rows = joined(sum(by_column(piece, *stack)) for stack in stacks)
+        rows = joined(added(by_column(piece, *stack)) for stack in stacks)
         # The selection also keeps the products out of XLA's slow library reductions.
         return abs(jnp.where(rows >= 0, rows, jnp.inf).sum(0) - len(diagonal))
 
     def rounding(self, params: Array, diagonal: Array) -> Array:
-        """The squared norm of the rounding error in the whitened residuals."""
         return EPSILON**2 * (self._magnitude() + (diagonal * params**2).sum(0))
 
-    def factor(self, local: Local, diagonal: Array, damping: Array | None = None) -> Factor:
-        """Factor AᵀA + diag(damping), bordered by the constraints."""
+    def factor(
+        self, local: ObservationEquations, diagonal: Array, shift: Array | None = None
+    ) -> NormalFactor:
+        """NormalFactor AᵀA + diag(damping), bordered by the constraints."""
         datum, general = self.model.datum, self.model.plan.constraint_count
-        shift = damping = jnp.zeros_like(diagonal) if damping is None else damping
+        shift = damping = jnp.zeros_like(diagonal) if shift is None else shift
         stacks, rows, row_scale = local.stacks, local.normals, local.violation
         if self.constraint_count:
             largest = diagonal.max(0, keepdims=True)
@@ -210,8 +199,8 @@ class LeastSquares:
             rows = jnp.concatenate([rows, jnp.where(pinned, jnp.sqrt(size)[None], 0.0)])
 
         matrix, ratio = self.algebra.factor(stacks, shift)
-        resolution = getattr(self.algebra, "resolution", _CHOLESKY_RESOLUTION)
-        singular = ~(ratio > max(resolution, (10 * self.linearizer.accuracy) ** 2))
+        resolution = getattr(self.algebra, "resolution", 1e-12)
+        singular = ~(ratio > max(resolution, (ACCURACY_MARGIN * self.linearizer.accuracy) ** 2))
         border = None
         if self.constraint_count:
             border = Border.of(
@@ -221,10 +210,9 @@ class LeastSquares:
                 jnp.all(damping == 0, axis=0) & (general == 0),
             )
             singular |= border.singular
-        return Factor(matrix, border, damping, row_scale, ratio, singular)
+        return NormalFactor(matrix, border, damping, row_scale, ratio, singular)
 
-    def step(self, factor: Factor, local: Local, reach: Any = 1.0) -> Step:
-        """The Gauss-Newton step. It removes the share `reach` of the constraints' violation."""
+    def step(self, factor: NormalFactor, local: ObservationEquations, reach: Scalar = 1.0) -> Step:
         change = self.algebra.solve(factor.matrix, -local.gradient[:, None])[:, 0]
         if factor.border is None:
             descent = -(change * local.gradient).sum(0)
@@ -237,7 +225,9 @@ class LeastSquares:
         # The multipliers of the pins are their own part of the curvature.
         general, count = self.model.plan.constraint_count, len(violation)
         curvature -= (multipliers[count:] ** 2).sum(0) + (removed[:general] ** 2).sum(0)
-        penalty = 4 * abs(multipliers[:count]) + 3 * abs(violation)
+        penalty = _MULTIPLIER_PENALTY * abs(multipliers[:count]) + _VIOLATION_PENALTY * abs(
+            violation
+        )
         predicted = (
             (change * (factor.shift * change - 2 * local.gradient)).sum(0)
             - curvature
@@ -246,51 +236,55 @@ class LeastSquares:
         size = jnp.sqrt(abs(curvature) + (violation**2).sum(0))
         return Step(change, size, predicted, penalty * factor.row_scale)
 
-    def foreseen(self, local: Local, change: Array) -> Array:
-        """The residuals after a step, according to the linearization."""
+    def residuals_after(self, local: ObservationEquations, change: Array) -> Array:
         return local.residuals + self._times(local.jacobians, change)
 
     def _times(self, stacks: Stacks, change: Array) -> Array:
         padded, plan = with_zero_row(change), self.model.plan
 
-        def piece(entries: Array, columns: Array) -> Array:
+        def piece(entries: Array, columns: Values) -> Array:
             unknown = (columns < plan.layout.size)[:, None, :, None]
             return total(jnp.where(unknown, entries, 0.0) * take(padded, columns)[:, None], 2)
 
         groups = zip(stacks, plan.columns, strict=False)
-        return joined(sum(by_column(piece, *group)) for group in groups)
+        return joined(added(by_column(piece, *group)) for group in groups)
 
     @property
     def has_plain_rows(self) -> bool:
         """Whether each observation is one row of the design matrix, as the next three need."""
         return not self.model.correlations and self.model.plan.constraints is None
 
-    def gradient(self, local: Local, whitened: Array) -> Array:
+    def gradient(self, local: ObservationEquations, whitened: Array) -> Array:
         """Aᵀ·`whitened`."""
         return self._column_sums(local.stacks, tuple(self.model.by_group(whitened)))
 
-    def move(self, factor: Factor, gradient: Array) -> Array:
+    def move(self, factor: NormalFactor, gradient: Array) -> Array:
         """Q·`gradient`, which keeps to the datum."""
         move = self.algebra.solve(factor.matrix, gradient[:, None])[:, 0]
         if factor.border is None:
             return move
         return factor.border.constrain(move, jnp.zeros((0, move.shape[-1])))[0]
 
-    def effect(self, local: Local, move: Array) -> Array:
+    def effect(self, local: ObservationEquations, move: Array) -> Array:
         """A·`move`."""
         return self._times(local.stacks, move)
 
-    def spread(self, factor: Factor, local: Local) -> statistics.Spread:
-        return statistics.spread(self.model, self.algebra, self.weights, factor, local)
+    def residual_precision(
+        self, factor: NormalFactor, local: ObservationEquations
+    ) -> ResidualPrecision:
+        return statistics.residual_precision(
+            self.model, self.algebra, self.weights, factor, local.stacks, local.unmixed
+        )
+
+    spread = residual_precision
 
     def weighted(self, residuals: Array) -> Array:
-        """Pv, in the scale of `spread`: their quotient is Baarda's w."""
         return statistics.weighted(self.model, self.weights, residuals)
 
-    def covariance_blocks(self, factor: Factor) -> tuple[Stacks, Array]:
+    def covariance_blocks(self, factor: NormalFactor) -> tuple[Stacks, Array]:
         return statistics.covariance_blocks(self.model, self.algebra, factor)
 
-    def covariance_times(self, factor: Factor, right: Array) -> Array:
+    def covariance_times(self, factor: NormalFactor, right: Array) -> Array:
         return statistics.covariance_times(self.algebra, factor, right)
 
     def _magnitude(self) -> Array:
@@ -302,18 +296,18 @@ class LeastSquares:
         for number, (stack, columns) in enumerate(zip(stacks, plan.columns, strict=True)):
             other = None if whitened is None else whitened[number][:, :, None]
 
-            def piece(entries: Array, _: Array, other: Any = other) -> Array:
+            def piece(entries: Array, _: Values, other: Array | None = other) -> Array:
                 return total(entries * (entries if other is None else other), 1).swapaxes(0, 1)
 
             terms += by_column(piece, stack, columns)
         return plan.sums.of(joined(terms), plan.layout.size)
 
-    def _constraints(self, params: Array, general: Any) -> tuple[Array, Array]:
+    def _constraints(self, params: Array, general: Sequence[Linearization]) -> tuple[Array, Array]:
         size, members = params.shape
         values = [jnp.zeros((0, members)), *(part.values[0] for part in general)]
         normals = [jnp.zeros((0, size, members)), *(part.jacobian[0] for part in general)]
         if (datum := self.model.datum) is not None:
-            values.append(datum.matrix @ (params - datum.origin[:, None]))
+            values.append(jnp.matmul(datum.matrix, params - datum.origin[:, None]))
             normals.append(
                 jnp.broadcast_to(datum.matrix[..., None], (*datum.matrix.shape, members))
             )
@@ -321,5 +315,4 @@ class LeastSquares:
 
 
 def _sum_of_squares(stacks: Stacks) -> Array:
-    squares = [(stack.reshape(-1, stack.shape[-1]) ** 2).sum(0) for stack in stacks]
-    return sum(squares[1:], squares[0])
+    return added([(stack.reshape(-1, stack.shape[-1]) ** 2).sum(0) for stack in stacks])

@@ -1,33 +1,55 @@
 """A problem in the form that compiled code evaluates, with the batch on the last axis."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadjust.arrays import PyTree, UserFunction, Values
 from jadjust.engine.jaxtools.pytrees import register
 from jadjust.engine.jaxtools.unroll import over_rows
 from jadjust.engine.problem.datum import Datum
 from jadjust.engine.problem.definition import Problem
-from jadjust.engine.problem.linearizers import Hint, Linearization, Linearizer
+from jadjust.engine.problem.linearizers import Function, Hint, Linearization, Linearizer
 from jadjust.engine.problem.plan import Plan
 from jadjust.linalg.rows import SHORT, over_members, side_by_side, take
 
-# Receives a function of k parameters, those parameters, their difference steps, the memory of
-# the linearizer, the number of outputs, and what all blocks of one member share.
-Visitor = Callable[[Callable[[Array], Array], Array, Array, Any, int, Any], Any]
+T = TypeVar("T")
+
+# A difference step for a known value, as a share of it. Its column is computed, but never used.
+_KNOWN_STEP = 1e-6
+
+
+class Block(NamedTuple):
+    """A few residuals of one member, as a function of the k values that they touch."""
+
+    function: Function
+    x: Array  # (k,)
+    step: Array  # (k,): safe difference steps
+    memory: PyTree  # of the linearizer
+    outputs: int
+    norms: tuple[Array, ...]  # of all the member's residuals, plain and weighted
+
+    def values(self) -> Array:
+        return self.function(self.x)
+
+    def linearize(self, linearizer: Linearizer, exact: bool | Array) -> Linearization:
+        hint = Hint(self.step, self.norms[0], self.norms[1], exact, self.memory)
+        result = linearizer.linearize(self.function, self.x, hint)
+        return jax.tree.map(jnp.asarray, Linearization(*result))
 
 
 class Inputs(NamedTuple):
     """What may differ between members. Each leaf has a batch axis, of length 1 if it is shared."""
 
-    start: Any  # u values a member
-    observed: Any  # n values a member, in the user's order
-    sigma: Any
-    args: tuple[Any, ...]
+    start: Values  # u values a member
+    observed: Values  # n values a member, in the user's order
+    sigma: Values
+    args: tuple[PyTree, ...]
 
 
 @register
@@ -36,9 +58,9 @@ class Model:
     """What all members of a batch share."""
 
     plan: Plan
-    constants: tuple[tuple[Any, ...], ...]
-    period: Any
-    correlations: tuple[Any, ...]
+    constants: tuple[tuple[PyTree, ...], ...]
+    period: Values | None
+    correlations: tuple[Values, ...]
     datum: Datum | None
 
     @classmethod
@@ -46,17 +68,13 @@ class Model:
         period = None if problem.period is None else problem.period.reshape(-1)
         return cls(plan, problem.constants, period, problem.correlations, problem.datum)
 
-    def system(self, inputs: Inputs, algebra: Any, linearizer: Linearizer, **options: Any) -> Any:
-        from jadjust.engine.equations.least_squares import LeastSquares
-
-        return LeastSquares.of(self, inputs, algebra, linearizer, **options)
-
     @property
     def may_freeze(self) -> bool:
         """Whether an old factor leads to the true solution. An old curved constraint would not."""
         return self.plan.constraints is None
 
-    def to_internal(self, values: Array) -> Array:
+    def to_internal(self, values: Values) -> Array:
+        values = jnp.asarray(values)
         return values if self.plan.order is None else take(values, self.plan.order)
 
     def to_user(self, values: Array) -> Array:
@@ -70,52 +88,53 @@ class Model:
             yield values[first : first + count * height].reshape(count, height, -1)
             first += count * height
 
-    def residuals(self, params: Array, observed: Array, args: Any) -> Array:
-        return joined(self._visit(lambda f, x, *_: f(x), params, observed, args))
+    def residuals(self, params: Array, observed: Array, args: PyTree) -> Array:
+        return joined(self._visit(Block.values, params, observed, args))
 
     def first_memory(
-        self, linearizer: Linearizer, params: Array, observed: Array, args: Any
-    ) -> Any:
-        def visitor(function: Any, x: Array, step: Array, memory: Any, outputs: int, _: Any) -> Any:
-            return linearizer.first_memory(x, outputs)
+        self, linearizer: Linearizer, params: Array, observed: Array, args: PyTree
+    ) -> PyTree:
+        def visitor(block: Block) -> PyTree:
+            return linearizer.first_memory(block.x, block.outputs)
 
         return self._visit(visitor, params, observed, args, constraints=True)
 
     def linearize(
-        self, linearizer: Linearizer, params: Array, observed: Array, args: Any, hint: Hint
+        self, linearizer: Linearizer, params: Array, observed: Array, args: PyTree, hint: Hint
     ) -> tuple[Linearization, ...]:
         """One linearization a group, then one of the constraints. Leaves are (m, ..., B)."""
-
-        def visitor(function: Any, x: Array, step: Array, memory: Any, _: int, norms: Any) -> Any:
-            result = linearizer.linearize(
-                function, x, Hint(step, norms[0], norms[1], hint.exact, memory)
-            )
-            return jax.tree.map(jnp.asarray, Linearization(*result))
-
+        visitor = partial(Block.linearize, linearizer=linearizer, exact=hint.exact)
         return self._visit(visitor, params, observed, args, hint, constraints=True)
 
     def _visit(
         self,
-        visitor: Visitor,
+        visitor: Callable[[Block], T],
         params: Array,
         observed: Array,
-        args: Any,
+        args: PyTree,
         hint: Hint | None = None,
         constraints: bool = False,
-    ) -> tuple[Any, ...]:
+    ) -> tuple[T, ...]:
         """Apply `visitor` to every block of every member."""
         plan = self.plan
         step = params if hint is None else hint.step
         norms = () if hint is None else (hint.misfit, hint.weighted_misfit)
         memories = iter(hint.memory if hint else [()] * (len(plan.functions) + 1))
-        periods = [None] * len(plan.functions)
+        periods: list[Array | None] = [None] * len(plan.functions)
         if self.period is not None:
-            periods = list(self.by_group(self.to_internal(self.period)[:, None]))  # type: ignore[arg-type]
+            periods = list(self.by_group(self.to_internal(self.period)[:, None]))
 
         def block(
-            predict: Callable[..., Array], x: Array, h: Array, memory: Any, own: Any, norms: Any
-        ) -> Any:
-            def residual(at: Array, target: Array, period: Any, extra: Any) -> Array:
+            predict: UserFunction,
+            x: Array,
+            h: Array,
+            memory: PyTree,
+            own: tuple[Array, Array | None, Sequence[PyTree]],
+            norms: tuple[Array, ...],
+        ) -> T:
+            def residual(
+                at: Array, target: Array, period: Array | None, extra: Sequence[PyTree]
+            ) -> Array:
                 predicted = jnp.asarray(predict(at, *extra), float).reshape(-1)
                 return _wrapped(predicted - target, period)
 
@@ -123,10 +142,10 @@ class Model:
             function = (
                 jax.custom_batching.sequential_vmap(residual) if plan.calls_host else residual
             )
-            return visitor(lambda at: function(at, *own), x, h, memory, len(own[0]), norms)
+            return visitor(Block(lambda at: function(at, *own), x, h, memory, len(own[0]), norms))
 
-        def whole(function: Callable[..., Array], target: Array, period: Any) -> Any:
-            def predict(at: Array, *values: Any) -> Array:
+        def whole(function: UserFunction, target: Array, period: Array | None) -> T:
+            def predict(at: Array, *values: PyTree) -> object:
                 return function(plan.layout.unflatten(at), *values)
 
             memory, own = jax.tree.map(lambda leaf: leaf[0], (next(memories), (target, period)))
@@ -135,7 +154,7 @@ class Model:
             )
             return jax.tree.map(lambda leaf: leaf[None], result)
 
-        def group(number: int, target: Array) -> Any:
+        def group(number: int, target: Array) -> T:
             indices = plan.indices[number]
 
             def gathered(table: Array) -> Array:
@@ -157,7 +176,7 @@ class Model:
         if plan.indices:
             known = [leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(args)]
             values = _stacked([params, *known])
-            steps = _stacked([step, *(1e-6 * (1.0 + abs(leaf)) for leaf in known)])
+            steps = _stacked([step, *(_KNOWN_STEP * (1.0 + abs(leaf)) for leaf in known)])
             results = [group(number, target) for number, target in enumerate(targets)]
         else:
             results = [whole(plan.functions[0], targets[0], periods[0])]
@@ -166,7 +185,7 @@ class Model:
         return tuple(results)
 
 
-def joined(parts: Any) -> Array:
+def joined(parts: Iterable[Array]) -> Array:
     """The inverse of `Model.by_group`."""
     return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
 

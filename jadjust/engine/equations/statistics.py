@@ -1,22 +1,28 @@
 """Covariances of the parameters and of the residuals, from a factor."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jadjust.engine.equations.border import NormalFactor
 from jadjust.engine.equations.model import Model, joined
 from jadjust.engine.equations.whitening import Weights, mix
-from jadjust.linalg.algebra import Stacks
+from jadjust.linalg.algebra import Algebra, Stacks
 from jadjust.linalg.rows import product, set_at, take, total, with_zero_row
 
 # Less redundancy than this cannot be told from none.
 NO_REDUNDANCY = 1e-8
 
 
-class Spread(NamedTuple):
+class ResidualPrecision(NamedTuple):
     redundancy: Array  # the diagonal of QvP, (n, B)
     deviation: Array  # the sigma of each entry of `weighted`; 0 where nothing checks it
+
+    @classmethod
+    def of(cls, redundancy: Array, variance: Array, unchecked: Array) -> "ResidualPrecision":
+        deviation = jnp.where(unchecked, 0.0, jnp.sqrt(jnp.where(unchecked, 1.0, variance)))
+        return cls(jnp.where(unchecked, 0.0, redundancy), deviation)
 
 
 def standardize(weighted: Array, deviation: Array, otherwise: float) -> Array:
@@ -33,16 +39,24 @@ def weighted(model: Model, weights: Weights, residuals: Array) -> Array:
     return result
 
 
-def spread(model: Model, algebra: Any, weights: Weights, factor: Any, local: Any) -> Spread:
+def residual_precision(
+    model: Model,
+    algebra: Algebra,
+    weights: Weights,
+    factor: NormalFactor,
+    stacks: Stacks,
+    unmixed: Stacks,
+) -> ResidualPrecision:
+    """`stacks` and `unmixed` are the design matrix, as `Weights.design` returns it."""
     groups = len(model.plan.functions)
-    plain, mixed = local.stacks[:groups], local.stacks[groups:]
+    plain, mixed = stacks[:groups], stacks[groups:]
     pulled = [mix(w.swapaxes(1, 2), a) for w, a in zip(weights.whiteners, mixed, strict=True)]
     right = (*plain, *pulled)
     explained = _row_forms(model, algebra, factor, right, right)
     redundancy = variance = 1.0 - joined(explained[:groups])
     own = jnp.ones_like(variance)
     if mixed:
-        leverage = _row_forms(model, algebra, factor, (*plain, *local.unmixed), right)
+        leverage = _row_forms(model, algebra, factor, (*plain, *unmixed), right)
         for number, block in enumerate(model.plan.correlated):
             shape = (*block.rows.shape, variance.shape[-1])
             weight = jnp.broadcast_to((weights.whiteners[number] ** 2).sum(1), shape)
@@ -54,12 +68,10 @@ def spread(model: Model, algebra: Any, weights: Weights, factor: Any, local: Any
                 redundancy, block.rows, 1 - leverage[groups + number].reshape(shape)
             )
     unchecked = (variance < NO_REDUNDANCY * own) | (weights.root == 0)
-    deviation = jnp.where(unchecked, 0.0, jnp.sqrt(jnp.where(unchecked, 1.0, variance)))
-    return Spread(jnp.where(unchecked, 0.0, redundancy), deviation)
+    return ResidualPrecision.of(redundancy, variance, unchecked)
 
 
-def covariance_blocks(model: Model, algebra: Any, factor: Any) -> tuple[Stacks, Array]:
-    """The covariance among the columns of each block of each group, and all variances."""
+def covariance_blocks(model: Model, algebra: Algebra, factor: NormalFactor) -> tuple[Stacks, Array]:
     blocks, variances = algebra.inverse(factor.matrix)
     blocks = blocks[: len(model.plan.functions)]
     if factor.border is None:
@@ -74,7 +86,7 @@ def covariance_blocks(model: Model, algebra: Any, factor: Any) -> tuple[Stacks, 
     return blocks, jnp.maximum(variances - total(left * right, 1), 0.0)
 
 
-def covariance_times(algebra: Any, factor: Any, right: Array) -> Array:
+def covariance_times(algebra: Algebra, factor: NormalFactor, right: Array) -> Array:
     result = algebra.solve(factor.matrix, right)
     if factor.border is None:
         return result
@@ -82,18 +94,16 @@ def covariance_times(algebra: Any, factor: Any, right: Array) -> Array:
     return result - product(gain[None], product(solved.swapaxes(0, 1)[None], right[None]))[0]
 
 
-def _row_forms(model: Model, algebra: Any, factor: Any, left: Stacks, right: Stacks) -> Stacks:
+def _row_forms(
+    model: Model, algebra: Algebra, factor: NormalFactor, left: Stacks, right: Stacks
+) -> Stacks:
     """aQbᵀ for each row a of `left` and b of `right`."""
     if hasattr(algebra, "row_forms"):
         forms = algebra.row_forms(factor.matrix, left, right)
     else:
-        blocks = algebra.inverse(factor.matrix)[0]
-        forms = tuple(
-            total(product(a, block) * b, 2)
-            for a, block, b in zip(left, blocks, right, strict=False)
-        )
+        forms = Algebra.row_forms(algebra, factor.matrix, left, right)
     # No observation can see a datum, so only real constraints change these forms.
-    if model.plan.constraints is None:
+    if model.plan.constraints is None or factor.border is None:
         return forms
     solved, gain = map(with_zero_row, factor.border.low_rank())
     return tuple(

@@ -1,9 +1,167 @@
-"""What the loops need of an adjustment model."""
+"""What the loops and the statistics need of an adjustment model.
 
-from typing import Any
+`LeastSquares` and `GaussHelmert` are the two implementations. Members lie on the last axis of every
+array, whose length is B. There are n observations, u unknowns and c constraints.
+"""
 
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, Self, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jadjust.arrays import PyTree, Scalar
+from jadjust.engine.equations.condition_model import ConditionModel
+from jadjust.engine.equations.model import Model
+from jadjust.engine.equations.statistics import ResidualPrecision
+from jadjust.engine.problem.linearizers import Linearization, Linearizer
+from jadjust.linalg.algebra import Stacks
 
-def linearized(system: Any, params: Array) -> Any:
+EPSILON = float(np.finfo(float).eps)
+# A Jacobian's error is taken to be this many times what its linearizer states.
+ACCURACY_MARGIN = 10
+# The difference step of the pilot linearization, as a share of each parameter: about √EPSILON.
+PILOT_STEP = 1e-8
+# A difference step moves the predictions by at least this share of the residuals' scatter.
+LEAST_EFFECT = 1e-5
+
+
+class LinearizerState(NamedTuple):
+    """What a linearizer leaves behind, for its next call and for the history."""
+
+    memory: PyTree
+    evaluations: Array
+    secant_step: Array
+
+    @classmethod
+    def of(cls, parts: Sequence[Linearization], groups: int) -> "LinearizerState":
+        """The first `groups` parts are the model's, and any other is that of the constraints."""
+        evaluations = [jnp.asarray(part.evaluations)[0] for part in parts[:groups]]
+        steps = [jnp.asarray(part.step).max(0) for part in parts[:groups]]
+        memory = tuple(part.memory for part in parts)
+        return cls(memory, jnp.stack(evaluations).max(0), jnp.stack(steps).max(0))
+
+
+class Linearized(Protocol):
+    """The equations linearized at one point."""
+
+    @property
+    def cost(self) -> Array:
+        """vᵀPv."""
+
+    @property
+    def gradient(self) -> Array:
+        """AᵀPv, (u, B)."""
+
+    @property
+    def violation(self) -> Array:
+        """The values of all that must be 0, (c, B)."""
+
+    @property
+    def linearizer_state(self) -> LinearizerState: ...
+
+
+class Factor(Protocol):
+    """A factor of the normal equations."""
+
+    @property
+    def ratio(self) -> Array:
+        """The smallest ratio of a pivot to its diagonal entry."""
+
+    @property
+    def singular(self) -> Array: ...
+
+
+class Step(NamedTuple):
+    change: Array  # (u, B)
+    size: Array  # in sigmas: it bounds the change of every function of the parameters
+    predicted: Array  # by how much cost + penalty·|violation| should fall
+    penalty: Array  # (c, B)
+
+
+L = TypeVar("L", bound=Linearized)
+F = TypeVar("F", bound=Factor)
+
+
+class System(Protocol[L, F]):
+    """A least-squares problem with its weights, for the members of one chunk."""
+
+    @property
+    def model(self) -> Model | ConditionModel: ...
+
+    @property
+    def linearizer(self) -> Linearizer: ...
+
+    @property
+    def observed(self) -> Array: ...
+
+    @property
+    def root_weights(self) -> Array:
+        """√factor/σ, (n, B), and 0 for a missing observation."""
+
+    @property
+    def present(self) -> Array: ...
+
+    @property
+    def constraint_count(self) -> int: ...
+
+    @property
+    def dof(self) -> Array: ...
+
+    def reweighted(self, factors: Array, may_vanish: bool = True) -> Self:
+        """The same with robust weight factors. A factor of 0 makes an observation missing."""
+
+    def with_residuals(self, params: Array, residuals: Array) -> Self:
+        """The same with the observations that leave these residuals at `params`."""
+
+    def residuals(self, params: Array) -> Array: ...
+
+    def cost(self, residuals: Array) -> Array: ...
+
+    def first_memory(self, params: Array) -> PyTree: ...
+
+    def first_steps(self, params: Array) -> Array | None:
+        """Difference steps from a pilot linearization, if the linearizer needs any."""
+
+    def steps(self, params: Array, diagonal: Array, cost: Array) -> Array:
+        """Difference steps on each parameter's own scale, whatever its origin."""
+
+    def linearize(
+        self, params: Array, steps: Array | None, memory: PyTree, exact: bool | Array = True
+    ) -> L: ...
+
+    def diagonal(self, local: L) -> Array:
+        """The diagonal of AᵀPA."""
+
+    def rounding(self, params: Array, diagonal: Array) -> Array:
+        """The squared norm of the rounding error in the whitened residuals."""
+
+    def factor(self, local: L, diagonal: Array, shift: Array | None = None) -> F:
+        """Factor AᵀPA + diag(shift), with the constraints."""
+
+    def step(self, factor: F, local: L, reach: Scalar = 1.0) -> Step:
+        """The Gauss-Newton step. It removes the share `reach` of the constraints' violation."""
+
+    def residuals_after(self, local: L, change: Array) -> Array:
+        """The residuals after a step, as the linearization predicts them."""
+
+    def weighted(self, residuals: Array) -> Array:
+        """Pv, in the scale of `residual_precision`: their quotient is Baarda's w."""
+
+    def residual_precision(self, factor: F, local: L) -> ResidualPrecision: ...
+
+    def covariance_blocks(self, factor: F) -> tuple[Stacks, Array]:
+        """The covariance among the columns of each block of each group, and all variances."""
+
+    def covariance_times(self, factor: F, right: Array) -> Array: ...
+
+
+def linearized(system: System[L, F], params: Array) -> L:
+    """Linearize outside the iteration, where no difference steps are known yet."""
     return system.linearize(params, system.first_steps(params), system.first_memory(params))
+
+
+def factored(system: System[L, F], params: Array) -> tuple[F, L]:
+    local = linearized(system, params)
+    return system.factor(local, system.diagonal(local)), local

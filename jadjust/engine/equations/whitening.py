@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadjust.arrays import Values
 from jadjust.engine.equations.model import Model
 from jadjust.linalg import lapack
 from jadjust.linalg.algebra import Stacks
@@ -49,8 +50,8 @@ class Weights(NamedTuple):
         """The whitened stacks, and the correlated ones as they are before W mixes their rows."""
         plan = model.plan
 
-        def scale(jacobian: Array, root: Array, columns: Array) -> Array:
-            def piece(entries: Array, columns: Array) -> Array:
+        def scale(jacobian: Array, root: Array, columns: Values) -> Array:
+            def piece(entries: Array, columns: Values) -> Array:
                 scale = jnp.where((columns == plan.layout.size)[:, None, :, None], 0.0, root)
                 return jnp.where(scale == 0, 0.0, entries * scale)
 
@@ -58,14 +59,16 @@ class Weights(NamedTuple):
 
         roots = (root[:, :, None] for root in model.by_group(self.root))
         scaled = list(map(scale, jacobians, roots, plan.columns))
-        if not plan.correlated:
+        if plan.uncorrelated is None:
             return tuple(scaled), ()
 
         members = scaled[0].shape[-1]
         entries = jnp.concatenate([stack.reshape(-1, members) for stack in scaled])
         stacks = [
             jnp.where(plain[:, :, None], stack, 0.0)
-            for stack, plain in zip(scaled, model.by_group(plan.uncorrelated), strict=True)
+            for stack, plain in zip(
+                scaled, model.by_group(jnp.asarray(plan.uncorrelated)), strict=True
+            )
         ]
         unmixed = []
         for whitener, block, columns in zip(
@@ -85,7 +88,7 @@ def mix(matrices: Array, stack: Array) -> Array:
     return product(matrices, blocks).reshape(stack.shape)
 
 
-def _whitener(correlation: Array, present: Array) -> Array:
+def _whitener(correlation: Values, present: Array) -> Array:
     """The inverse Cholesky factor of the correlations among the observations that are present."""
     present = jnp.moveaxis(present, -1, 0)
     identity = jnp.eye(correlation.shape[-1])[None, None]

@@ -1,48 +1,50 @@
 """The Gauss-Newton iteration. It serves every solver, batch size and linear algebra."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadjust.engine.equations.least_squares import EPSILON
-from jadjust.engine.iterate.safeguards import Reading, Verdict
+from jadjust.arrays import PyTree
+from jadjust.engine.equations.system import EPSILON, F, L, Linearized, System
+from jadjust.engine.iterate.convergence import (
+    Assessment,
+    LastStep,
+    Resolution,
+    assess,
+    at_noise_level,
+    rule_is_met,
+)
+from jadjust.engine.iterate.safeguards import Iterate, Safeguard
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.status import RUNNING, Status
 
 # An estimated Jacobian is replaced by a real one at least this often.
 _LONGEST_ESTIMATE = 6
+# Estimates lead to a point beside the minimum, so steps below this share of the scatter need a
+# real Jacobian.
+_SHORTEST_ESTIMATED_STEP = 0.1
 
 
 class History(NamedTuple):
     """One entry an iteration, NaN beyond the last. Rejected steps count as iterations."""
 
-    params: Any  # flat, where the iteration began
-    cost: Any  # vᵀPv there
-    step: Any  # the largest correction, in the parameters' own units
-    secant_step: Any  # the largest difference step; 0 for Autodiff
-    evaluations: Any  # of the model, so far
-    damping: Any  # the Levenberg-Marquardt factor
+    params: Array  # flat, where the iteration began
+    cost: Array  # vᵀPv there
+    step: Array  # the largest correction, in the parameters' own units
+    secant_step: Array  # the largest difference step; 0 for Autodiff
+    evaluations: Array  # of the model, so far
+    damping: Array  # the Levenberg-Marquardt factor
 
 
-class Frozen(NamedTuple):
+class Frozen(NamedTuple, Generic[F]):
     """A factor that is kept for all iterations. The gradient is still each member's own."""
 
-    factor: Any
+    factor: F
     diagonal: Array
     steps: Array | None
-
-
-class Reference(NamedTuple):
-    """The point at which a factor for all members was taken."""
-
-    frozen: Frozen
-    params: Array
-    local: Any
-    redundancy: Any = None
-    covariances: Any = None  # for each group, among the columns of each block
 
 
 class State(NamedTuple):
@@ -50,27 +52,28 @@ class State(NamedTuple):
     status: Array
     iterations: Array
     since: Array  # iterations since the weights last changed
-    last_size: Array  # of the last undamped step
-    last_cost: Array
-    chained: Array  # that step led here
-    guard: Any
-    steps: Array | None
-    memory: Any
+    last: LastStep
+    safeguard: Safeguard
+    steps: Array | None  # for differences
+    memory: PyTree  # of the linearizer
     estimated: Array | None  # how many Jacobians in a row were estimates; -1 asks for a real one
     history: History | None
 
 
-class Work(NamedTuple):
+class Work(NamedTuple, Generic[L, F]):
     """What an iteration computed, for a reweighting to use again."""
 
-    local: Any
-    factor: Any
+    local: L
+    factor: F
     change: Array
     trusted: Array  # the step was undamped and was taken
     rounding: Array
 
 
-def begin(system: Any, params: Array, guard: Any, steps: Array | None, history: int = 0) -> State:
+def begin(
+    system: System[L, F], params: Array, safeguard: Safeguard, steps: Array | None, history: int = 0
+) -> State:
+    """The state before the first iteration, with room to record `history` of them."""
     members = params.shape[-1]
     count, zero = jnp.zeros(members, jnp.int32), jnp.zeros(members)
     record = None
@@ -78,18 +81,16 @@ def begin(system: Any, params: Array, guard: Any, steps: Array | None, history: 
         blank = jnp.full((history, members), jnp.nan)
         record = History(jnp.full((history, *params.shape), jnp.nan), *[blank] * 5)
     return State(
-        params,
-        count + RUNNING,
-        count,
-        count,
-        zero,
-        zero + jnp.inf,
-        zero > 0,
-        guard,
-        steps,
-        system.first_memory(params),
-        count - 1 if system.linearizer.estimates else None,
-        record,
+        params=params,
+        status=count + RUNNING,
+        iterations=count,
+        since=count,
+        last=LastStep(size=zero, cost=zero + jnp.inf, led_here=zero > 0),
+        safeguard=safeguard,
+        steps=steps,
+        memory=system.first_memory(params),
+        estimated=count - 1 if system.linearizer.estimates else None,
+        history=record,
     )
 
 
@@ -99,8 +100,7 @@ def after_step(state: State, params: Array, size: Array) -> State:
         params=params,
         iterations=state.iterations + 1,
         since=state.since + 1,
-        last_size=size,
-        chained=jnp.ones_like(state.chained),
+        last=state.last._replace(size=size, led_here=jnp.ones_like(state.last.led_here)),
     )
 
 
@@ -109,104 +109,105 @@ def restarted(state: State, members: Array) -> State:
     return state._replace(
         status=jnp.where(members, RUNNING, state.status),
         since=jnp.where(members, 0, state.since),
-        last_size=jnp.where(members, 0.0, state.last_size),
-        last_cost=jnp.where(members, jnp.inf, state.last_cost),
-        guard=state.guard.restarted(members),
+        last=state.last._replace(
+            size=jnp.where(members, 0.0, state.last.size),
+            cost=jnp.where(members, jnp.inf, state.last.cost),
+        ),
+        safeguard=state.safeguard.restarted(members),
     )
 
 
 def advance(
-    system: Any, stop: Stop, state: State, frozen: Frozen | None = None, rounding: Any = None
-) -> tuple[State, Work]:
+    system: System[L, F],
+    stop: Stop,
+    state: State,
+    frozen: Frozen[F] | None = None,
+    rounding: Array | None = None,
+) -> tuple[State, Work[L, F]]:
     """One iteration for every member. The caller discards it for members that had finished."""
-    params = state.params
-    exact: Any = True
-    if state.estimated is not None:
-        exact = jnp.any((state.estimated < 0) & (state.status == RUNNING))
+    params, exact, accuracy = state.params, _needs_real_jacobian(state), system.linearizer.accuracy
     local = system.linearize(params, frozen.steps if frozen else state.steps, state.memory, exact)
     diagonal = frozen.diagonal if frozen else system.diagonal(local)
     rounding = system.rounding(params, diagonal) if rounding is None else rounding
-    noise = 8 * jnp.sqrt(rounding * local.cost) + 16 * rounding + 8 * EPSILON * local.cost
-    scatter = jnp.sqrt(local.cost / jnp.maximum(system.dof, 1))
-    # An inexact Jacobian leads a hair beside the minimum, and must be allowed to.
-    slack = noise + system.linearizer.accuracy * scatter**2
-    finite = jnp.isfinite(noise + abs(local.violation).sum(0))
-    now = Reading(params, local, diagonal, finite, slack, rounding / EPSILON**2, state.since, exact)
+    least = Resolution.at(local.cost, system.dof, rounding, accuracy)
+    now = _iterate(state, local, diagonal, rounding, least)
 
-    guard, kept, damping, shift = state.guard.review(now)
+    safeguard, (kept, damping, shift) = state.safeguard.review(now)
     factor = frozen.factor if frozen else system.factor(local, diagonal, shift)
     step = system.step(factor, local, 1 / (1 + damping))
-    singular = factor.singular | ~jnp.isfinite(step.size)
-    undamped = kept & (damping == 0) & exact
-    trusted = undamped & ~singular
+    found = assess(step, factor, kept & (damping == 0) & exact, local, state.last, least)
+    safeguard, following, status = safeguard.decide(now, kept, found)
 
-    unit, floor = jnp.minimum(scatter, 1.0), 4 * jnp.sqrt(rounding)
-    contraction = step.size / state.last_size
-    # Meeting a constraint raises the cost, so with constraints a rise is progress too.
-    fall = state.last_cost - local.cost
-    level = (abs(fall) if system.constraint_count else fall) <= slack
-    stuck = undamped & level & (singular | (contraction > 0.99))
-    # With a frozen factor each step shrinks alike, so a fast rate can be believed.
-    rate = jnp.where(state.chained, jnp.clip(contraction, 1e-5 if frozen else 1e-3, 1.0), 1.0)
-    met = _rule_is_met(stop, state, local, step, rate, unit) | (step.size <= floor)
-    # A noisy model or Jacobian ends here, with steps that are tiny but shrink no more.
-    blur = jnp.clip(10 * system.linearizer.accuracy / jnp.sqrt(factor.ratio), 1e-6, 1e-2)
-    at_noise = stuck & (step.size <= 1e-3 * unit + blur * scatter + 1e3 * floor) & (frozen is None)
-    negligible = (step.size <= 1e-6 * unit + floor) | (step.predicted <= noise)
-    verdict = Verdict(step, singular, negligible, stuck, contraction)
-    guard, following, status = guard.decide(now, kept, verdict)
+    done = rule_is_met(stop, found, local, state.last, least, frozen is not None)
+    if frozen is None:
+        done |= at_noise_level(found, factor, least, accuracy)
+    trusted = found.trusted
+    status = _status(status, trusted & done, state.since + 1 >= stop.max_iterations)
+    following = choose(status > Status.CONVERGED, safeguard.fallback(following), following)
 
-    status = jnp.where(trusted & (met | at_noise), Status.CONVERGED, status)
-    capped = (status == RUNNING) & (state.since + 1 >= stop.max_iterations)
-    status = jnp.where(capped, Status.MAX_ITERATIONS, status).astype(jnp.int32)
-    following = choose(status > Status.CONVERGED, guard.fallback(following), following)
-
-    steps, estimated, history = state.steps, state.estimated, state.history
+    steps = state.steps
     if steps is not None:
         steps = choose(kept, system.steps(params, diagonal, local.cost), steps)
-    if estimated is not None:
-        estimated = jnp.where(exact, 0, estimated + 1)
-        # Estimates lead to a point beside the minimum, so the last steps need real Jacobians.
-        doubtful = ~kept | singular | (damping > 0) | (step.size < 0.1 * scatter) | negligible
-        estimated = jnp.where(doubtful | (estimated >= _LONGEST_ESTIMATE), -1, estimated)
-    if history is not None:
-        history = _recorded(history, state, local, following, damping)
-    return State(
-        following,
-        status,
-        state.iterations + 1,
-        state.since + 1,
-        jnp.where(trusted, step.size, state.last_size),
-        jnp.where(undamped, local.cost, state.last_cost),
-        trusted,
-        guard,
-        steps,
-        local.memory,
-        estimated,
-        history,
-    ), Work(local, factor, step.change, trusted, rounding)
+    after = State(
+        params=following,
+        status=status,
+        iterations=state.iterations + 1,
+        since=state.since + 1,
+        last=LastStep(
+            size=jnp.where(trusted, step.size, state.last.size),
+            cost=jnp.where(found.undamped, local.cost, state.last.cost),
+            led_here=trusted,
+        ),
+        safeguard=safeguard,
+        steps=steps,
+        memory=local.linearizer_state.memory,
+        estimated=_estimates_in_a_row(state, exact, kept, damping, found, least),
+        history=_recorded(state, local, following, damping),
+    )
+    return after, Work(local, factor, step.change, trusted, rounding)
 
 
-def _rule_is_met(
-    stop: Stop, state: State, local: Any, step: Any, rate: Array, unit: Array
-) -> Array:
-    if stop.rule == "sigma":
-        # The step is still taken, so what remains is the step after it.
-        return step.size * rate <= stop.tolerance * unit
-    if stop.rule == "absolute":
-        return abs(step.change).max(0) <= stop.tolerance
-    feasible = abs(local.violation).sum(0) <= stop.tolerance
-    if stop.rule == "cost":
-        stable = abs(local.cost - state.last_cost) <= stop.tolerance * local.cost
-        # Equal costs on two sides of a valley are no minimum.
-        return stable & (step.size**2 <= stop.tolerance * local.cost)
-    return feasible & (jnp.sqrt((local.gradient**2).sum(0)) <= stop.tolerance)
+def _needs_real_jacobian(state: State) -> bool | Array:
+    """If one member of a chunk does, all get one."""
+    return state.estimated is None or jnp.any((state.estimated < 0) & (state.status == RUNNING))
 
 
-def _recorded(history: History, state: State, local: Any, to: Array, damping: Array) -> History:
-    so_far = jnp.nanmax(history.evaluations, axis=0, initial=0.0) + local.evaluations
+def _iterate(
+    state: State, local: Linearized, diagonal: Array, rounding: Array, least: Resolution
+) -> Iterate:
+    finite = jnp.isfinite(least.cost_rounding + abs(local.violation).sum(0))
+    magnitude = rounding / EPSILON**2
+    return Iterate(state.params, local, diagonal, finite, least.cost_noise, magnitude, state.since)
+
+
+def _status(of_safeguard: Array, converged: Array, at_cap: Array) -> Array:
+    status = jnp.where(converged, Status.CONVERGED, of_safeguard)
+    return jnp.where((status == RUNNING) & at_cap, Status.MAX_ITERATIONS, status).astype(jnp.int32)
+
+
+def _estimates_in_a_row(
+    state: State,
+    exact: bool | Array,
+    kept: Array,
+    damping: Array,
+    found: Assessment,
+    least: Resolution,
+) -> Array | None:
+    if state.estimated is None:
+        return None
+    count = jnp.where(exact, 0, state.estimated + 1)
+    short = found.step.size < _SHORTEST_ESTIMATED_STEP * least.scatter
+    doubtful = ~kept | found.singular | (damping > 0) | short | found.negligible
+    return jnp.where(doubtful | (count >= _LONGEST_ESTIMATE), -1, count)
+
+
+def _recorded(state: State, local: Linearized, to: Array, damping: Array) -> History | None:
+    if (history := state.history) is None:
+        return None
+    _, evaluations, secant_step = local.linearizer_state
+    so_far = jnp.nanmax(history.evaluations, axis=0, initial=0.0) + evaluations
     step = abs(to - state.params).max(0)
-    entry = History(state.params, local.cost, step, local.secant_step, so_far, damping)
+    entry = History(state.params, local.cost, step, secant_step, so_far, damping)
     member = jnp.arange(len(damping))
 
     def write(table: Array, value: Array) -> Array:

@@ -6,23 +6,25 @@ member is shared by all. The number of members is a multiple of the chunk size.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadjust.arrays import PyTree
 from jadjust.engine.jaxtools.pytrees import choose, members_first, members_last
 from jadjust.linalg.rows import take
 
 T = TypeVar("T")
+In = TypeVar("In")
 
 
-def member_count(*trees: Any) -> int:
+def member_count(*trees: PyTree) -> int:
     return max(len(leaf) for leaf in jax.tree.leaves(trees))
 
 
-def map_chunks(function: Callable[..., T], chunk: int, *trees: Any) -> T:
+def map_chunks(function: Callable[..., T], chunk: int, *trees: PyTree) -> T:
     members = member_count(trees)
     if members == chunk:
         return members_first(function(*members_last(trees)))
@@ -45,10 +47,10 @@ def map_chunks(function: Callable[..., T], chunk: int, *trees: Any) -> T:
 
 
 def run_to_end(
-    stepper: Callable[[Any], Callable[[T], T]],
+    stepper: Callable[[In], Callable[[T], T]],
     phase: Callable[[T], Array],
     chunk: int,
-    inputs: Any,
+    inputs: In,
     states: T,
 ) -> T:
     """Step every member until its phase is 0. `stepper(inputs)` gives the step of a chunk.
@@ -58,7 +60,7 @@ def run_to_end(
     """
     members = member_count(states)
 
-    def run(part: Any, state: T, is_last: Any) -> T:
+    def run(part: In, state: T, is_last: bool | Array) -> T:
         step, first = stepper(members_last(part)), phase(state)
 
         def goes_on(now: T) -> Array:
@@ -74,7 +76,7 @@ def run_to_end(
     if members == chunk:
         return run(inputs, states, True)
 
-    def sweep(states: T) -> T:
+    def one_round(states: T) -> T:
         count = (phase(states) > 0).sum()
         # Finished members come last, and fill up the last chunk.
         queue = jnp.argsort(-phase(states)).astype(jnp.int32)
@@ -94,4 +96,4 @@ def run_to_end(
 
         return lax.fori_loop(0, (count + chunk - 1) // chunk, one, states)
 
-    return lax.while_loop(lambda states: phase(states).any(), sweep, states)
+    return lax.while_loop(lambda states: phase(states).any(), one_round, states)

@@ -4,15 +4,17 @@ import os
 from collections.abc import Callable
 from functools import cache, wraps
 from inspect import signature
-from typing import Any
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 
-from jadjust.arrays import is_traced, is_tracing
+from jadjust.arrays import PyTree, is_traced, is_tracing
 
-Options = tuple[tuple[str, Any], ...]
+P = ParamSpec("P")
+T = TypeVar("T")
+Options = tuple[tuple[str, str | int], ...]
 
-# For chunks of many members. A chunk stays on its thread, since every core has a slab of its own.
+# For chunks of many members. A chunk stays on its thread, since each core has its own sub-batch.
 _FOR_LANES: Options = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
@@ -28,31 +30,34 @@ _MANY_LANES = 256
 _FOR_ONE: Options = (("xla_cpu_use_fusion_emitters", False),)
 
 # If set, it calls each program: `store(jitted, arguments, places of the static ones)`.
-store: Callable[[Any, tuple[Any, ...], set[int]], Any] | None = None
+store: Callable[[jax.stages.Wrapped, tuple[PyTree, ...], set[int]], PyTree] | None = None
 
 
-def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function. Its `chunk` argument, if it has one, is the number of lanes."""
+def program(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Compile a function. Its `chunk` argument, if it has one, is the number of lanes.
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    Arguments are passed by position.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
         names = list(signature(function).parameters)
 
         @cache
-        def compiled(options: Options) -> Callable[..., Any]:
+        def compiled(options: Options) -> jax.stages.Wrapped:
             return jax.jit(function, static_argnames=static, compiler_options=_usable(options))
 
         @wraps(function)
-        def run(*arguments: Any) -> Any:
+        def run(*arguments: PyTree) -> PyTree:
             # Only the outermost jit may have options.
             if is_tracing() or is_traced(arguments) or jax.default_backend() != "cpu":
                 return compiled(())(*arguments)
-            lanes = arguments[names.index("chunk")] if "chunk" in names else 1
+            lanes = cast(int, arguments[names.index("chunk")]) if "chunk" in names else 1
             jitted = compiled(_options(lanes))
             if store is None:
                 return jitted(*arguments)
             return store(jitted, arguments, set(map(names.index, static)))
 
-        return run
+        return cast("Callable[P, T]", run)
 
     return decorate
 
@@ -64,7 +69,7 @@ def _options(lanes: int) -> Options:
 
 
 @cache
-def _usable(options: Options) -> dict[str, Any] | None:
+def _usable(options: Options) -> dict[str, str | int] | None:
     """Those that this XLA knows, and that XLA_FLAGS leaves open."""
     options = tuple(pair for pair in options if pair[0] not in os.environ.get("XLA_FLAGS", ""))
     if options and not _is_known(options):
@@ -74,7 +79,7 @@ def _usable(options: Options) -> dict[str, Any] | None:
 
 def _is_known(options: Options) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(dict(options))
+        jax.jit(lambda: None).lower().compile(cast("dict[str, str | bool]", dict(options)))
     except jax.errors.JaxRuntimeError:
         return False
     return True

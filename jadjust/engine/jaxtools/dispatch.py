@@ -1,39 +1,71 @@
-"""Sends a batch through compiled programs: in slabs of fixed size, on all cores and devices."""
+"""Sends a batch through compiled programs: in sub-batches of fixed size, on all cores."""
 
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import reduce
 from threading import Lock
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import Values, is_traced
 from jadjust.engine.jaxtools.chunks import member_count
 from jadjust.engine.status import DEFERRED
 
 # XLA takes over host memory without a copy if it is aligned like this.
 _ALIGNMENT = 64
+# A call has a fixed cost, so a batch is not shared among cores in parts of fewer chunks than this.
+_FEWEST_CHUNKS = 4
+# How many members are deferred varies, so they get just one smaller size: this share of the batch,
+# in at most so many chunks. It is used while so many calls suffice.
+_DEFERRED_SHARE, _DEFERRED_CHUNKS, _DEFERRED_CALLS = 1 / 32, 8, 8
 
 
-class Stage(NamedTuple):
-    """`run(inputs, wanted, chunk)` returns a pytree whose `status` may hand a member on."""
+class HasStatus(Protocol):
+    @property
+    def status(self) -> Values: ...
 
-    run: Callable[[Any, Any, int], Any]
+
+In = TypeVar("In")
+Out = TypeVar("Out", bound=HasStatus)
+T = TypeVar("T")
+
+
+class Stage(NamedTuple, Generic[In, Out]):
+    """`run(inputs, wanted, chunk)` returns a pytree whose `status` may defer a member."""
+
+    run: Callable[[In, Values, int], Out]
     chunk: int
-    slab: int  # the most members in one call; a power of two, like `chunk`
+    sub_batch: int  # the most members in one call; a power of two, like `chunk`
 
 
-def through_stages(stages: Sequence[Callable[[], Stage]], inputs: Any, traced: bool) -> Any:
-    """Give each member the result of the first stage that keeps it. The last keeps all.
+# The stages in the order in which they are tried. Each is built only when it is needed.
+Route = list[Callable[[], Stage[In, Out]]]
+
+
+def through_stages(stages: Route[In, Out], inputs: In, traced: bool) -> Out:
+    """Give each member the result of the first stage that does not defer it. The last defers none.
 
     Outside `jit`, a stage that no member reaches is never built or compiled.
     """
-    return _traced(stages, inputs) if traced else _eager(stages, inputs)
+    if traced:
+        return _traced(stages, inputs)
+    inputs = jax.tree.map(np.asarray, inputs)
+    result = _run_stage(stages[0](), inputs, None, None)
+    for build in stages[1:]:
+        deferred = np.flatnonzero(result.status == DEFERRED)
+        if not deferred.size:
+            break
+        result = _run_stage(build(), inputs, deferred, result)
+    return result
 
 
 def cores() -> int:
@@ -41,7 +73,7 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def in_threads(work: Callable[[Any], Any], items: Collection[Any], threads: int) -> Iterator[Any]:
+def in_threads(work: Callable[[In], T], items: Collection[In], threads: int) -> Iterator[T]:
     """`map` on threads. After an error or Ctrl-C, no further item is begun."""
     if threads == 1 or len(items) == 1:
         yield from map(work, items)
@@ -49,7 +81,7 @@ def in_threads(work: Callable[[Any], Any], items: Collection[Any], threads: int)
     pool = ThreadPoolExecutor(threads)
     try:
         # Only a few results wait at a time, which bounds the memory.
-        waiting: deque[Future[Any]] = deque()
+        waiting: deque[Future[T]] = deque()
         for item in items:
             waiting.append(pool.submit(work, item))
             if len(waiting) >= 2 * threads:
@@ -64,100 +96,86 @@ def power_of_two(at_most: float, low: int, high: int) -> int:
     return int(np.clip(2 ** math.floor(math.log2(max(at_most, 1))), low, high))
 
 
-def to_jax(tree: Any) -> Any:
+def to_jax(tree: T) -> T:
     if is_traced(tree):
         return tree
     with jax.ensure_compile_time_eval():
         return jax.device_put(tree, may_alias=True)
 
 
-def _traced(stages: Sequence[Callable[[], Stage]], inputs: Any) -> Any:
-    count, result = member_count(inputs), None
-    wanted = jnp.ones(count, bool)
-    for build in stages:
-        stage = build()
+def _traced(stages: Route[In, Out], inputs: In) -> Out:
+    count = member_count(inputs)
+
+    def run(stage: Stage[In, Out], wanted: Values) -> Out:
         chunk = min(stage.chunk, count)
         size = -(-count // chunk) * chunk
+        padded = jax.tree.map(lambda leaf: _padded(leaf, size, jnp), inputs)
+        new = stage.run(padded, jnp.pad(wanted, (0, size - count)), chunk)
+        return jax.tree.map(lambda leaf: leaf[:count], new)
 
-        def run(
-            stage: Stage = stage, wanted: Any = wanted, size: int = size, chunk: int = chunk
-        ) -> Any:
-            padded = jax.tree.map(lambda leaf: _padded(leaf, size, jnp), inputs)
-            new = stage.run(padded, jnp.pad(wanted, (0, size - count)), chunk)
-            return jax.tree.map(lambda leaf: leaf[:count], new)
-
-        result = run() if result is None else _merged(wanted, run, result)
+    def for_the_deferred(result: Out, stage: Stage[In, Out]) -> Out:
         wanted = result.status == DEFERRED
-    return result
 
+        def merge(new: Array, old: Array) -> Array:
+            return jnp.where(wanted.reshape((-1,) + (1,) * (new.ndim - 1)), new, old)
 
-def _merged(wanted: Any, run: Callable[[], Any], result: Any) -> Any:
-    def merge(new: Any, old: Any) -> Any:
-        return jnp.where(wanted.reshape((-1,) + (1,) * (new.ndim - 1)), new, old)
-
-    return jax.lax.cond(wanted.any(), lambda: jax.tree.map(merge, run(), result), lambda: result)
-
-
-def _eager(stages: Sequence[Callable[[], Stage]], inputs: Any) -> Any:
-    inputs = jax.tree.map(np.asarray, inputs)
-    count, result = member_count(inputs), None
-    pending: Any = None
-    for build in stages:
-        result = _run_stage(build(), inputs, pending, count, result)
-        pending = np.flatnonzero(result.status == DEFERRED)
-        if not pending.size:
-            break
-    return result
-
-
-def _run_stage(stage: Stage, inputs: Any, pending: Any, total: int, result: Any) -> Any:
-    count = total if pending is None else len(pending)
-    devices = jax.local_devices()
-    workers = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
-    # Sizes are powers of two, so that batches of other lengths find their program compiled.
-    size = power_of_two(2 * total - 1, 1, stage.slab)
-    if size > 4 * stage.chunk:
-        size = power_of_two(total / workers, 4 * stage.chunk, stage.slab)
-    # How many are handed on varies from call to call, so there is just one smaller size for them.
-    small = min(size, power_of_two(total / 32, stage.chunk, 8 * stage.chunk))
-    size = small if pending is not None and count <= 8 * small else size
-    chunk = min(stage.chunk, size)
-
-    def slab(first: int) -> tuple[Any, Any]:
-        members = slice(first, first + size) if pending is None else pending[first : first + size]
-        part = jax.tree.map(
-            lambda leaf: leaf if len(leaf) == 1 else _padded(leaf[members], size, np, True), inputs
+        return jax.lax.cond(
+            wanted.any(), lambda: jax.tree.map(merge, run(stage, wanted), result), lambda: result
         )
-        wanted: Any = np.arange(size) < count - first
-        if len(devices) > 1:
-            wanted = jax.device_put(wanted, devices[first // size % len(devices)])
-        return part, wanted
 
+    first = run(stages[0](), jnp.ones(count, bool))
+    return reduce(for_the_deferred, (build() for build in stages[1:]), first)
+
+
+def _call_size(stage: Stage[In, Out], total: int, deferred: int | None, workers: int) -> int:
+    """A power of two, so that batches of other lengths find their program compiled."""
+    size = power_of_two(2 * total - 1, 1, stage.sub_batch)
+    if size > _FEWEST_CHUNKS * stage.chunk:
+        size = power_of_two(total / workers, _FEWEST_CHUNKS * stage.chunk, stage.sub_batch)
+    small = power_of_two(_DEFERRED_SHARE * total, stage.chunk, _DEFERRED_CHUNKS * stage.chunk)
+    small = min(size, small)
+    return small if deferred is not None and deferred <= _DEFERRED_CALLS * small else size
+
+
+def _run_stage(
+    stage: Stage[In, Out], inputs: In, deferred: np.ndarray | None, result: Out | None
+) -> Out:
+    """Run all members, or the `deferred` ones, whose rows of `result` are then overwritten."""
+    total, devices = member_count(inputs), jax.local_devices()
+    count = total if deferred is None else len(deferred)
+    workers = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
+    size = _call_size(stage, total, None if deferred is None else count, workers)
     allocating = Lock()
 
     def work(first: int) -> None:
         nonlocal result
-        members = slice(first, first + size) if pending is None else pending[first : first + size]
-        new = stage.run(*slab(first), chunk)
+        members = slice(first, first + size) if deferred is None else deferred[first : first + size]
+        part = jax.tree.map(
+            lambda leaf: leaf if len(leaf) == 1 else _padded(leaf[members], size, np, True), inputs
+        )
+        wanted: Values = np.arange(size) < count - first
+        if len(devices) > 1:
+            wanted = jax.device_put(wanted, devices[first // size % len(devices)])
+        new = stage.run(part, wanted, min(stage.chunk, size))
         with allocating:
             if result is None:
                 result = jax.tree.map(lambda s: _aligned((total, *s.shape[1:]), s.dtype), new)
-        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(new), strict=True):
-            whole[members] = np.asarray(part)[: count - first]
+        for whole, rows in zip(jax.tree.leaves(result), jax.tree.leaves(new), strict=True):
+            whole[members] = np.asarray(rows)[: count - first]
 
-    firsts = range(0, count, size)
     # One more thread keeps the cores busy while another copies its results out.
-    list(in_threads(work, firsts, 1 if workers == 1 else workers + 1))
+    list(in_threads(work, range(0, count, size), 1 if workers == 1 else workers + 1))
+    assert result is not None
     return result
 
 
-def _padded(leaf: Any, size: int, xp: Any, even_one: bool = False) -> Any:
+def _padded(leaf: Values, size: int, xp: ModuleType, even_one: bool = False) -> Values:
     if len(leaf) == size or (len(leaf) == 1 and not even_one):
         return leaf
     return xp.pad(leaf, [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     first = -raw.ctypes.data % _ALIGNMENT

@@ -2,11 +2,14 @@
 
 import copy
 import dataclasses
-from typing import Any, TypeVar
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jadjust.arrays import PyTree
 
 T = TypeVar("T")
 STATIC = {"static": True}
@@ -23,14 +26,14 @@ def register(cls: type[T]) -> type[T]:
     traced = tuple(f.name for f in fields if not f.metadata.get("static"))
     keys = tuple(jax.tree_util.GetAttrKey(name) for name in traced)
 
-    def flatten(value: T) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def flatten(value: T) -> tuple[tuple[PyTree, ...], tuple[Hashable, ...]]:
         return tuple(getattr(value, n) for n in traced), tuple(getattr(value, n) for n in static)
 
-    def flatten_with_keys(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten_with_keys(value: T) -> tuple[list[tuple[Hashable, PyTree]], tuple[Hashable, ...]]:
         children, constants = flatten(value)
         return list(zip(keys, children, strict=True)), constants
 
-    def unflatten(constants: tuple[Any, ...], children: Any) -> T:
+    def unflatten(constants: tuple[Hashable, ...], children: Iterable[PyTree]) -> T:
         value = object.__new__(cls)
         value.__dict__.update(zip(static + traced, (*constants, *children), strict=True))
         return value
@@ -39,14 +42,15 @@ def register(cls: type[T]) -> type[T]:
     return cls
 
 
-def as_pytree(value: Any) -> Any:
+def as_pytree(value: T) -> T:
     """Let a user's plain function or object cross `jit`, as a constant of the program."""
     leaves = jax.tree.leaves(value)
     if len(leaves) != 1 or leaves[0] is not value:
         return value
     # Without a copy, an object whose attribute was set anew would still equal the compiled one.
     by_identity = type(value).__eq__ is object.__eq__
-    return _Constant(value if by_identity else copy.copy(value))
+    # The wrapper passes on calls and attributes, so it serves wherever the value does.
+    return cast(T, _Constant(value if by_identity else copy.copy(value)))
 
 
 @jax.tree_util.register_static
@@ -54,12 +58,12 @@ def as_pytree(value: Any) -> Any:
 class _Constant:
     value: Any
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name == "value":
             raise AttributeError(name)
         return getattr(self.value, name)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> object:
         return self.value(*args)
 
     def __eq__(self, other: object) -> bool:
@@ -76,11 +80,16 @@ def choose(mask: Array, chosen: T, other: T) -> T:
     # stands in between.
     stored = mask if mask.size == 1 else jnp.sqrt(mask.astype(float)) > 0.5
 
-    def pick(a: Any, b: Any) -> Array:
+    def pick(a: Array, b: Array) -> Array:
         rank = max(jnp.ndim(a), jnp.ndim(b), 1)
         return a if a is b else jnp.where(stored.reshape((1,) * (rank - 1) + (-1,)), a, b)
 
     return jax.tree.map(pick, chosen, other)
+
+
+def shapes_of(tree: T, skip: int = 0) -> T:
+    """The tree with shapes in place of arrays, less their first `skip` axes."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[skip:], leaf.dtype), tree)
 
 
 def members_last(tree: T) -> T:

@@ -1,15 +1,13 @@
 """Tries a user's function on shapes alone, so that its faults get a clear error."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from jadjust.arrays import PyTree, UserFunction
 from jadjust.errors import InputError
 
 
-def trace(function: Callable[..., Any], name: str, *inputs: Any) -> tuple[tuple[int, ...], bool]:
+def trace(function: UserFunction, name: str, *inputs: PyTree) -> tuple[tuple[int, ...], bool]:
     """The shape of a user's function's result, and whether it calls back to the host."""
     # JAX would read p[2] of two parameters as p[1], and so adjust another model without a word.
     checked = jax.config.values["jax_check_static_indices"]

@@ -7,18 +7,25 @@ each scalar becomes an (m, B) array. Products with the zeros of a unit vector ar
 
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
+from numpy.typing import ArrayLike
 
+from jadjust.arrays import PyTree
 from jadjust.linalg.rows import over_members
 
+T = TypeVar("T")
+# One scalar of the function: a constant, or its value for all rows and members.
+Entry = float | Array
+
+# Beyond these sizes the unrolled program compiles too slowly, and `vmap` is used instead.
 _LARGEST_ARRAY, _MOST_OPERATIONS = 100, 4000
 
 _FOLDED = {
@@ -34,17 +41,24 @@ _REDUCTIONS = {"reduce_sum": lax.add_p, "reduce_max": lax.max_p, "reduce_min": l
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
-def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def _broadcast(
+    x: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
+) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 
-def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)
-    return x[index]
+def _slice(
+    x: np.ndarray,
+    start_indices: Sequence[int],
+    limit_indices: Sequence[int],
+    strides: Sequence[int] | None,
+) -> np.ndarray:
+    slices = tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
+    return x[slices] if slices else x
 
 
-_REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+_REARRANGEMENTS: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "iota": lambda dtype, shape, dimension, **_: np.indices(shape, dtype)[dimension].astype(object),
@@ -60,7 +74,7 @@ _REARRANGEMENTS: dict[str, Callable[..., Any]] = {
 }
 
 
-def over_rows(function: Callable[..., Any], *trees: Any) -> Any:
+def over_rows(function: Callable[..., T], *trees: PyTree) -> T:
     """Map over the first and the last axis of every leaf, either of which may have length 1."""
     leaves, tree = jax.tree.flatten(trees)
     rows, members = max(len(leaf) for leaf in leaves), max(leaf.shape[-1] for leaf in leaves)
@@ -84,7 +98,7 @@ def over_rows(function: Callable[..., Any], *trees: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), fast(*leaves))
 
 
-def _costs(traced: Any) -> Iterator[float]:
+def _costs(traced: ClosedJaxpr) -> Iterator[float]:
     """The scalar operations of each equation; infinite where it cannot be unrolled."""
     if any(isinstance(value, jax.core.Tracer) for value in traced.consts):
         yield math.inf
@@ -104,30 +118,32 @@ class _Interpreter:
     """Evaluates a jaxpr on object arrays, whose entries are constants or (m, B) arrays."""
 
     def __init__(self) -> None:
-        self.seen: dict[Any, Any] = {}
+        self.seen: dict[Hashable, tuple[Array, Sequence[Entry]]] = {}
 
-    def run(self, traced: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    def run(self, traced: ClosedJaxpr, inputs: list[np.ndarray]) -> list[np.ndarray]:
         jaxpr = traced.jaxpr
         values = dict(zip(jaxpr.invars, inputs, strict=True))
         values.update(zip(jaxpr.constvars, map(_constant, traced.consts), strict=True))
 
-        def read(variable: Any) -> np.ndarray:
+        def read(variable: Var | Literal) -> np.ndarray:
             return _constant(variable.val) if isinstance(variable, Literal) else values[variable]
 
         for equation in jaxpr.eqns:
             results = self._evaluate(equation, [read(v) for v in equation.invars])
-            results = results if equation.primitive.multiple_results else [results]
+            results = results if isinstance(results, list) else [results]
             values.update(zip(equation.outvars, results, strict=True))
         return [read(v) for v in jaxpr.outvars]
 
-    def _evaluate(self, equation: Any, operands: list[np.ndarray]) -> Any:
+    def _evaluate(
+        self, equation: JaxprEqn, operands: list[np.ndarray]
+    ) -> np.ndarray | list[np.ndarray]:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self.run(params[_CALLS[name]], operands)
         if name in _REARRANGEMENTS:
             return _REARRANGEMENTS[name](*operands, **params)
-        result = np.empty(equation.outvars[0].aval.shape, object)
-        types = [v.aval.dtype for v in (*equation.invars, *equation.outvars)]
+        avals = [cast(jax.core.ShapedArray, v.aval) for v in (*equation.invars, *equation.outvars)]
+        result, types = np.empty(avals[-1].shape, np.object_), [aval.dtype for aval in avals]
         if name in _REDUCTIONS:
             axes = params["axes"]
             terms = np.moveaxis(operands[0], axes, range(-len(axes), 0))
@@ -139,10 +155,18 @@ class _Interpreter:
             return result
         operands = [np.broadcast_to(operand, result.shape) for operand in operands]
         for at in np.ndindex(result.shape):
-            result[at] = self._scalar(equation.primitive, params, [o[at] for o in operands], types)
+            result[at] = self._scalar(
+                equation.primitive, params, [o.item(at) for o in operands], types
+            )
         return result
 
-    def _scalar(self, primitive: Any, params: Any, operands: Any, types: list[Any]) -> Any:
+    def _scalar(
+        self,
+        primitive: Primitive,
+        params: Mapping[str, object],
+        operands: Sequence[Entry],
+        types: list[np.dtype],
+    ) -> Entry:
         name = primitive.name
         known = [None if isinstance(value, Array) else value for value in operands]
         if name in _FOLDED and None not in known:
@@ -165,11 +189,11 @@ class _Interpreter:
         return self.seen[key][0]
 
 
-def _constant(value: Any) -> np.ndarray:
+def _constant(value: ArrayLike) -> np.ndarray:
     return np.asarray(value).astype(object)
 
 
-def _spread(value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+def _spread(value: Entry, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     if not isinstance(value, Array):
         return lax.full(shape, value, dtype)
     return value if value.shape == shape else lax.broadcast_in_dim(value, shape, (0, 1))
@@ -182,7 +206,7 @@ def _split(leaf: Array) -> np.ndarray:
     return scalars
 
 
-def _joined(scalars: np.ndarray, rows: int, members: int, dtype: Any) -> Array:
+def _joined(scalars: np.ndarray, rows: int, members: int, dtype: np.dtype) -> Array:
     parts = [_spread(scalar, (rows, members), dtype)[:, None] for scalar in scalars.flat]
     if scalars.ndim == 2 and len(scalars) == 1:
         # In this form XLA sees that a slice of the result is just one of the parts.

@@ -2,22 +2,22 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import PyTree, UserFunction, array_module
 from jadjust.engine.jaxtools.pytrees import STATIC, register
-from jadjust.engine.problem.covariance import as_floats
+from jadjust.engine.problem.covariance import Covariance, as_floats
 from jadjust.engine.problem.definition import Problem, checked_args
 from jadjust.errors import InputError
 
 
-def _no_observation_equations(*_: Any) -> Any:
+def _no_observation_equations(*_: PyTree) -> NoReturn:
     raise InputError("this needs observation equations, and ja.Conditions has none")
 
 
@@ -40,20 +40,20 @@ class Conditions(Problem):
     [-0.1, -0.1, -0.1]
     """
 
-    condition: Callable[..., Any] = field(metadata=STATIC)
+    condition: UserFunction = field(metadata=STATIC)
     pointwise: bool = field(metadata=STATIC)
 
     def __init__(
         self,
-        condition: Callable[..., Any],
-        observed: Any,
-        sigma: Any = None,
+        condition: UserFunction,
+        observed: ArrayLike,
+        sigma: ArrayLike | None = None,
         *,
-        covariance: Any = None,
-        args: tuple[Any, ...] = (),
-        constraints: Callable[..., Any] | None = None,
+        covariance: Covariance | None = None,
+        args: Sequence[PyTree] = (),
+        constraints: UserFunction | None = None,
         pointwise: bool = False,
-        constants: tuple[Any, ...] = (),
+        constants: Sequence[PyTree] = (),
     ) -> None:
         if not callable(condition):
             raise InputError(f"the condition must be a function, not {type(condition).__name__}")
@@ -73,7 +73,9 @@ class Conditions(Problem):
             raise InputError(f"each constant needs {len(self.observed)} rows, one for each point")
         self.constants = (own,)
 
-    def _set_precision(self, sigma: Any, covariance: Any) -> tuple[np.ndarray, ...]:
+    def _set_precision(
+        self, sigma: ArrayLike | None, covariance: Covariance | None
+    ) -> tuple[np.ndarray, ...]:
         if self.pointwise and covariance is not None:
             covariance = for_each_point(covariance, self.observed.shape)
         return super()._set_precision(sigma, covariance)
@@ -83,7 +85,7 @@ class Conditions(Problem):
         return f"Conditions({name}; {math.prod(self.structure.shape)} observations)"
 
 
-def takes_params(condition: Callable[..., Any], others: int) -> bool:
+def takes_params(condition: UserFunction, others: int) -> bool:
     """Whether a condition without parameters still has a place for them."""
     try:
         inspect.signature(condition).bind(*[None] * (1 + others))
@@ -94,7 +96,7 @@ def takes_params(condition: Callable[..., Any], others: int) -> bool:
     return False
 
 
-def for_each_point(covariance: Any, shape: tuple[int, ...]) -> Any:
+def for_each_point(covariance: Covariance, shape: tuple[int, ...]) -> Covariance:
     """One point's covariance as a block for every point. Any other form is left as it is."""
     size = math.prod(shape[1:])
     if isinstance(covariance, list | tuple) and any(np.shape(row) != (size,) for row in covariance):
@@ -102,5 +104,4 @@ def for_each_point(covariance: Any, shape: tuple[int, ...]) -> Any:
     matrix = as_floats(covariance, "covariance")
     if matrix.shape != (size, size):
         return matrix
-    xp: Any = jnp if is_traced(matrix) else np
-    return xp.broadcast_to(matrix, (shape[0], size, size))
+    return array_module(matrix).broadcast_to(matrix, (shape[0], size, size))

@@ -1,36 +1,45 @@
 """Checks a user's sigmas or covariance, and splits a covariance into sigmas and correlations."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import Values, array_module, is_traced
 from jadjust.errors import InputError
+
+# A matrix, an (m, b, b) array of blocks, or a list of blocks and runs of variances.
+Covariance: TypeAlias = ArrayLike | Sequence[ArrayLike]
+
+# Correlations that were written with eight digits still count as symmetric.
+_ASYMMETRY = 1e-8
 
 
 class Split(NamedTuple):
-    sigma: Any  # (n,)
+    sigma: Values  # (n,)
     # For each block size b: the observations of each block, (m, b), and its correlations.
     rows: tuple[np.ndarray, ...]
-    correlations: tuple[Any, ...]
+    correlations: tuple[Values, ...]
 
 
-def as_floats(value: Any, name: str) -> Any:
+def as_floats(value: object, name: str) -> Values:
     """A float64 array. Concrete input stays in NumPy, where checking it compiles nothing."""
     try:
         if is_traced(value):
             return jnp.asarray(value, float)
         if isinstance(value, np.ma.MaskedArray):
             return np.ma.filled(value.astype(float), np.nan)
-        if np.iscomplexobj(value):
+        if np.iscomplexobj(cast(ArrayLike, value)):
             raise TypeError("it is complex")
         return np.asarray(value, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
 
 
-def check_sigma(sigma: Any, observed: Any) -> None:
+def check_sigma(sigma: Values, observed: Values) -> None:
     """Every observation that is present needs a positive, finite sigma."""
     if is_traced(sigma):
         return
@@ -45,20 +54,20 @@ def check_sigma(sigma: Any, observed: Any) -> None:
         )
 
 
-def split(covariance: Any, count: int) -> Split:
-    """Take a matrix, an (m, b, b) array of blocks, or a list of blocks and runs of variances."""
-    shape: Any = getattr(covariance, "shape", ()) if is_traced(covariance) else ()
-    if len(shape) == 3 and shape[1] == shape[2] > 1 and shape[0] * shape[1] == count:
-        # One operation for each block would take for ever to compile.
-        sigma = jnp.diagonal(covariance, axis1=1, axis2=2) ** 0.5
-        rows = np.arange(count).reshape(shape[:2])
-        return Split(sigma.ravel(), (rows,), (covariance / (sigma[:, :, None] * sigma[:, None]),))
+def split(covariance: Covariance, count: int) -> Split:
+    if isinstance(covariance, jax.core.Tracer) and covariance.ndim == 3:
+        stack = jnp.asarray(covariance)
+        if stack.shape[1] == stack.shape[2] > 1 and len(stack) * stack.shape[1] == count:
+            # One operation for each block would take for ever to compile.
+            sigma = jnp.diagonal(stack, axis1=1, axis2=2) ** 0.5
+            rows = np.arange(count).reshape(sigma.shape)
+            return Split(sigma.ravel(), (rows,), (stack / (sigma[:, :, None] * sigma[:, None]),))
     blocks = _blocks(covariance)
     size = sum(len(block) for block in blocks)
     if size != count:
         raise InputError(f"the covariance covers {size} observations, but there are {count}")
-    xp: Any = jnp if is_traced(blocks) else np
-    sigmas, by_size, first = [], {}, 0  # type: ignore[var-annotated]
+    xp, sigmas, first = array_module(blocks), [], 0
+    by_size: dict[int, list[tuple[np.ndarray, Values]]] = {}
     for block in blocks:
         variances = block if block.ndim == 1 else block.diagonal()
         if not is_traced(block) and not np.all((variances > 0) & np.isfinite(variances)):
@@ -83,7 +92,7 @@ def split(covariance: Any, count: int) -> Split:
     )
 
 
-def _blocks(covariance: Any) -> list[Any]:
+def _blocks(covariance: Covariance) -> list[Values]:
     if isinstance(covariance, list | tuple) and any(np.ndim(c) == 2 for c in covariance):
         blocks = [as_floats(block, "a covariance block") for block in covariance]
         blocks = [block.reshape(1) if block.ndim == 0 else block for block in blocks]
@@ -98,18 +107,18 @@ def _blocks(covariance: Any) -> list[Any]:
     return blocks
 
 
-def _is_list_of_runs(rows: list[Any] | tuple[Any, ...]) -> bool:
+def _is_list_of_runs(rows: Sequence[ArrayLike]) -> bool:
     """Whether these are vectors that do not form a square matrix."""
-    return all(np.ndim(row) == 1 for row in rows) and any(len(row) != len(rows) for row in rows)
+    return all(np.ndim(row) == 1 for row in rows) and any(np.size(row) != len(rows) for row in rows)
 
 
-def _independent_runs(correlation: Any, first: int) -> list[tuple[int, int]]:
+def _independent_runs(correlation: Values, first: int) -> list[tuple[int, int]]:
     """The diagonal blocks of a correlation matrix that hold more than one observation."""
     size = len(correlation)
     if is_traced(correlation):
         return [(0, size)]
     name = f"the covariance of observations {first} to {first + size - 1}"
-    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-8):
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=_ASYMMETRY):
         raise InputError(f"{name} is not symmetric, or not finite; give both triangles")
     reach = np.maximum.accumulate(size - np.argmax(correlation[:, ::-1] != 0, axis=1))
     ends = np.flatnonzero(reach == np.arange(1, size + 1)) + 1

@@ -1,10 +1,14 @@
 """The datum of a problem whose observations leave some directions undetermined."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jadjust.arrays import Values
 from jadjust.errors import InputError
+
+# With a smaller share of an undetermined direction, the datum parameters hold it only by rounding.
+_LEAST_STRENGTH = 1e-9
 
 
 class Datum(NamedTuple):
@@ -14,9 +18,9 @@ class Datum(NamedTuple):
     which keeps it sparse, and the solution is then moved onto the conditions.
     """
 
-    matrix: Any  # (d, u)
-    origin: Any  # (u,)
-    pins: Any  # (d,)
+    matrix: Values  # (d, u)
+    origin: Values  # (u,)
+    pins: Values  # (d,)
 
 
 def minimum_norm(null: np.ndarray, selected: np.ndarray, origin: np.ndarray) -> Datum:
@@ -26,9 +30,9 @@ def minimum_norm(null: np.ndarray, selected: np.ndarray, origin: np.ndarray) -> 
     """
     basis = np.linalg.qr(null)[0]
     matrix, strength, _ = np.linalg.svd(basis * np.asarray(selected)[:, None], full_matrices=False)
-    if strength.size and strength.min() < 1e-9:
+    if strength.size and strength.min() < _LEAST_STRENGTH:
         raise InputError(
-            f"the datum parameters remove only {int((strength >= 1e-9).sum())} of "
+            f"the datum parameters remove only {np.sum(strength >= _LEAST_STRENGTH)} of "
             f"{len(strength)} undetermined directions; select more of them"
         )
     # Pivoting puts the pins far apart, which keeps the pinned factor well conditioned.

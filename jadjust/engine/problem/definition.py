@@ -3,17 +3,18 @@
 import copy
 import hashlib
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jadjust.arrays import is_traced
-from jadjust.engine.jaxtools.pytrees import STATIC, register
+from jadjust.arrays import PyTree, UserFunction, Values, is_traced
+from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of
 from jadjust.engine.jaxtools.tracing import trace
-from jadjust.engine.problem.covariance import as_floats, check_sigma, split
+from jadjust.engine.problem.covariance import Covariance, as_floats, check_sigma, split
 from jadjust.engine.problem.datum import Datum
 from jadjust.errors import InputError
 
@@ -28,18 +29,25 @@ class Group:
     groups follow one another.
     """
 
-    function: Callable[..., Any]
-    indices: Any
-    constants: tuple[Any, ...] = ()
-    rows: Any = None
+    function: UserFunction
+    indices: ArrayLike
+    constants: Sequence[PyTree] = ()
+    rows: ArrayLike | None = None
+
+
+class _CheckedGroup(NamedTuple):
+    function: UserFunction
+    indices: np.ndarray
+    constants: tuple[PyTree, ...]
+    rows: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
     """What is analysed on the host. Problems with equal structures share that analysis."""
 
-    functions: tuple[Callable[..., Any], ...]
-    constraints: Callable[..., Any] | None
+    functions: tuple[UserFunction, ...]
+    constraints: UserFunction | None
     shape: tuple[int, ...]
     # Both are empty for a whole-model function.
     indices: tuple[np.ndarray, ...]
@@ -81,33 +89,33 @@ class Problem:
     [1.0, 2.0]
     """
 
-    observed: Any
-    sigma: Any
+    observed: Values
+    sigma: Values
     args: tuple[Any, ...]
-    period: Any
-    correlations: tuple[Any, ...]
-    constants: tuple[tuple[Any, ...], ...]
+    period: Values | None
+    correlations: tuple[Values, ...]
+    constants: tuple[tuple[PyTree, ...], ...]
     datum: Datum | None
     structure: Structure = field(metadata=STATIC)
 
     def __init__(
         self,
-        model: Callable[..., Any] | Sequence[Group],
-        observed: Any,
-        sigma: Any = None,
+        model: UserFunction | Group | Sequence[Group],
+        observed: ArrayLike,
+        sigma: ArrayLike | None = None,
         *,
-        covariance: Any = None,
-        args: tuple[Any, ...] = (),
-        period: Any = None,
-        constraints: Callable[..., Any] | None = None,
+        covariance: Covariance | None = None,
+        args: Sequence[PyTree] = (),
+        period: ArrayLike | None = None,
+        constraints: UserFunction | None = None,
         datum: Datum | None = None,
     ) -> None:
         self.observed = _observations(observed)
         shape = self.observed.shape
         self.args = checked_args(args)
         self.datum = datum if datum is not None and len(datum.pins) else None
-        self.period = None if period is None else _spread(period, shape, "period")
-        if not is_traced(self.period) and not np.any(self.period):
+        self.period = None if period is None else _broadcast(period, shape, "period")
+        if self.period is not None and not is_traced(self.period) and not self.period.any():
             self.period = None
         correlated = self._set_precision(sigma, covariance)
         if callable(model):
@@ -128,10 +136,10 @@ class Problem:
     def replace(
         self,
         *,
-        observed: Any = None,
-        sigma: Any = None,
-        covariance: Any = None,
-        args: tuple[Any, ...] | None = None,
+        observed: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        covariance: Covariance | None = None,
+        args: Sequence[PyTree] | None = None,
         datum: Datum | None = None,
     ) -> "Problem":
         """A copy with other numbers. A new `sigma` keeps the correlations."""
@@ -141,13 +149,10 @@ class Problem:
             if new.observed.shape != shape:
                 raise InputError(f"observed has shape {new.observed.shape}, but must have {shape}")
         if covariance is not None:
-            old = self.structure
             correlated = new._set_precision(sigma, covariance)
-            new.structure = Structure(
-                old.functions, old.constraints, shape, old.indices, old.rows, correlated
-            )
+            new.structure = replace(self.structure, correlated=correlated)
         elif sigma is not None:
-            new.sigma = _spread(sigma, shape, "sigma")
+            new.sigma = _broadcast(sigma, shape, "sigma")
         check_sigma(new.sigma, new.observed)
         if args is not None:
             new.args = checked_args(args)
@@ -155,13 +160,13 @@ class Problem:
             new.datum = datum if len(datum.pins) else None
         return new
 
-    def _set_precision(self, sigma: Any, covariance: Any) -> tuple[np.ndarray, ...]:
+    def _set_precision(
+        self, sigma: ArrayLike | None, covariance: Covariance | None
+    ) -> tuple[np.ndarray, ...]:
         shape = self.observed.shape
         if covariance is None:
-            self.sigma, self.correlations = (
-                _spread(1 if sigma is None else sigma, shape, "sigma"),
-                (),
-            )
+            self.sigma = _broadcast(1 if sigma is None else sigma, shape, "sigma")
+            self.correlations = ()
             check_sigma(self.sigma, self.observed)
             return ()
         if sigma is not None:
@@ -175,16 +180,16 @@ class Problem:
         return f"Problem({names}; {int(np.prod(self.structure.shape))} observations)"
 
 
-def checked_args(args: Any) -> tuple[Any, ...]:
+def checked_args(args: object) -> tuple[PyTree, ...]:
     """`args` with every leaf an array of its own, so that later changes cannot reach a result."""
     if not isinstance(args, tuple | list):
         raise InputError("args must be a tuple; for one argument write args=(value,)")
 
-    def is_numbers(value: Any) -> bool:
+    def is_numbers(value: object) -> bool:
         plain = int | float | np.number | list
         return isinstance(value, list) and all(isinstance(item, plain) for item in value)
 
-    def own(value: Any) -> Any:
+    def own(value: object) -> Values:
         if isinstance(value, jax.Array):
             return value
         try:
@@ -201,7 +206,7 @@ def checked_args(args: Any) -> tuple[Any, ...]:
     return tuple(jax.tree.map(own, arg, is_leaf=is_numbers) for arg in args)
 
 
-def _observations(observed: Any) -> Any:
+def _observations(observed: ArrayLike) -> Values:
     values = as_floats(observed, "observed")
     values = values.reshape(1) if values.ndim == 0 else values
     if values.size == 0:
@@ -216,7 +221,7 @@ def _observations(observed: Any) -> Any:
     return values.copy()
 
 
-def _spread(value: Any, shape: tuple[int, ...], name: str) -> Any:
+def _broadcast(value: ArrayLike, shape: tuple[int, ...], name: str) -> Values:
     values = as_floats(value, name)
     try:
         if is_traced(values):
@@ -228,7 +233,7 @@ def _spread(value: Any, shape: tuple[int, ...], name: str) -> Any:
         ) from None
 
 
-def _checked_groups(groups: Any, count: int) -> list[Group]:
+def _checked_groups(groups: object, count: int) -> list[_CheckedGroup]:
     groups = [groups] if isinstance(groups, Group) else groups
     if not isinstance(groups, Sequence) or not all(isinstance(g, Group) for g in groups):
         raise InputError("the model must be a function, or a list of ja.Group")
@@ -244,7 +249,7 @@ def _checked_groups(groups: Any, count: int) -> list[Group]:
         if any(np.shape(c)[:1] != indices.shape[:1] for c in jax.tree.leaves(constants)):
             raise InputError(f"each constant of {name} needs {len(indices)} rows, like its indices")
         if group.rows is None:
-            one = jax.tree.map(lambda c: jax.ShapeDtypeStruct(c.shape[1:], c.dtype), constants)
+            one = shapes_of(constants, 1)
             height = math.prod(trace(group.function, name, np.zeros(indices.shape[1]), *one)[0])
             rows = first + np.arange(len(indices) * height).reshape(-1, height)
         else:
@@ -253,7 +258,7 @@ def _checked_groups(groups: Any, count: int) -> list[Group]:
                 raise InputError(f"{name} has {len(indices)} rows of indices, but not as many rows")
         first += rows.size
         rows = rows.reshape(len(indices), -1)
-        checked.append(Group(group.function, indices.astype(np.int32), constants, rows))
+        checked.append(_CheckedGroup(group.function, indices.astype(np.int32), constants, rows))
     if first != count:
         raise InputError(f"the groups predict {first} observations, but observed holds {count}")
     if not np.array_equal(np.sort(np.concatenate([g.rows.ravel() for g in checked])), range(count)):

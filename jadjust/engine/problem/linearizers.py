@@ -2,18 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import PyTree, Scalar, is_traced
 from jadjust.engine.jaxtools.pytrees import STATIC, register
 from jadjust.errors import InputError
 
 Function = Callable[[Array], Array]
+StepRule = Literal["safe", "residual", "previous"]
+
+# Central differences have a far smaller truncation error, so they afford a step this much longer.
+_CENTRAL_STEP = 30.0
+# As a share of the parameter, or of 1: a longer difference step would see the model's curvature.
+_LONGEST_STEP = 1e-4
+# Observations near 0 and an exact fit say nothing of the rounding inside the model. So a step is
+# at least this share of a parameter below 1, and this much smaller share of any parameter.
+_SHORTEST_STEP, _ROUNDED_STEP = 1e-8, 1e-13
 
 
 class NotDifferentiableError(InputError):
@@ -26,16 +35,16 @@ class Hint(NamedTuple):
     step: Array  # (k,): a safe difference step for each parameter
     misfit: Array  # the norm of all residuals of the problem
     weighted_misfit: Array  # the same, with each divided by its sigma
-    exact: Array  # false where a cheap estimate of the Jacobian will do
+    exact: bool | Array  # false where a cheap estimate of the Jacobian will do
     memory: Any  # what the linearizer returned last time
 
 
 class Linearization(NamedTuple):
     values: Array  # (d,)
     jacobian: Array  # (d, k)
-    evaluations: Any = 1  # calls of the function; for the history
-    step: Any = 0.0  # the largest difference step; for the history
-    memory: Any = ()
+    evaluations: int | Array = 1  # calls of the function; for the history
+    step: Scalar = 0.0  # the largest difference step; for the history
+    memory: PyTree = ()
 
 
 class Linearizer:
@@ -52,7 +61,7 @@ class Linearizer:
         """Linearize `function`, which maps k parameters to d residuals, at `x`."""
         raise NotImplementedError
 
-    def first_memory(self, x: Array, outputs: int) -> Any:
+    def first_memory(self, x: Array, outputs: int) -> PyTree:
         """The `hint.memory` of the first call: any pytree of arrays."""
         return ()
 
@@ -107,8 +116,8 @@ class Secant(Linearizer):
     from each step, and takes differences only now and then and to confirm convergence.
     """
 
-    step: str = field(default="safe", metadata=STATIC)
-    beta: float = 0.5
+    step: StepRule = field(default="safe", metadata=STATIC)
+    beta: Scalar = 0.5
     weighted: bool = field(default=False, metadata=STATIC)
     central: bool = field(default=False, metadata=STATIC)
     broyden: bool = field(default=False, metadata=STATIC)
@@ -116,7 +125,7 @@ class Secant(Linearizer):
     shortest: float = field(default=0.0, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        if self.step not in ("safe", "residual", "previous"):
+        if self.step not in get_args(StepRule):
             raise InputError(f"step must be 'safe', 'residual' or 'previous', not {self.step!r}")
         if not is_traced(self.beta) and not 0 < self.beta < 1:
             raise InputError(f"beta must lie between 0 and 1, not {self.beta}")
@@ -128,7 +137,7 @@ class Secant(Linearizer):
     def estimates(self) -> bool:  # type: ignore[override]
         return self.broyden
 
-    def first_memory(self, x: Array, outputs: int) -> Any:
+    def first_memory(self, x: Array, outputs: int) -> PyTree:
         if self.broyden:
             return x, jnp.zeros(outputs), jnp.zeros((outputs, len(x)))
         return (x,) if self.step == "previous" else ()
@@ -149,8 +158,7 @@ class Secant(Linearizer):
         return Linearization(values, jacobian, 1 + differences, abs(step).max(), memory)
 
     def _step(self, x: Array, hint: Hint) -> Array:
-        # Central differences have a far smaller truncation error, so they afford a longer step.
-        safe = jnp.maximum(hint.step * (30.0 if self.central else 1.0), self.shortest)
+        safe = jnp.maximum(hint.step * (_CENTRAL_STEP if self.central else 1.0), self.shortest)
         if self.step == "safe":
             return safe
         if self.step == "previous":
@@ -176,10 +184,10 @@ class Secant(Linearizer):
 def bounded_step(effect: Array, params: Array, diagonal: Array) -> Array:
     """The difference steps that move the whitened residuals by `effect`, within safe bounds."""
     step, size = effect * (jnp.sqrt(diagonal) / diagonal), abs(params)
-    longest = 1e-4 * jnp.maximum(size, 1.0)
-    step = jnp.where(step > 0, jnp.minimum(step, longest), 1e-4 * longest)
-    # Observations near 0 and an exact fit say nothing of the rounding inside the model.
-    return jnp.maximum(step, jnp.maximum(1e-8 * jnp.minimum(size, 1.0), 1e-13 * size))
+    longest = _LONGEST_STEP * jnp.maximum(size, 1.0)
+    step = jnp.where(step > 0, jnp.minimum(step, longest), _LONGEST_STEP * longest)
+    shortest = jnp.maximum(_SHORTEST_STEP * jnp.minimum(size, 1.0), _ROUNDED_STEP * size)
+    return jnp.maximum(step, shortest)
 
 
 def _broyden_update(x: Array, values: Array, hint: Hint) -> Array:

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import PyTree, Values, array_module
 from jadjust.engine.problem.covariance import as_floats
 from jadjust.errors import InputError
 
 
-def as_params(start: Any) -> Any:
+def as_params(start: PyTree) -> Any:
     """`start` with float64 arrays as leaves. A list of numbers counts as one array."""
 
-    def is_numbers(value: Any) -> bool:
+    def is_numbers(value: object) -> bool:
         return isinstance(value, list) and all(
             is_numbers(item) or np.isscalar(item) for item in value
         )
@@ -31,11 +31,11 @@ def as_params(start: Any) -> Any:
 class ParameterLayout:
     """The order of the flat vector is that of `jax.flatten_util.ravel_pytree`."""
 
-    tree: Any
+    tree: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, params: Any, batch_axes: int = 0) -> "ParameterLayout":
+    def of(cls, params: PyTree, batch_axes: int = 0) -> "ParameterLayout":
         leaves, tree = jax.tree.flatten(params)
         return cls(tree, tuple(leaf.shape[batch_axes:] for leaf in leaves))
 
@@ -43,16 +43,21 @@ class ParameterLayout:
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
-    def flatten(self, params: Any) -> Any:
+    @property
+    def abstract(self) -> PyTree:
+        """The parameters as shapes, on which a model can be traced."""
+        return jax.tree.unflatten(self.tree, [jax.ShapeDtypeStruct(s, float) for s in self.shapes])
+
+    def flatten(self, params: PyTree) -> Values:
         """Leading batch axes are kept."""
-        xp: Any = jnp if is_traced(params) else np
+        xp = array_module(params)
         parts = [
             xp.asarray(leaf).reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))
             for leaf, shape in zip(jax.tree.leaves(params), self.shapes, strict=True)
         ]
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: Values) -> Any:
         leaves, first = [], 0
         for shape in self.shapes:
             part = flat[..., first : first + math.prod(shape)] if len(self.shapes) > 1 else flat

@@ -1,15 +1,18 @@
 """The host's analysis of a problem: index tables, and the linear algebra that suits them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
+from jax import ShapeDtypeStruct
+from jax.tree_util import PyTreeDef
 
-from jadjust.engine.jaxtools.pytrees import STATIC, register
+from jadjust.arrays import PyTree, UserFunction, Values
+from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of
 from jadjust.engine.jaxtools.tracing import trace
 from jadjust.engine.problem.definition import Problem, Structure
 from jadjust.engine.problem.parameters import ParameterLayout
@@ -19,17 +22,19 @@ from jadjust.linalg.dense import Dense
 from jadjust.linalg.lanes import Lanes
 from jadjust.linalg.sums import Sums
 
+T = TypeVar("T")
+
 # Up to here the dense factor is done before the sparse one has compiled.
 _DENSE_UP_TO = 600
 
 
-class Correlated(NamedTuple):
+class CorrelatedRows(NamedTuple):
     """Blocks of correlated observations. Their rows form one more stack of the design matrix."""
 
-    rows: Any  # (m, b)
+    rows: Values  # (m, b)
     # Entries of the groups' flattened Jacobians, and their places in the new stack.
-    source: Any
-    target: Any
+    source: Values
+    target: Values
 
 
 @register
@@ -37,15 +42,15 @@ class Correlated(NamedTuple):
 class Plan:
     """Inside the engine the observations are in the order of their groups."""
 
-    indices: tuple[Any, ...]  # for each group, (m, k); empty for a whole-model function
-    columns: tuple[Any, ...]  # for each stack, (m, k), with `size` for what is no unknown
+    indices: tuple[Values, ...]  # for each group, (m, k); empty for a whole-model function
+    columns: tuple[Values, ...]  # for each stack, (m, k), with `size` for what is no unknown
     sums: Sums  # adds up one value for each entry of `columns`, column after column
-    correlated: tuple[Correlated, ...]
-    uncorrelated: Any  # (n, 1) mask, or None where all are
-    order: Any  # the user's position of each observation, or None where it is the same
-    place: Any  # the inverse of `order`
-    functions: tuple[Callable[..., Any], ...] = field(metadata=STATIC)
-    constraints: Callable[..., Any] | None = field(metadata=STATIC)
+    correlated: tuple[CorrelatedRows, ...]
+    uncorrelated: Values | None  # (n, 1) mask, or None where all are
+    order: Values | None  # the user's position of each observation, or None where it is the same
+    place: Values | None  # the inverse of `order`
+    functions: tuple[UserFunction, ...] = field(metadata=STATIC)
+    constraints: UserFunction | None = field(metadata=STATIC)
     layout: ParameterLayout = field(metadata=STATIC)
     heights: tuple[int, ...] = field(metadata=STATIC)  # d of each stack
     constraint_count: int = field(metadata=STATIC)
@@ -63,6 +68,11 @@ class Analysis:
         size = self.pattern.size
         return size <= _DENSE_UP_TO or any(2 * c.shape[1] > size for c in self.pattern.columns)
 
+    @property
+    def entries(self) -> int:
+        """How many entries of the design matrix are stored."""
+        return sum(c.size * d for c, d in zip(self.pattern.columns, self.heights, strict=True))
+
     @cached_property
     def single(self) -> Algebra:
         """For one member at a time."""
@@ -70,7 +80,7 @@ class Analysis:
             return on_device(Dense.analyse(self.pattern))
         from jadjust.linalg.sparse import Sparse
 
-        return on_device(Sparse.analyse(self.pattern))
+        return on_device(cast(Algebra, Sparse.analyse(self.pattern)))
 
     @cached_property
     def lanes(self) -> Lanes | None:
@@ -78,37 +88,38 @@ class Analysis:
         return on_device(Lanes.analyse(self.pattern, self.heights))
 
 
-def on_device(tables: Any) -> Any:
+def on_device(tables: T) -> T:
     # The tables are cached, so they must not become tracers of a surrounding jit.
     with jax.ensure_compile_time_eval():
         return jax.device_put(tables)
 
 
 def analyse(problem: Problem, layout: ParameterLayout) -> Analysis:
-    leaves, tree = jax.tree.flatten((problem.args, problem.constants))
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    shapes, tree = jax.tree.flatten(shapes_of((problem.args, problem.constants)))
     if problem.datum is not None and problem.datum.matrix.shape[1] != layout.size:
         raise InputError(
             f"start holds {layout.size} parameters, but the problem has "
             f"{problem.datum.matrix.shape[1]}"
         )
-    return _analyse(problem.structure, layout, tree, shapes)
+    return _analyse(problem.structure, layout, tree, tuple(shapes))
 
 
 @lru_cache(maxsize=32)
-def _analyse(structure: Structure, layout: ParameterLayout, tree: Any, shapes: Any) -> Analysis:
+def _analyse(
+    structure: Structure,
+    layout: ParameterLayout,
+    tree: PyTreeDef,
+    shapes: tuple[ShapeDtypeStruct, ...],
+) -> Analysis:
     args, constants = jax.tree.unflatten(tree, shapes)
     size, count = layout.size, math.prod(structure.shape)
-    params = jax.tree.unflatten(
-        layout.tree, [jax.ShapeDtypeStruct(s, float) for s in layout.shapes]
-    )
     if structure.indices:
         calls_host = _check_groups(structure, size, args, constants)
         columns = [np.minimum(indices, size) for indices in structure.indices]
         heights = [rows.shape[1] for rows in structure.rows]
         order = np.concatenate([rows.ravel() for rows in structure.rows])
     else:
-        shape, calls_host = trace(structure.functions[0], "the model", params, *args)
+        shape, calls_host = trace(structure.functions[0], "the model", layout.abstract, *args)
         if shape != structure.shape and not (shape == () and count == 1):
             raise InputError(
                 f"the model returns shape {shape}, but observed has shape {structure.shape}"
@@ -125,25 +136,22 @@ def _analyse(structure: Structure, layout: ParameterLayout, tree: Any, shapes: A
         columns.append(block_columns)
         heights.append(rows.size // len(block_columns))
 
-    constraint_count = 0
-    if structure.constraints is not None:
-        shape, on_host = trace(structure.constraints, "the constraint function", params, *args)
-        constraint_count, calls_host = math.prod(shape), calls_host or on_host
+    constraint_count, constraints_call_host = trace_constraints(structure, layout, args)
     in_order = np.array_equal(order, np.arange(count))
     plan = Plan(
-        structure.indices,
-        tuple(c.astype(np.int32) for c in columns),
-        Sums.analyse(np.concatenate([c.T.ravel() for c in columns]), size),
-        tuple(correlated),
-        uncorrelated if correlated else None,
-        None if in_order else order.astype(np.int32),
-        None if in_order else place.astype(np.int32),
-        structure.functions,
-        structure.constraints if constraint_count else None,
-        layout,
-        tuple(heights),
-        constraint_count,
-        calls_host,
+        indices=structure.indices,
+        columns=tuple(c.astype(np.int32) for c in columns),
+        sums=Sums.analyse(np.concatenate([c.T.ravel() for c in columns]), size),
+        correlated=tuple(correlated),
+        uncorrelated=uncorrelated if correlated else None,
+        order=None if in_order else order.astype(np.int32),
+        place=None if in_order else place.astype(np.int32),
+        functions=structure.functions,
+        constraints=structure.constraints if constraint_count else None,
+        layout=layout,
+        heights=tuple(heights),
+        constraint_count=constraint_count,
+        calls_host=calls_host or constraints_call_host,
     )
     if constraint_count:
         columns.append(np.arange(size)[None])
@@ -151,7 +159,23 @@ def _analyse(structure: Structure, layout: ParameterLayout, tree: Any, shapes: A
     return Analysis(plan, Pattern(size, tuple(columns)), tuple(heights))
 
 
-def _check_groups(structure: Structure, size: int, args: Any, constants: Any) -> bool:
+def trace_constraints(
+    structure: Structure, layout: ParameterLayout, args: Sequence[PyTree]
+) -> tuple[int, bool]:
+    """The number of constraints, and whether they call back to the host."""
+    if structure.constraints is None:
+        return 0, False
+    if layout.size == 0:
+        raise InputError("constraints are on parameters, but no start is given")
+    name = "the constraint function"
+    shape, calls_host = trace(structure.constraints, name, layout.abstract, *args)
+    return math.prod(shape), calls_host
+
+
+def _check_groups(
+    structure: Structure, size: int, args: PyTree, constants: Sequence[Sequence[PyTree]]
+) -> bool:
+    """Refuse groups that do not fit the problem. Returns whether any calls back to the host."""
     known = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(args))
     needed = max(int(indices.max()) for indices in structure.indices) + 1
     # Anything but an exact fit would silently shift the line between unknowns and knowns.
@@ -164,17 +188,17 @@ def _check_groups(structure: Structure, size: int, args: Any, constants: Any) ->
         structure.functions, structure.indices, structure.rows, constants, strict=True
     ):
         name = f"the group function {getattr(function, '__name__', function)}"
-        one = jax.tree.map(lambda c: jax.ShapeDtypeStruct(c.shape[1:], c.dtype), own)
-        shape, on_host = trace(function, name, jax.ShapeDtypeStruct(indices.shape[1:], float), *one)
+        touched = ShapeDtypeStruct(indices.shape[1:], float)
+        shape, its_call = trace(function, name, touched, *shapes_of(own, 1))
         if math.prod(shape) != rows.shape[1]:
             raise InputError(f"{name} returns shape {shape}, but its rows ask for {rows.shape[1]}")
-        calls_host |= on_host
+        calls_host |= its_call
     return calls_host
 
 
 def _restack(
     rows: np.ndarray, groups: list[tuple[np.ndarray, int]], size: int
-) -> tuple[Correlated, np.ndarray]:
+) -> tuple[CorrelatedRows, np.ndarray]:
     """Give the rows of each correlated block the same columns, so that they can be mixed."""
     widths = np.concatenate([np.full(len(c) * d, c.shape[1]) for c, d in groups])
     entry_columns = np.concatenate([np.repeat(c, d, axis=0).ravel() for c, d in groups])
@@ -193,4 +217,4 @@ def _restack(
     columns = np.full((count, slot.max(initial=0) + 1), size)
     columns[keys // size, slot] = keys % size
     target = row * columns.shape[1] + slot[entry_key]
-    return Correlated(*(table.astype(np.int32) for table in (rows, source, target))), columns
+    return CorrelatedRows(*(table.astype(np.int32) for table in (rows, source, target))), columns

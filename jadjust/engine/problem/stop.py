@@ -1,12 +1,14 @@
 """When an iteration ends."""
 
 from dataclasses import dataclass, field
+from typing import Literal, get_args
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import Scalar, is_traced
 from jadjust.engine.jaxtools.pytrees import STATIC, register
 from jadjust.errors import InputError
 
-RULES = ("sigma", "absolute", "cost", "gradient")
+Rule = Literal["sigma", "absolute", "cost", "gradient"]
+RULES = get_args(Rule)
 
 
 @register
@@ -24,8 +26,8 @@ class Stop:
     cap counts from the last reweighting.
     """
 
-    rule: str = field(default="sigma", metadata=STATIC)
-    tolerance: float = 1e-8
+    rule: Rule = field(default="sigma", metadata=STATIC)
+    tolerance: Scalar = 1e-8
     max_iterations: int = field(default=1000, metadata=STATIC)
 
     def __post_init__(self) -> None:

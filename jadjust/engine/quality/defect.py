@@ -1,21 +1,24 @@
 """The design matrix on the host, and the directions that the observations do not determine."""
 
-from typing import Any
-
+import jax.numpy as jnp
 import numpy as np
 
+from jadjust.arrays import PyTree
 from jadjust.engine.batch.members import one_member
+from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.equations.model import Inputs, Model
+from jadjust.engine.equations.system import linearized
 from jadjust.engine.jaxtools.compiling import program
 from jadjust.engine.jaxtools.pytrees import as_pytree, members_last
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout, as_params
 from jadjust.engine.problem.plan import analyse
+from jadjust.linalg.algebra import NO_ALGEBRA, Stacks
 
 
 def design_matrix(
-    problem: Problem, params: Any, linearizer: Linearizer | None = None
+    problem: Problem, params: PyTree, linearizer: Linearizer | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The unweighted Jacobian at `params` as rows, columns and values. Duplicates add up."""
     params = as_params(params)
@@ -36,7 +39,9 @@ def design_matrix(
     return rows, columns, values
 
 
-def null_space(problem: Problem, params: Any, linearizer: Linearizer | None = None) -> np.ndarray:
+def null_space(
+    problem: Problem, params: PyTree, linearizer: Linearizer | None = None
+) -> np.ndarray:
     """A (u, d) basis of the changes to `params` that no observation sees."""
     from jadjust.linalg import nullspace
 
@@ -48,9 +53,7 @@ def null_space(problem: Problem, params: Any, linearizer: Linearizer | None = No
 
 
 @program()
-def _jacobians(model: Model, linearizer: Linearizer, inputs: Inputs) -> Any:
+def _jacobians(model: Model, linearizer: Linearizer, inputs: Inputs) -> Stacks:
     part = members_last(inputs)
-    system, params = model.system(part, None, linearizer), part.start
-    return system.linearize(
-        params, system.first_steps(params), system.first_memory(params)
-    ).jacobians
+    system = LeastSquares.of(model, part, NO_ALGEBRA, linearizer)
+    return linearized(system, jnp.asarray(part.start)).jacobians

@@ -1,31 +1,46 @@
 """Computes the statistics of a finished adjustment, or of a batch, on demand."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import partial
+from types import ModuleType
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadjust.arrays import is_traced, is_tracing
-from jadjust.engine.batch.paths import WEAK_RATIO
+from jadjust.arrays import PyTree, Values, is_traced, is_tracing
+from jadjust.engine.batch.paths import is_weak
 from jadjust.engine.batch.routes import general
-from jadjust.engine.derivatives.implicit import differentiable_statistics
-from jadjust.engine.equations.condition_model import formulate
+from jadjust.engine.derivatives.implicit import Linearizing, Solutions, differentiable_statistics
+from jadjust.engine.equations.condition_model import ConditionModel
+from jadjust.engine.equations.formulation import formulate, system_of
 from jadjust.engine.equations.model import Inputs
 from jadjust.engine.equations.statistics import standardize
+from jadjust.engine.equations.system import Factor, factored
 from jadjust.engine.jaxtools.chunks import map_chunks
 from jadjust.engine.jaxtools.compiling import program
 from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
 from jadjust.engine.jaxtools.pytrees import STATIC, choose, members_first, members_last, register
 from jadjust.engine.problem.definition import Problem
+from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout
+from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.status import DEFERRED
+from jadjust.linalg.algebra import Algebra
+
+Index = int | slice | Sequence[int] | Values
+# "tests" are the redundancy, w and blunder sigma; "first_blocks" are those of the first group;
+# "times" is the covariance times a matrix.
+Name = Literal["tests", "variances", "blocks", "first_blocks", "times"]
+# Each statistic is one array or several, and members are on their first axis.
+Statistics = dict[Name, tuple[Array, ...]]
 
 # For one adjustment these share a program, since compiling costs more than computing them.
-_TOGETHER = ("tests", "variances", "blocks")
+_TOGETHER: tuple[Name, ...] = ("tests", "variances", "blocks")
 
 
 @register
@@ -34,17 +49,17 @@ class FitInputs:
     """What a result keeps of its input, to linearize again at the solution."""
 
     problem: Problem
-    linearizer: Any
-    own: tuple[Any, Any] | None  # a batch's sigmas and args, each with an axis of members
+    linearizer: Linearizer
+    own: tuple[Values, tuple[PyTree, ...]] | None  # a batch's sigmas and args, with members first
     layout: ParameterLayout = field(metadata=STATIC)
-    adjusted: Any = None  # for conditions, which are linearized at the adjusted observations
+    adjusted: Values | None = None  # conditions are linearized at the adjusted observations
 
     @property
     def batch_axes(self) -> int:
         return int(self.own is not None)
 
-    def members(self, index: Any, single: bool) -> "FitInputs":
-        def pick(leaf: Any) -> Any:
+    def members(self, index: Index, single: bool) -> "FitInputs":
+        def pick(leaf: Values) -> Values:
             return leaf[index] if len(leaf) > 1 else leaf[0] if single else leaf
 
         sigma, args = jax.tree.map(pick, self.own)
@@ -56,136 +71,137 @@ class FitInputs:
         return replace(self, problem=problem, own=None, adjusted=adjusted)
 
 
-class _Found(NamedTuple):
-    values: dict[str, Any]
+class _Staged(NamedTuple):
+    values: Statistics
     status: Array
 
 
 def precision(
     source: FitInputs,
-    params: Any,
-    residuals: Any,
-    factors: Any,
-    wanted: str,
-    matrix: Any,
-    kept: Any = None,
-) -> dict[str, Any]:
-    """Returns `wanted` ("tests", "variances", "blocks" or "times"), and what comes free with it.
+    params: PyTree,
+    residuals: Values,
+    factors: Values | None,
+    wanted: Name,
+    matrix: Values | None,
+    factor: Factor | None = None,
+) -> tuple[Statistics, Factor | None]:
+    """Returns `wanted`, and what comes free with it.
 
-    For one concrete adjustment that includes its "factor", to be passed back as `kept`.
+    For one concrete adjustment it also returns the factor, which may be passed back.
     """
     problem, layout = source.problem, source.layout
     traced = is_tracing() or is_traced(source, params, residuals, factors, matrix)
-    xp: Any = jnp if traced else np
+    xp: ModuleType = jnp if traced else np
 
-    def rows(values: Any) -> Any:
-        return None if values is None else xp.asarray(values).reshape(-1, problem.observed.size)
+    def rows(values: Values) -> Values:
+        return xp.asarray(values).reshape(-1, problem.observed.size)
 
     sigma, args = source.own or (
         rows(problem.sigma),
         jax.tree.map(lambda leaf: xp.asarray(leaf)[None], problem.args),
     )
-    # The residuals stand in for the observations, which a batch's result does not keep.
     flat = layout.flatten(params)
     flat = flat if source.own else flat[None]
     model, analysis = formulate(problem, layout)
-    if source.adjusted is not None:
+    if isinstance(model, ConditionModel) and source.adjusted is not None:
         flat = model.with_adjusted(flat, rows(source.adjusted))
-    inputs = Inputs(flat, rows(residuals), sigma, args)
-    names = (wanted,) if source.own or wanted == "times" else _TOGETHER
-
-    def of_all(shared: Any, own: Any) -> Any:
-        def run(algebra: Any, hands_on: bool, part: Any, _: Any, chunk: int) -> _Found:
-            return _compute(shared[0], algebra, *shared[1:], *part, names, chunk, hands_on)
-
-        return through_stages(general(analysis, len(flat), run), own, traced).values
-
-    shared, own = (model, source.linearizer, matrix), (inputs, rows(factors))
+    # The residuals stand in for the observations, which a batch's result does not keep.
+    own = Solutions(Inputs(flat, rows(residuals), sigma, args), jax.tree.map(rows, factors))
+    shared = Linearizing(model, source.linearizer, matrix)
     if source.own or traced:
+        names = (wanted,) if source.own or wanted == "times" else _TOGETHER
+        of_all = partial(batch_statistics, analysis, names, True, traced)
         found = differentiable_statistics(of_all, _of_one, analysis, shared, own)
     else:
-        setting, found = (model, analysis.single, source.linearizer), {}
-        if kept is None:
-            found, kept = _with_factor(*setting, own)
+        found = {}
+        if factor is None:
+            found, factor = _with_factor(analysis.single, shared._replace(matrix=None), own)
         if matrix is not None:
-            found["times"] = _times(*setting, inputs, kept, matrix)
+            found["times"] = (_times(analysis.single, shared, own.inputs, factor),)
         found = jax.tree.map(np.asarray, found)
     if "tests" in found:
         found["tests"] = tuple(t.reshape(-1, *problem.structure.shape) for t in found["tests"])
-    found = to_jax(found if source.own else jax.tree.map(lambda leaf: leaf[0], found))
-    return found if kept is None else found | {"factor": kept}
+    return to_jax(found if source.own else jax.tree.map(lambda leaf: leaf[0], found)), factor
 
 
-def _of_one(algebra: Any, shared: Any, own: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    return _compute.__wrapped__(shared[0], algebra, *shared[1:], *own, names, 1, False).values  # type: ignore[attr-defined]
+def batch_statistics(
+    analysis: Analysis,
+    names: tuple[Name, ...],
+    from_residuals: bool,
+    traced: bool,
+    shared: Linearizing,
+    own: Solutions,
+) -> Statistics:
+    """From one factor for each member. With `from_residuals`, those replace `inputs.observed`."""
+
+    def run(algebra: Algebra, may_defer: bool, part: Solutions, _: Values, chunk: int) -> _Staged:
+        return _compute(algebra, shared, part, names, from_residuals, chunk, may_defer)
+
+    return through_stages(general(analysis, len(own.inputs.start), run), own, traced).values
 
 
-@program("names", "chunk", "hands_on")
+def _of_one(algebra: Algebra, shared: Linearizing, own: Solutions, like: Statistics) -> Statistics:
+    return members_first(_statistics(algebra, shared, members_last(own), tuple(like), True)[0])
+
+
+@program("names", "from_residuals", "chunk", "may_defer")
 def _compute(
-    model: Any,
-    algebra: Any,
-    linearizer: Any,
-    matrix: Any,
-    inputs: Inputs,
-    factors: Any,
-    names: tuple[str, ...],
+    algebra: Algebra,
+    shared: Linearizing,
+    own: Solutions,
+    names: tuple[Name, ...],
+    from_residuals: bool,
     chunk: int,
-    hands_on: bool,
-) -> _Found:
-    def one(part: Inputs, factors: Any) -> _Found:
-        values, factor = _statistics(model, algebra, linearizer, matrix, part, factors, names)
-        weak = hands_on & ~(factor.ratio > WEAK_RATIO)
-        return _Found(values, jnp.where(weak, DEFERRED, 0))
+    may_defer: bool,
+) -> _Staged:
+    def one(part: Solutions) -> _Staged:
+        values, factor = _statistics(algebra, shared, part, names, from_residuals)
+        return _Staged(values, jnp.where(may_defer & is_weak(factor), DEFERRED, 0))
 
-    return map_chunks(one, chunk, inputs, factors)
+    return map_chunks(one, chunk, own)
 
 
 def _statistics(
-    model: Any,
-    algebra: Any,
-    linearizer: Any,
-    matrix: Any,
-    part: Inputs,
-    factors: Any,
-    names: tuple[str, ...],
-) -> tuple[dict[str, Any], Any]:
-    params = part.start
-    system = model.system(part, algebra, linearizer)
-    residuals = system.observed
-    system = system.with_residuals(params, residuals)
-    if factors is not None:
-        system = system.reweighted(model.to_internal(factors))
-    local = system.linearize(params, system.first_steps(params), system.first_memory(params))
-    factor = system.factor(local, system.diagonal(local))
-    values: dict[str, Any] = {}
+    algebra: Algebra,
+    shared: Linearizing,
+    own: Solutions,
+    names: tuple[Name, ...],
+    from_residuals: bool,
+) -> tuple[Statistics, Factor]:
+    (model, linearizer, matrix), params = shared, jnp.asarray(own.inputs.start)
+    system = system_of(model, own.inputs, algebra, linearizer)
+    residuals = system.observed if from_residuals else system.residuals(params)
+    if from_residuals:
+        system = system.with_residuals(params, residuals)
+    if own.factors is not None:
+        system = system.reweighted(model.to_internal(own.factors))
+    factor, local = factored(system, params)
+    values: Statistics = {}
     if "tests" in names:
-        redundancy, deviation = system.spread(factor, local)
-        tests = (
-            redundancy,
-            standardize(system.weighted(residuals), deviation, jnp.nan),
-            standardize(jnp.ones_like(deviation), deviation * system.weights.root, jnp.inf),
-        )
-        values["tests"] = tuple(model.to_user(test) for test in tests)
-    if "variances" in names or "blocks" in names:
-        both = zip(("blocks", "variances"), system.covariance_blocks(factor), strict=True)
-        values.update((name, value) for name, value in both if name in names)
-    if "times" in names:
+        redundancy, deviation = system.residual_precision(factor, local)
+        standardized = standardize(system.weighted(residuals), deviation, jnp.nan)
+        sigma = standardize(jnp.ones_like(deviation), deviation * system.root_weights, jnp.inf)
+        values["tests"] = tuple(map(model.to_user, (redundancy, standardized, sigma)))
+    if {"variances", "blocks", "first_blocks"} & set(names):
+        blocks, variances = system.covariance_blocks(factor)
+        values |= {"blocks": blocks, "first_blocks": blocks[:1], "variances": (variances,)}
+    if matrix is not None:
         right = jnp.broadcast_to(matrix[..., None], (*matrix.shape, params.shape[-1]))
-        values["times"] = system.covariance_times(factor, right)
-    return jax.tree.map(lambda leaf: choose(factor.singular, jnp.nan, leaf), values), factor
+        values["times"] = (system.covariance_times(factor, right) if matrix.size else right,)
+    wanted = {name: values[name] for name in names}
+    return jax.tree.map(lambda leaf: choose(factor.singular, jnp.nan, leaf), wanted), factor
 
 
 @program()
-def _with_factor(model: Any, algebra: Any, linearizer: Any, own: Any) -> tuple[dict[str, Any], Any]:
-    part, factors = members_last(own)
-    values, factor = _statistics(model, algebra, linearizer, None, part, factors, _TOGETHER)
+def _with_factor(
+    algebra: Algebra, shared: Linearizing, own: Solutions
+) -> tuple[Statistics, Factor]:
+    values, factor = _statistics(algebra, shared, members_last(own), _TOGETHER, True)
     return members_first(values), factor
 
 
 @program()
-def _times(
-    model: Any, algebra: Any, linearizer: Any, inputs: Inputs, factor: Any, matrix: Any
-) -> Any:
-    system = model.system(members_last(inputs), algebra, linearizer)
-    product = system.covariance_times(factor, matrix[..., None])
-    return members_first(choose(factor.singular, jnp.nan, product))
+def _times(algebra: Algebra, shared: Linearizing, inputs: Inputs, factor: Factor) -> Array:
+    system = system_of(shared.model, members_last(inputs), algebra, shared.linearizer)
+    product = system.covariance_times(factor, jnp.asarray(shared.matrix)[..., None])
+    return members_first(choose(factor.singular, jnp.full((), jnp.nan), product))

@@ -4,17 +4,19 @@ Every gradient comes from the member's own Jacobian, so the minimum is the exact
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadjust.engine.equations.least_squares import LeastSquares, ObservationEquations
 from jadjust.engine.jaxtools.pytrees import choose
 
+# A member that needs more steps is left to the reweighting loop.
 _MOST_STEPS = 50
 # Newton's step along a line overshoots where the loss bends. So it is kept within this multiple
 # of the step that is sure to descend, or else within this many sigmas.
-_BOLDNESS, _FREE_LENGTH = 1.5, 2.0
+_MOST_STRETCH, _FREE_LENGTH = 1.5, 2.0
 
 
 class Descent(NamedTuple):
@@ -29,8 +31,8 @@ class Descent(NamedTuple):
 
 
 def descend(
-    system: Any,
-    linearize: Callable[[Array], Any],
+    system: LeastSquares,
+    linearize: Callable[[Array], ObservationEquations],
     inverse: Callable[[Array], Array],
     factors_of: Callable[[Array], Array],
     params: Array,
@@ -53,7 +55,7 @@ def descend(
         direction = jnp.where(same, share, 0.0)[None] * last.direction - move
         slope, squares = -(gradient * direction).sum(0), system.effect(local, direction) ** 2
         sure, free = abs(slope) / (factors * squares).sum(0), squares.sum(0) ** -0.5
-        longest = jnp.maximum(_BOLDNESS * sure, _FREE_LENGTH * free)
+        longest = jnp.maximum(_MOST_STRETCH * sure, _FREE_LENGTH * free)
         stride = jnp.clip(slope / (curved * squares).sum(0), -longest, longest)
         arrived = jnp.sqrt(abs(length)) <= tolerance
         # The last step is the plain one, since rounding may be all that is left of the slope.

@@ -1,6 +1,7 @@
 """Estimators as text: a name, then settings, as in `qdf:gamma=0.95:k=6/6/4/3`."""
 
 from dataclasses import fields
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from jadjust.engine.reliability import w_critical
 from jadjust.engine.robust import weight_functions
 from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.weight_functions import BuiltInFunction
 from jadjust.errors import InputError
 
 # Chosen by examples/choose_default.py; see docs/estimators.md.
 DEFAULT = "qdf:screen=5"
 
-FUNCTIONS: dict[str, Any] = {
+FUNCTIONS: dict[str, type[BuiltInFunction]] = {
     "qdf": weight_functions.QDF,
     "hampel-linear": weight_functions.HampelLinear,
     "danish": weight_functions.Danish,
@@ -57,7 +59,7 @@ def setting_names(text: str) -> list[str]:
     name = _split(text)[0]
     if name == "ls":
         return []
-    own = [field.name for field in fields(FUNCTIONS[name])]
+    own = list(signature(FUNCTIONS[name]).parameters)
     return [*own, *(_PROBABILITIES if "k0" in own else ()), *_OF_SCHEME]
 
 

@@ -11,21 +11,21 @@ _LONGEST_JUMP = 0.3
 _GIVE_UP_AFTER = 200
 
 
-class Trail(NamedTuple):
+class LastProposal(NamedTuple):
     factors: Array  # what the last reweighting asked for
     change: Array  # and how that differed from the factors before it
 
 
 def extrapolated(
-    old: Array, asked: Array, trail: Trail, count: Array, below: float
-) -> tuple[Array, Trail]:
+    old: Array, asked: Array, last: LastProposal, count: Array, below: float
+) -> tuple[Array, LastProposal]:
     """The factors to try instead of `asked`, if none would change by more than `below`."""
     change = asked - old
-    turn = change - trail.change
-    length, last_length = (change**2).sum(0), (trail.change**2).sum(0)
+    turn = change - last.change
+    length, last_length = (change**2).sum(0), (last.change**2).sum(0)
     share = -(change * turn).sum(0) / (turn**2).sum(0)
-    way = asked - trail.factors
+    way = asked - last.factors
     limit = _LONGEST_JUMP / jnp.where(asked > 0, abs(way) / asked, 0.0).max(0)
     helps = (length < last_length) & (count < _GIVE_UP_AFTER) & (abs(change).max(0) <= below)
     share = jnp.where(helps, jnp.clip(share, -limit, limit), 0.0)
-    return jnp.minimum(asked + share[None] * way, 1.0), Trail(asked, change)
+    return jnp.minimum(asked + share[None] * way, 1.0), LastProposal(asked, change)

@@ -1,26 +1,32 @@
-"""The reweighting loop. It rides on the iteration, so one factor serves a step and its tests."""
+"""The reweighting loop. It runs inside the iteration, so one factor serves a step and its tests."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadjust.engine.equations.border import NormalFactor
+from jadjust.engine.equations.least_squares import LeastSquares, ObservationEquations
 from jadjust.engine.equations.statistics import standardize
+from jadjust.engine.equations.system import F, L, System
 from jadjust.engine.iterate import iteration
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import least_absolute, low_rank
-from jadjust.engine.robust.extrapolation import Trail, extrapolated
+from jadjust.engine.robust.extrapolation import LastProposal, extrapolated
 from jadjust.engine.robust.settings import Robust
 from jadjust.engine.robust.weight_functions import worst_beyond
 from jadjust.engine.status import RUNNING, Status
 from jadjust.errors import InputError
 
-# A step that the linearization foresaw to within this many sigmas has solved the adjustment.
-_FORESEEN_WITHIN = 1e-5
+# A step that the linearization predicted to within this many sigmas has solved the adjustment.
+_PREDICTED_WITHIN = 1e-5
+# Four times the rounding error of the residuals, squared, is no miss.
+_ROUNDED_MISS = 16
+# Where no weight fell below this share, many more small reweightings are likely to follow.
 _GENTLE = 0.8
 _MEDIAN_OF_NORMAL = 0.6744897501960817
 # Where most residuals are 0, their median must not turn rounding errors into outliers.
@@ -31,16 +37,16 @@ class Reweighting(NamedTuple):
     factors: Array  # (n, B)
     count: Array  # type: ignore[assignment]  # removals by the screen do not count
     deviation: Array | None  # of the first adjustment, which the ordinary scheme keeps
-    descent: least_absolute.Descent | None = None
-    trail: Trail | None = None
-    creeping: Any = False  # the last reweighting was gentle, so a sprint is worth its cost
+    smoothing: least_absolute.Smoothing | None = None
+    proposal: LastProposal | None = None
+    slow: bool | Array = False  # the last reweighting was gentle, so low-rank updates will pay
 
 
-class _Adjusted(NamedTuple):
+class _Adjusted(NamedTuple, Generic[L, F]):
     """What a scheme is told of the adjustment with the present weights."""
 
-    system: Any  # without robust factors
-    current: Any
+    system: System[L, F]  # without robust factors
+    current: System[L, F]
     residuals: Array
     deviation: Callable[[], Array]
     noise: Array  # the rounding error of the residuals, in sigmas
@@ -50,23 +56,32 @@ class _Adjusted(NamedTuple):
 def begin(robust: Robust, observations: int, members: int) -> Reweighting:
     ones = jnp.ones((observations, members))
     keeps = robust.scheme == "ordinary" and robust.residuals == "standardized"
-    descent = least_absolute.Descent(ones, ones[0]) if robust.scheme == "l1" else None
-    jumps = getattr(robust.function, "extrapolates_below", 0) and robust.scale == "known"
-    trail = Trail(ones, 0 * ones) if jumps and robust.scheme == "ordinary" else None
+    smoothing = least_absolute.Smoothing(ones, ones[0]) if robust.scheme == "l1" else None
+    jumps = _extrapolates_below(robust) and robust.scale == "known"
+    proposal = LastProposal(ones, 0 * ones) if jumps and robust.scheme == "ordinary" else None
     return Reweighting(
-        ones, jnp.zeros(members, jnp.int32), ones if keeps else None, descent, trail, ones[0] < 0
+        ones,
+        jnp.zeros(members, jnp.int32),
+        ones if keeps else None,
+        smoothing,
+        proposal,
+        ones[0] < 0,
     )
 
 
-def weighted_system(system: Any, robust: Robust, weights: Reweighting) -> Any:
+def _extrapolates_below(robust: Robust) -> float:
+    return getattr(robust.function, "extrapolates_below", 0.0)
+
+
+def weighted_system(system: System[L, F], robust: Robust, weights: Reweighting) -> System[L, F]:
     return system.reweighted(weights.factors, may_vanish=robust.may_vanish)
 
 
-def sizes(system: Any, robust: Robust, residuals: Array, deviation: Array | None) -> Array:
+def sizes(system: System[L, F], robust: Robust, residuals: Array, deviation: Array | None) -> Array:
     """|v̄|, or |v/σ| without a `deviation`, over the scale; 0 for an observation that has none."""
     if deviation is None:
         counted = system.present
-        a = abs(jnp.where(counted, residuals * system.weights.root, 0.0))
+        a = abs(jnp.where(counted, residuals * system.root_weights, 0.0))
     else:
         counted, a = deviation != 0, abs(standardize(system.weighted(residuals), deviation, 0.0))
     if robust.scale == "known":
@@ -76,65 +91,38 @@ def sizes(system: Any, robust: Robust, residuals: Array, deviation: Array | None
 
 
 def advance(
-    system: Any, stop: Stop, robust: Robust, before: iteration.State, weights: Reweighting
-) -> tuple[iteration.State, Reweighting, iteration.Work]:
+    system: System[L, F], stop: Stop, robust: Robust, before: iteration.State, weights: Reweighting
+) -> tuple[iteration.State, Reweighting, iteration.Work[L, F]]:
     """One iteration, and new weights for the members whose adjustment it completes."""
     if robust.scheme == "l1":
         system = _uncorrelated(system)
     current = weighted_system(system, robust, weights)
     state, work = iteration.advance(current, stop, before)
-    residuals = current.foreseen(work.local, work.change)
-    surprise = current.cost(current.residuals(state.params) - residuals)
-    unit = jnp.minimum(work.local.cost / jnp.maximum(current.dof, 1), 1.0)
-    foreseen = surprise <= _FORESEEN_WITHIN**2 * unit + 16 * work.rounding
-    if weights.deviation is not None:
-        # The deviations that are kept must be those of the solution, not of a point on the way.
-        foreseen &= weights.count > 0
-    solved = (state.status == Status.CONVERGED) | (
-        work.trusted & foreseen & (state.status == RUNNING)
-    )
+    residuals = current.residuals_after(work.local, work.change)
+    solved = _is_solved(current, state, work, residuals, weights)
     counts = solved & (before.status == RUNNING)
 
     @cache
     def deviation() -> Array:
-        if len(counts) == 1:
-            return current.spread(work.factor, work.local).deviation
-        # The members of a chunk start together, so in early passes none needs this.
-        return lax.cond(
-            counts.any(),
-            lambda: current.spread(work.factor, work.local).deviation,
-            lambda: jnp.zeros_like(residuals),
-        )
+        def computed() -> Array:
+            return current.residual_precision(work.factor, work.local).deviation
 
-    adjusted = _Adjusted(
-        system,
-        current,
-        residuals,
-        deviation,
-        jnp.sqrt(work.rounding),
-        counts,
-    )
-    proposed, unsettled = _SCHEMES[robust.scheme](robust, adjusted, weights)
+        if len(counts) == 1:
+            return computed()
+        # The members of a chunk start together, so in early passes none needs this.
+        return lax.cond(counts.any(), computed, lambda: jnp.zeros_like(residuals))
+
+    now = _Adjusted(system, current, residuals, deviation, jnp.sqrt(work.rounding), counts)
+    proposed, unsettled = _SCHEMES[robust.scheme](robust, now, weights)
 
     broken = solved & ~jnp.isfinite(proposed.factors.sum(0))
     capped = solved & unsettled & (weights.count >= robust.max_reweightings)
     changes = solved & unsettled & ~capped & ~broken
     status = jnp.where(capped, Status.MAX_REWEIGHTINGS, state.status)
     status = jnp.where(broken, Status.NOT_FINITE, status).astype(jnp.int32)
-    if robust.scheme == "cumulative" and low_rank.applies(system, robust, len(residuals)):
-        gentle = (proposed.factors >= _GENTLE * weights.factors).all(0)
-        wanted = changes & counts & weights.creeping
-        tests = (current.weighted(residuals), deviation(), wanted)
-        ran = low_rank.run(current, robust, work, state.params, tests, weights.count)
-        after = weights._replace(
-            factors=weights.factors * ran.factors, count=weights.count + ran.steps
-        )
-        proposed = choose(ran.steps > 0, after, proposed)._replace(creeping=gentle & ran.unsettled)
-        state = state._replace(
-            params=choose(ran.steps > 0, state.params + ran.change, state.params)
-        )
+    proposed, params = _with_low_rank(robust, now, work, state.params, weights, proposed, changes)
     weights = choose(changes, proposed, weights._replace(deviation=proposed.deviation))
-    state = iteration.restarted(state._replace(status=status), changes)
+    state = iteration.restarted(state._replace(params=params, status=status), changes)
     if robust.scheme == "l1":
         reported = robust.weight_factors(sizes(system, robust, residuals, None), weights.count)
         weights = weights._replace(
@@ -143,17 +131,57 @@ def advance(
     return state, weights, work
 
 
-def _cumulative(robust: Robust, now: _Adjusted, old: Reweighting) -> tuple[Reweighting, Array]:
+def _is_solved(
+    system: System[L, F],
+    state: iteration.State,
+    work: iteration.Work[L, F],
+    predicted: Array,
+    weights: Reweighting,
+) -> Array:
+    """Whether the iteration has converged, or its step was so linear that it will have."""
+    miss = system.cost(system.residuals(state.params) - predicted)
+    unit = jnp.minimum(work.local.cost / jnp.maximum(system.dof, 1), 1.0)
+    linear = miss <= _PREDICTED_WITHIN**2 * unit + _ROUNDED_MISS * work.rounding
+    if weights.deviation is not None:
+        # The deviations that are kept must be those of the solution, not of a point on the way.
+        linear &= weights.count > 0
+    return (state.status == Status.CONVERGED) | (work.trusted & linear & (state.status == RUNNING))
+
+
+def _with_low_rank(
+    robust: Robust,
+    now: _Adjusted[L, F],
+    work: iteration.Work[L, F],
+    params: Array,
+    old: Reweighting,
+    new: Reweighting,
+    changes: Array,
+) -> tuple[Reweighting, Array]:
+    """The weights and parameters after many reweightings at once, where that pays; else `new`."""
+    system = now.current
+    if not (isinstance(system, LeastSquares) and low_rank.applies(system, robust)):
+        return new, params
+    gentle = (new.factors >= _GENTLE * old.factors).all(0)
+    tests = system.weighted(now.residuals), now.deviation(), changes & now.counts & old.slow
+    own = cast(iteration.Work[ObservationEquations, NormalFactor], work)
+    ran = low_rank.run(system, robust, own, params, *tests, old.count)
+    after = old._replace(factors=old.factors * ran.factors, count=old.count + ran.steps)
+    new = choose(ran.steps > 0, after, new)._replace(slow=gentle & ran.unsettled)
+    return new, choose(ran.steps > 0, params + ran.change, params)
+
+
+def _cumulative(
+    robust: Robust, now: _Adjusted[L, F], old: Reweighting
+) -> tuple[Reweighting, Array]:
     deviation = now.deviation()
     a = sizes(now.current, robust, now.residuals, deviation)
     new = old._replace(
         factors=old.factors * robust.weight_factors(a, old.count), count=old.count + 1
     )
-    unsettled = (robust.weight_factors(jnp.maximum(a - robust.margin, 0.0), old.count) < 1).any(0)
-    return _screened(robust, now, deviation, old, new, unsettled)
+    return _screened(robust, now, deviation, old, new, robust.is_unsettled(a, old.count))
 
 
-def _ordinary(robust: Robust, now: _Adjusted, old: Reweighting) -> tuple[Reweighting, Array]:
+def _ordinary(robust: Robust, now: _Adjusted[L, F], old: Reweighting) -> tuple[Reweighting, Array]:
     system, deviation = now.system, old.deviation
     if deviation is not None or robust.screen is not None:
         first, kept = old.count == 0, old.factors if deviation is None else deviation
@@ -167,17 +195,17 @@ def _ordinary(robust: Robust, now: _Adjusted, old: Reweighting) -> tuple[Reweigh
         factors = jnp.where(old.factors == 0, 0.0, factors)
     unsettled = abs(factors - old.factors).max(0) > robust.tolerance + now.noise
     new = old._replace(factors=factors, count=old.count + 1)
-    if old.trail is not None and not system.model.correlations:
-        below = robust.function.extrapolates_below
-        factors, trail = extrapolated(old.factors, factors, old.trail, old.count, below)
-        new = new._replace(factors=factors, trail=trail)
+    if old.proposal is not None and not system.model.correlations:
+        below = _extrapolates_below(robust)
+        factors, proposal = extrapolated(old.factors, factors, old.proposal, old.count, below)
+        new = new._replace(factors=factors, proposal=proposal)
     return _screened(robust, now, deviation, old, new, unsettled)
 
 
 def _screened(
     robust: Robust,
-    now: _Adjusted,
-    deviation: Any,
+    now: _Adjusted[L, F],
+    deviation: Array | None,
     old: Reweighting,
     new: Reweighting,
     unsettled: Array,
@@ -191,19 +219,22 @@ def _screened(
     return choose(removes, without, new), unsettled | removes
 
 
-def _least_absolute(robust: Robust, now: _Adjusted, old: Any) -> tuple[Reweighting, Array]:
-    r = jnp.where(now.system.present, now.residuals * now.system.weights.root, 0.0)
-    descent, factors, unsettled = least_absolute.advance(
-        old.descent, r, old.factors, old.count, now.noise, robust.tolerance
+def _least_absolute(
+    robust: Robust, now: _Adjusted[L, F], old: Reweighting
+) -> tuple[Reweighting, Array]:
+    assert old.smoothing is not None
+    r = jnp.where(now.system.present, now.residuals * now.system.root_weights, 0.0)
+    smoothing, factors, unsettled = least_absolute.advance(
+        old.smoothing, r, old.factors, old.count, now.noise, robust.tolerance
     )
-    return old._replace(factors=factors, count=old.count + 1, descent=descent), unsettled
+    return old._replace(factors=factors, count=old.count + 1, smoothing=smoothing), unsettled
 
 
-def _uncorrelated(system: Any) -> Any:
+def _uncorrelated(system: System[L, F]) -> System[L, F]:
     """The sum of |v/σ| has no place for correlations."""
     if not system.model.correlations:
         return system
-    if not hasattr(system.weights, "whiteners"):
+    if not isinstance(system, LeastSquares):
         raise InputError("l1 cannot adjust conditions on correlated observations; use huber")
     ones = tuple(jnp.eye(w.shape[1])[None, :, :, None] + 0 * w for w in system.weights.whiteners)
     return replace(system, weights=system.weights._replace(whiteners=ones))

@@ -1,21 +1,31 @@
 """The settings of robust reweighting."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import Scalar, Values, is_traced
 from jadjust.engine.jaxtools.pytrees import STATIC, as_pytree, register
-from jadjust.engine.robust.weight_functions import L1, Snooping, WeightFunction, check_positive
+from jadjust.engine.robust.weight_functions import (
+    L1,
+    BuiltInFunction,
+    ResidualKind,
+    Scheme,
+    SchemeDefaults,
+    Snooping,
+    WeightFunction,
+    check_positive,
+)
 from jadjust.errors import InputError
 from jadjust.linalg.rows import over_members
 
-# The cumulative scheme creeps towards k0 + margin, at times for thousands of reweightings.
+# The cumulative scheme approaches k0 + margin slowly, at times in thousands of reweightings.
 _MAX_REWEIGHTINGS = {"cumulative": 20_000, "ordinary": 5_000, "l1": 5_000}
-_PUBLISHED = {
+# The settings of Gargula's paper.
+_PUBLISHED: SchemeDefaults = {
     "scheme": "cumulative",
     "margin": 0.1,
     "tolerance": 1e-8,
@@ -25,7 +35,7 @@ _PUBLISHED = {
 
 
 @register
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Robust:
     """A damping function F, and the scheme that applies it to the standardized residuals v̄.
 
@@ -45,31 +55,50 @@ class Robust:
     What is not given is as usual for the function; for a user's own, as in Gargula's paper.
     """
 
-    function: Any
-    scheme: Any = field(default=None, metadata=STATIC)
-    margin: Any = None
-    tolerance: Any = None
-    floor: Any = field(default=None, metadata=STATIC)
-    max_reweightings: Any = None
-    residuals: Any = field(default=None, metadata=STATIC)
-    scale: str = field(default="known", metadata=STATIC)
-    screen: Any = None
+    function: WeightFunction
+    scheme: Scheme = field(metadata=STATIC)
+    margin: Scalar
+    tolerance: Scalar
+    floor: float = field(metadata=STATIC)
+    max_reweightings: int
+    residuals: ResidualKind = field(metadata=STATIC)
+    scale: Literal["known", "mad"] = field(metadata=STATIC)
+    screen: Scalar | None
 
-    def __post_init__(self) -> None:
-        if not callable(self.function) or isinstance(self.function, type):
-            raise InputError(
-                f"Robust needs a damping function such as ja.QDF(), not {self.function!r}"
-            )
-        usual = _PUBLISHED | getattr(self.function, "usual", {})
-        if self.scheme == "cumulative":
+    def __init__(
+        self,
+        function: WeightFunction,
+        scheme: Scheme | None = None,
+        margin: Scalar | None = None,
+        tolerance: Scalar | None = None,
+        floor: float | None = None,
+        max_reweightings: int | None = None,
+        residuals: ResidualKind | None = None,
+        scale: Literal["known", "mad"] = "known",
+        screen: Scalar | None = None,
+    ) -> None:
+        if not callable(function) or isinstance(function, type):
+            raise InputError(f"Robust needs a weight function such as ja.QDF(), not {function!r}")
+        usual = _PUBLISHED | cast(SchemeDefaults, getattr(function, "usual", {}))
+        if scheme == "cumulative":
             usual["residuals"] = "standardized"
-        for name, value in usual.items():
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, value)
+        scheme = usual["scheme"] if scheme is None else scheme
+        cap = _MAX_REWEIGHTINGS.get(str(scheme)) if max_reweightings is None else max_reweightings
+        vars(self).update(
+            function=as_pytree(function),
+            scheme=scheme,
+            margin=usual["margin"] if margin is None else margin,
+            tolerance=usual["tolerance"] if tolerance is None else tolerance,
+            floor=usual["floor"] if floor is None else floor,
+            max_reweightings=cap,
+            residuals=usual["residuals"] if residuals is None else residuals,
+            scale=scale,
+            screen=screen,
+        )
         self._check_choices()
-        object.__setattr__(self, "function", as_pytree(self.function))
-        if self.max_reweightings is None:
-            object.__setattr__(self, "max_reweightings", _MAX_REWEIGHTINGS[self.scheme])
+        self._check_numbers()
+
+    def _check_numbers(self) -> None:
         for name in ("margin", "tolerance", "floor", "max_reweightings"):
             value = getattr(self, name)
             if not is_traced(value) and not (np.ndim(value) == 0 and 0 <= value < np.inf):
@@ -101,17 +130,21 @@ class Robust:
         """Whether a weight can become exactly 0."""
         return self.floor == 0 or self.screen is not None
 
-    def weight_factors(self, a: Array, reweightings: Array) -> Array:
+    def weight_factors(self, a: Values, reweightings: Values) -> Array:
         """The factors for |v̄| of shape (n, B)."""
-        if isinstance(self.function, WeightFunction):
+        if isinstance(self.function, BuiltInFunction):
             factors = over_members(self.function, a, reweightings)
         else:
             factors = over_members(self.function, a)
         if factors.shape[:-1] != a.shape[:-1]:
             raise InputError(
-                f"a damping function must return one factor for each of the {len(a)} residuals, "
+                f"a weight function must return one factor for each of the {len(a)} residuals, "
                 f"but this returns shape {factors.shape[:-1]}"
             )
         return jnp.maximum(factors, self.floor)
 
     damp = weight_factors  # its released name
+
+    def is_unsettled(self, a: Array, reweightings: Array) -> Array:
+        """Whether the cumulative scheme goes on: some |v̄| of `a`, (n, B), is beyond the margin."""
+        return (self.weight_factors(jnp.maximum(a - self.margin, 0.0), reweightings) < 1).any(0)

@@ -1,41 +1,61 @@
 """Huber's estimate and data snooping for a batch, without a factor for each member.
 
 Both carry on from the least-squares solution. Neither result depends on the way there, so a
-member ends where the reweighting loop would take it; where that is in doubt, it is handed on.
+member ends where the reweighting loop would take it; where that is in doubt, it is deferred.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadjust.engine.equations.model import joined
+from jadjust.engine.equations.border import NormalFactor
+from jadjust.engine.equations.condition_model import ConditionModel
+from jadjust.engine.equations.least_squares import LeastSquares, ObservationEquations
+from jadjust.engine.equations.model import Model, joined
 from jadjust.engine.equations.statistics import NO_REDUNDANCY
-from jadjust.engine.iterate.iteration import Reference
+from jadjust.engine.iterate.iteration import Frozen
 from jadjust.engine.robust.conjugate import descend
 from jadjust.engine.robust.settings import Robust
 from jadjust.engine.robust.weight_functions import Huber, Snooping
-from jadjust.linalg.rows import product, total
+from jadjust.linalg.algebra import Stacks
+from jadjust.linalg.rows import row_forms
 
 # Beyond this many sigmas, reweighting finds Huber's minimum sooner.
 _LARGEST_RESIDUAL = 30.0
 # Whoever allows fewer reweightings may want to see the cap reached.
 _AMPLE_REWEIGHTINGS = 1000
+# Each removal keeps a column of gains, and adds to the margins.
 _MOST_REMOVALS = 6
 # In sigmas. With a larger residual, an observation is checked by others after all.
 _UNCHECKED_RESIDUAL = 1e-7
+# In radians: the angle to the shared design may double during the removals, or grow by this much.
+_ANGLE_MARGIN = 1e-6
+# No step is believed to leave less than this share of itself undone.
+_FASTEST_CONTRACTION = 1e-4
 
 
-class Start(NamedTuple):
+class Reference(NamedTuple):
+    """The point at which a factor for all members was taken."""
+
+    frozen: Frozen[NormalFactor]
+    params: Array
+    local: ObservationEquations
+    redundancy: Array | None = None
+    covariances: Stacks = ()  # for each group, among the columns of each block
+
+
+class PlainSolution(NamedTuple):
     params: Array  # the least-squares solutions
     solved: Array
-    linearize: Callable[[Array], Any]
+    linearize: Callable[[Array], ObservationEquations]
     tolerance: Array  # in sigmas
     noise: Array  # in sigmas
 
 
-class Found(NamedTuple):
+class Estimate(NamedTuple):
     params: Array
     factors: Array
     reweightings: Array
@@ -43,7 +63,7 @@ class Found(NamedTuple):
     sound: Array
 
 
-def applies(robust: Robust, model: Any) -> bool:
+def applies(robust: Robust, model: Model | ConditionModel) -> bool:
     plain = robust.scale == "known" and robust.screen is None and not model.correlations
     huber = type(robust.function) is Huber and robust.residuals == "sigma"
     return plain and (huber or (needs_tests(robust) and robust.floor == 0))
@@ -53,18 +73,20 @@ def needs_tests(robust: Robust) -> bool:
     return type(robust.function) is Snooping
 
 
-def run(system: Any, robust: Robust, common: Reference, start: Start) -> Found:
+def run(system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution) -> Estimate:
     return (_snooping if needs_tests(robust) else _huber)(system, robust, common, start)
 
 
-def _huber(system: Any, robust: Robust, common: Reference, start: Start) -> Found:
+def _huber(
+    system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution
+) -> Estimate:
     params, solved, linearize, tolerance, noise = start
 
     def sizes(params: Array) -> Array:
         return abs(system.weights.scale(system.residuals(params)))
 
     largest = sizes(params).max(0)
-    spoiled = largest > robust.function.k0
+    spoiled = largest > cast(Huber, robust.function).k0
     suits = (largest < _LARGEST_RESIDUAL) & (robust.max_reweightings >= _AMPLE_REWEIGHTINGS)
     found = descend(
         system,
@@ -77,16 +99,16 @@ def _huber(system: Any, robust: Robust, common: Reference, start: Start) -> Foun
     )
     factors = robust.function(sizes(found.params))
     sound = (found.arrived | (solved & ~spoiled)) & (factors.min(0) >= robust.floor)
-    return Found(found.params, factors, found.steps, found.steps, sound)
+    return Estimate(found.params, factors, found.steps, found.steps, sound)
 
 
-class _Search(NamedTuple):
+class _Removals(NamedTuple):
     params: Array
     residuals: Array  # whitened
     redundancy: Array
     kept: Array  # 1, or 0 for a removed observation
     gains: Array  # Z, (removals, u, B): without those observations the covariance is Q + ZᵀZ
-    count: Array  # type: ignore[assignment]
+    removed: Array
     blunders: Array  # the sum of their estimated sizes
     growth: Array  # the square of what the removals multiply an error by
     running: Array
@@ -94,24 +116,27 @@ class _Search(NamedTuple):
     round: Array
 
 
-def _snooping(system: Any, robust: Robust, common: Reference, start: Start) -> Found:
+def _snooping(
+    system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution
+) -> Estimate:
     params, solved, linearize, tolerance, noise = start
+    assert common.redundancy is not None
 
     def inverse(gains: Array, gradient: Array) -> Array:
         shares = (gains * gradient[None]).sum(1)
         more = (gain * share[None] for gain, share in zip(gains, shares, strict=True))
         return sum(more, system.move(common.frozen.factor, gradient))
 
-    local, limit = linearize(params), robust.function.k0 + robust.margin
-    tilt = 2 * _tilt(local, common) + noise + 1e-6
+    local, limit = linearize(params), cast(Snooping, robust.function).k0 + robust.margin
+    angle = 2 * _subspace_angle(local, common) + noise + _ANGLE_MARGIN
     rows = jnp.arange(len(local.residuals), dtype=float)[:, None]
 
-    def remove(now: _Search) -> _Search:
+    def remove(now: _Removals) -> _Removals:
         """Decide by the shared geometry, with a margin for how the member's own may differ."""
         checked = now.redundancy * now.kept >= NO_REDUNDANCY
         reciprocal = jnp.where(checked, jnp.sqrt(now.redundancy) / now.redundancy, 0.0)
         tests = abs(now.residuals) * reciprocal
-        margin = (tilt * jnp.sqrt(now.growth))[None] * (tests + now.blunders[None]) * reciprocal
+        margin = (angle * jnp.sqrt(now.growth))[None] * (tests + now.blunders[None]) * reciprocal
         least, most = (tests - margin).max(0), tests + margin
         removes = now.running & (least > limit)
         sound = now.sound & (removes | ~now.running | (most.max(0) <= limit))
@@ -126,61 +151,58 @@ def _snooping(system: Any, robust: Robust, common: Reference, start: Start) -> F
         # Rivals are harmless only if they are one and the same test, and so lose their check too.
         sound &= ~removes | (jnp.where(rivals < jnp.inf, redundancy, 0.0).max(0) < NO_REDUNDANCY)
         gain = move * (own**-0.5)[None]
-        return _Search(
-            now.params + move * blunder[None],
-            now.residuals - column * blunder[None],
-            redundancy,
-            now.kept - unit,
-            lax.dynamic_update_index_in_dim(now.gains, gain, now.round, 0),
-            now.count + removes,
-            now.blunders + abs(blunder),
-            now.growth + removes / own,
-            removes & sound,
-            sound,
-            now.round + 1,
+        return _Removals(
+            params=now.params + move * blunder[None],
+            residuals=now.residuals - column * blunder[None],
+            redundancy=redundancy,
+            kept=now.kept - unit,
+            gains=lax.dynamic_update_index_in_dim(now.gains, gain, now.round, 0),
+            removed=now.removed + removes,
+            blunders=now.blunders + abs(blunder),
+            growth=now.growth + removes / own,
+            running=removes & sound,
+            sound=sound,
+            round=now.round + 1,
         )
 
     residuals, zero = system.weights.scale(local.residuals), jnp.zeros(len(solved))
-    first = _Search(
-        params,
-        residuals,
-        jnp.broadcast_to(common.redundancy, residuals.shape),
-        jnp.ones_like(residuals),
-        jnp.zeros((_MOST_REMOVALS, *params.shape)),
-        zero.astype(jnp.int32),
-        zero,
-        zero + 1,
-        solved,
-        solved,
-        jnp.int32(0),
+    first = _Removals(
+        params=params,
+        residuals=residuals,
+        redundancy=jnp.broadcast_to(common.redundancy, residuals.shape),
+        kept=jnp.ones_like(residuals),
+        gains=jnp.zeros((_MOST_REMOVALS, *params.shape)),
+        removed=zero.astype(jnp.int32),
+        blunders=zero,
+        growth=zero + 1,
+        running=solved,
+        sound=solved,
+        round=jnp.int32(0),
     )
     last = lax.while_loop(
         lambda now: now.running.any() & (now.round < _MOST_REMOVALS), remove, first
     )
-    sound = last.sound & ~last.running & (last.count <= robust.max_reweightings)
+    sound = last.sound & ~last.running & (last.removed <= robust.max_reweightings)
     # A step leaves about this share of itself undone.
-    contraction = jnp.clip(tilt * last.growth, 1e-4, 1.0)
+    contraction = jnp.clip(angle * last.growth, _FASTEST_CONTRACTION, 1.0)
     found = descend(
         system,
         linearize,
         lambda gradient: inverse(last.gains, gradient),
         lambda _: last.kept,
         last.params,
-        sound & (last.count > 0),
+        sound & (last.removed > 0),
         tolerance / contraction + noise,
     )
     local = linearize(found.params)
     unchecked = jnp.where(last.redundancy < NO_REDUNDANCY, last.kept, 0.0)
     left = (unchecked * abs(system.weights.scale(local.residuals))).max(0)
-    sound &= (found.arrived | (last.count == 0)) & (left <= _UNCHECKED_RESIDUAL + noise)
-    sound &= _tilt(local, common) <= tilt
-    return Found(found.params, last.kept, last.count, found.steps, sound)
+    sound &= (found.arrived | (last.removed == 0)) & (left <= _UNCHECKED_RESIDUAL + noise)
+    sound &= _subspace_angle(local, common) <= angle
+    return Estimate(found.params, last.kept, last.removed, found.steps, sound)
 
 
-def _tilt(local: Any, common: Reference) -> Array:
+def _subspace_angle(local: ObservationEquations, common: Reference) -> Array:
     """A bound on the angle between the column spaces of a member's design and the shared one."""
-    forms = []
-    stacks = zip(local.stacks, common.local.stacks, common.covariances, strict=True)
-    for own, shared, covariance in stacks:
-        forms.append(total(product(own - shared, covariance) * (own - shared), 2))
-    return jnp.sqrt(abs(joined(forms)).sum(0))
+    changes = jax.tree.map(jnp.subtract, local.stacks, common.local.stacks)
+    return jnp.sqrt(abs(joined(map(row_forms, changes, common.covariances, changes))).sum(0))

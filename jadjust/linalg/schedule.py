@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jadjust.arrays import Values
 from jadjust.linalg.rows import set_at, take
 
 # Rows with a fixed meaning at the head of every table and work array.
@@ -21,6 +22,8 @@ ZERO, ONE, SPARE, FIRST = 0, 1, 2, 3
 PIVOT = SPARE
 # The fixed costs of a step and of one slot in it, in multiply-adds.
 _STEP_COST, _SLOT_COST = 14.0, 2.0
+# The shapes of a step that are tried: terms in a slot, and slots as a share of the mean need.
+_DEPTHS, _WIDTH_SHARES, _WIDEST = (1, 2, 3, 4, 6, 8), (0.7, 1.0, 1.4), 48
 
 
 class Assignment(NamedTuple):
@@ -29,8 +32,8 @@ class Assignment(NamedTuple):
     terms: Sequence[tuple[int, int]]
 
 
-def record(assignments: Sequence[Assignment], in_place: bool = False) -> np.ndarray:
-    """Pack assignments, given in an order that works, into a (steps, 2 + 2·depth, width) tape.
+def pack(assignments: Sequence[Assignment], in_place: bool = False) -> np.ndarray:
+    """Pack assignments, given in an order that works, into a (steps, 2 + 2·depth, width) schedule.
 
     `in_place` says that the table is the work array itself.
     """
@@ -39,17 +42,17 @@ def record(assignments: Sequence[Assignment], in_place: bool = False) -> np.ndar
     def slots(depth: int) -> int:
         return int(np.maximum(1, -(-counts // depth)).sum())
 
-    depth = min((1, 2, 3, 4, 6, 8), key=lambda d: slots(d) * (d + _SLOT_COST))
-    shortest = len(_pack(assignments, depth, slots(depth), in_place))
-    widths = {int(np.clip(np.ceil(f * slots(depth) / shortest), 2, 48)) for f in (0.7, 1.0, 1.4)}
-    packings = {width: _pack(assignments, depth, width, in_place) for width in sorted(widths)}
+    depth = min(_DEPTHS, key=lambda d: slots(d) * (d + _SLOT_COST))
+    shortest = len(_steps(assignments, depth, slots(depth), in_place))
+    widths = {int(np.clip(np.ceil(f * slots(depth) / shortest), 2, _WIDEST)) for f in _WIDTH_SHARES}
+    packings = {width: _steps(assignments, depth, width, in_place) for width in sorted(widths)}
     width = min(packings, key=lambda w: len(packings[w]) * (_STEP_COST + w * (depth + _SLOT_COST)))
     idle = [SPARE, ONE] + [ZERO] * (2 * depth)
     steps = [step + [idle] * (width - len(step)) for step in packings[width]]
     return np.ascontiguousarray(np.array(steps, np.int32).swapaxes(1, 2))
 
 
-def _pack(
+def _steps(
     assignments: Sequence[Assignment], depth: int, width: int, in_place: bool
 ) -> list[list[list[int]]]:
     """Give each run of `depth` terms the first step that has room and follows its operands."""
@@ -84,10 +87,10 @@ def _pack(
     return steps
 
 
-def play(tape: Array, work: Array, table: Array | None = None) -> Array:
-    """Run a tape on `work`, (rows, B). Without a `table` it is the work array itself."""
+def execute(schedule: Values, work: Array, table: Array | None = None) -> Array:
+    """Run a schedule on `work`, (rows, B). Without a `table` it is the work array itself."""
 
-    def step(work: Array, rows: Array) -> tuple[Array, None]:
+    def step(work: Array, rows: Values) -> tuple[Array, None]:
         source = work if table is None else table
         value = take(work, rows[0])
         for term in range(2, rows.shape[0], 2):
@@ -98,7 +101,7 @@ def play(tape: Array, work: Array, table: Array | None = None) -> Array:
             scaled = jnp.where((rows[1] == PIVOT)[:, None], jnp.sqrt(value) / value, scaled)
         return set_at(work, rows[0], scaled), None
 
-    return lax.scan(step, work, tape)[0]
+    return lax.scan(step, work, schedule)[0]
 
 
 def with_head(rows: Array) -> Array:
