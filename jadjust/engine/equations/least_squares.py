@@ -181,7 +181,6 @@ class LeastSquares:
     def factor(
         self, local: ObservationEquations, diagonal: Array, shift: Array | None = None
     ) -> NormalFactor:
-        """NormalFactor AᵀA + diag(damping), bordered by the constraints."""
         datum, general = self.model.datum, self.model.plan.constraint_count
         shift = damping = jnp.zeros_like(diagonal) if shift is None else shift
         stacks, rows, row_scale = local.stacks, local.normals, local.violation
