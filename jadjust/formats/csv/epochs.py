@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from jadjust.errors import InputError
-from jadjust.formats.csv.numbers import unit_name
 from jadjust.formats.csv.observations import observation
 from jadjust.formats.csv.output import unguarded
-from jadjust.formats.csv.reader import CsvOptions, network_of_tables
+from jadjust.formats.csv.reader import CsvOptions, CsvReader
 from jadjust.formats.csv.scan import EPOCH_LAYOUTS, Scan
-from jadjust.formats.csv.table import CsvRow, CsvTable, read_tables, squeezed
+from jadjust.formats.csv.table import CsvRow, CsvTable, read_tables
 from jadjust.formats.text.dates import Dates
 from jadjust.formats.text.values import MAX_MAGNITUDE
 from jadjust.network.model.exclusions import listing
@@ -19,20 +18,23 @@ from jadjust.network.model.times import iso
 
 # If most times have no more sights than this, they are the times of sights and not of epochs.
 _SIGHTS_OF_ONE_POINTING = 3
+# A second copy of an epoch begins where its first row comes again, which is seldom by chance.
+_LENGTHS_TRIED = 3
 
 
 def add_epochs(epochs: Epochs, found: Scan, source: str, options: CsvOptions) -> None:
     """A row with a mistake costs its epoch. A time that cannot be read stops the whole file."""
     tables = [*read_tables(found.skeleton, source, EPOCH_LAYOUTS, options.decimal), *options.points]
-    if any(table.layout.name == "correlations" for table in tables):
+    reader = CsvReader(tables, source, options)
+    if reader.named("correlations"):
         raise InputError(
             f"{source}: for correlated observations, give each epoch a file of its own"
         )
     lines, samples = np.unique(np.asarray(found.samples), return_inverse=True)
-    values, mistakes = _values(found, tables, lines, samples, _angle_unit(tables, options))
+    values, mistakes = _values(found, reader, lines, samples)
     if mistakes and len(mistakes) == len(lines):
         raise InputError(mistakes[0])
-    network = network_of_tables(tables, source, options)
+    network = reader.read()
     epochs.notes += [f"{source}: {note}" for note in network.notes]
     known = epochs.describe(network.observations)
     places = np.searchsorted(np.array([one.line for one in network.observations]), lines)
@@ -65,30 +67,19 @@ def add_epochs(epochs: Epochs, found: Scan, source: str, options: CsvOptions) ->
         )
 
 
-def _angle_unit(tables: list[CsvTable], options: CsvOptions) -> str | None:
-    """The file's setting, which the samples need before the network is read; else the option."""
-    for table in tables:
-        for row in table.rows if table.layout.name == "settings" else ():
-            if squeezed(row.cells.get("setting", "")) == "angleunit":
-                with table.at(row.line):
-                    return unit_name(row.need("value"))
-    return options.angle_unit and unit_name(options.angle_unit)
-
-
 def _values(
-    found: Scan,
-    tables: list[CsvTable],
-    lines: np.ndarray,
-    samples: np.ndarray,
-    angle_unit: str | None,
+    found: Scan, reader: CsvReader, lines: np.ndarray, samples: np.ndarray
 ) -> tuple[np.ndarray, dict[int, str]]:
-    """Each row's value, and what is wrong with each sample. The tables keep the sound samples."""
+    """Each row's value, and what is wrong with each sample. The tables keep the sound samples.
+
+    A sample is read with the value 1, which gives the unit of all rows of its sort.
+    """
     numbers = np.asarray(found.numbers)
     numbers = np.where(np.abs(numbers) >= MAX_MAGNITUDE, math.inf, numbers)
     units, packed = np.ones(len(lines)), []
     own, mistakes = np.zeros(len(lines), bool), {}
     number_of = {line: number for number, line in enumerate(lines.tolist())}
-    for table in (table for table in tables if table.layout.name == "observations"):
+    for table in reader.named("observations"):
         rows, table.rows = table.rows, []
         for row in rows:
             number = number_of.pop(row.line)
@@ -98,9 +89,9 @@ def _values(
             sample = CsvRow(row.line, cells if own[number] else cells | {"value": "1"})
             try:
                 with table.at(row.line):
-                    one = observation(table, sample, angle_unit)
+                    one = observation(table, sample, reader.angle_unit)
                     if not own[number]:
-                        _check_mark(table, CsvRow(row.line, cells), angle_unit)
+                        _check_mark(table, CsvRow(row.line, cells), reader.angle_unit)
             except InputError as error:
                 mistakes[number] = str(error)
                 continue
@@ -108,10 +99,8 @@ def _values(
             units[number] = one.value
             if one.unit == "dms" and not own[number]:
                 packed.append(number)
-    mistakes |= {
-        n: f"{tables[0].source}, line {line}: the row is incomplete"
-        for line, n in number_of.items()
-    }
+    for line, number in number_of.items():
+        mistakes[number] = f"{reader.network.source}, line {line}: the row is incomplete"
     values = np.where(own[samples], 1.0, numbers) * units[samples]
     if packed:
         sexagesimal = np.isin(samples, packed)
@@ -182,8 +171,8 @@ def _is_date(label: str) -> bool:
 
 def _period(samples: np.ndarray, values: np.ndarray) -> int:
     """The length of the rows' first copy, where they are several copies of the same."""
-    again = np.flatnonzero((samples == samples[:1]) & (values == values[:1]))[1:4]
-    for length in again.tolist():
+    again = np.flatnonzero((samples == samples[:1]) & (values == values[:1]))[1:]
+    for length in again[:_LENGTHS_TRIED].tolist():
         if len(values) % length == 0 and all(
             (a[length:] == a[:-length]).all() for a in (samples, values)
         ):

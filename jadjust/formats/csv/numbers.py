@@ -69,7 +69,7 @@ class Numbers:
             raise InputError(f'the decimal mark is "point" or "comma", not "{decimal}"')
         self.mark = _MARKS.get(decimal or "")
         self._grouping = decimal is not None
-        self._witness = "as you asked"
+        self._evidence = "as you asked"
         for line, text in () if decimal else cells:
             # Once the mark is known, only a number with several marks has more to tell.
             if self.mark is None or text.count(".") + text.count(",") > 1:
@@ -86,7 +86,7 @@ class Numbers:
         if self.mark is None and digits[-1].isdigit():
             repeated = len(marks) > 1 and marks[0] == marks[-1]
             self.mark = _other(marks[-1]) if repeated else marks[-1]
-            self._witness = f"like {quote(text)} on line {line}"
+            self._evidence = f"like {quote(text)} on line {line}"
 
     def number(self, text: str) -> float:
         mark = self.mark or self._customary
@@ -107,7 +107,7 @@ class Numbers:
         if _other(mark) in whole and _PLAIN.fullmatch(whole.replace(",", ".")) and not fraction:
             raise InputError(
                 f"{quote(text)} has the wrong decimal mark; this file uses "
-                f'"{mark}", {self._witness}'
+                f'"{mark}", {self._evidence}'
             )
         plain = f"{whole}.{fraction}" if mark in text else whole
         if not _PLAIN.fullmatch(plain):

@@ -55,54 +55,47 @@ def point_tables(path: FilePath | None, encoding: str | None, mark: str | None) 
 def parse_csv(text: str, source: str, options: CsvOptions, planned: bool = False) -> Network:
     """The network in a CSV file. `source` is what messages call it."""
     tables = read_tables(text, source, PLANNED_LAYOUTS if planned else LAYOUTS, options.decimal)
-    return network_of_tables([*tables, *options.points], source, options, planned)
+    return CsvReader([*tables, *options.points], source, options).read(planned)
 
 
-def network_of_tables(
-    tables: Sequence[CsvTable], source: str, options: CsvOptions, planned: bool = False
-) -> Network:
-    """Tables are told apart by the names of their layouts, and may come from several files."""
-    named = defaultdict(list)
-    for table in tables:
-        named[table.layout.name].append(table)
-    reader = _CsvReader(Network(source=source), options.angle_unit, options.axes)
-    for table in named["settings"]:
-        for row in table.rows:
-            with table.at(row.line):
-                reader.set(row)
-    reader.read_points(named["points"])
-    for table in named["observations"]:
-        if table.source != source:
-            raise InputError(
-                f"{table.source}: this file has observations; give it first, and the points second"
-            )
-    numbered = reader.read_observations(named["observations"], planned)
-    network = reader.network
-    if not network.observations:
-        raise InputError(
-            f"{source}: there are no observations; name the file that has the columns kind, from, "
-            "to and value, and give a file of points with --points"
-        )
-    network.correlated = correlated(named["correlations"], numbered, network.observations)
-    if not any("adj" in table.units for table in named["points"]):
-        _adjust_what_is_observed(network)
-    for table in tables:
-        origin = "" if table.source == source else f"{table.source}, "
-        network.notes += [origin + note for note in table.notes]
-    reader.note_doubts()
-    return network
+class CsvReader:
+    """Makes a network of tables, which may come from several files.
 
+    It takes the settings at once, so that `angle_unit` is known before any observation is read.
+    """
 
-class _CsvReader:
-    """Fills `network` from the settings, then the points, then the observations."""
-
-    def __init__(self, network: Network, angle_unit: str | None, axes: str | None) -> None:
-        self.network = network
-        self.angle_unit = _angle_unit(angle_unit) if angle_unit else None
-        self.axes = axes and Frame(axes.lower()).axes
+    def __init__(self, tables: Sequence[CsvTable], source: str, options: CsvOptions) -> None:
+        self.tables, self.network = tables, Network(source=source)
+        self.angle_unit = _angle_unit(options.angle_unit) if options.angle_unit else None
+        self.axes = options.axes and Frame(options.axes.lower()).axes
         self.seen: set[str] = set()
+        for table in self.named("settings"):
+            for row in table.rows:
+                with table.at(row.line):
+                    self._set(row)
 
-    def set(self, row: CsvRow) -> None:
+    def named(self, layout: str) -> list[CsvTable]:
+        return [table for table in self.tables if table.layout.name == layout]
+
+    def read(self, planned: bool = False) -> Network:
+        network, points = self.network, self.named("points")
+        self._read_points(points)
+        numbered = self._read_observations(self.named("observations"), planned)
+        if not network.observations:
+            raise InputError(
+                f"{network.source}: there are no observations; name the file that has the columns "
+                "kind, from, to and value, and give a file of points with --points"
+            )
+        network.correlated = correlated(self.named("correlations"), numbered, network.observations)
+        if not any("adj" in table.units for table in points):
+            _adjust_what_is_observed(network)
+        for table in self.tables:
+            origin = "" if table.source == network.source else f"{table.source}, "
+            network.notes += [origin + note for note in table.notes]
+        self._note_doubts()
+        return network
+
+    def _set(self, row: CsvRow) -> None:
         network, text = self.network, row.cells.get("value", "")
         key = {squeezed(name): name for name in _SETTINGS}.get(squeezed(row.need("setting")))
         if key is None:
@@ -133,7 +126,7 @@ class _CsvReader:
             if network.confidence >= 1:
                 raise InputError("confidence must lie between 0 and 1, such as 0.95")
 
-    def read_points(self, tables: list[CsvTable]) -> None:
+    def _read_points(self, tables: list[CsvTable]) -> None:
         headings = {column for table in tables for column in table.units}
         by_compass = bool(headings & {"east", "north"})
         self.axes = self.axes or ("en" if by_compass else None)
@@ -173,8 +166,12 @@ class _CsvReader:
             raise InputError(f"point {point.id}: {missing[0]} is fixed, but has no value")
         return point
 
-    def read_observations(self, tables: list[CsvTable], planned: bool) -> dict[str, int]:
+    def _read_observations(self, tables: list[CsvTable], planned: bool) -> dict[str, int]:
         """Returns the index of each observation that has a number."""
+        if others := [table.source for table in tables if table.source != self.network.source]:
+            raise InputError(
+                f"{others[0]}: this file has observations; give it first, and the points second"
+            )
         numbered: dict[str, int] = {}
         observations = self.network.observations
         for table in tables:
@@ -190,7 +187,7 @@ class _CsvReader:
                     observations.append(observation(table, row, self.angle_unit, planned))
         return numbered
 
-    def note_doubts(self) -> None:
+    def _note_doubts(self) -> None:
         """Say where a default was taken that may not be what the user meant."""
         network, notes = self.network, self.network.notes
         turning = any(o.kind in ("direction", "angle", "azimuth") for o in network.observations)

@@ -98,8 +98,9 @@ class _GamaReader:
             self._declare(attributes)
         elif tag == "points-observations":
             self.defaults = {
-                name: _default_stdev(name, attributes[name])
-                for name in ATTRIBUTES[tag] & attributes.keys()
+                name: _default_stdev(name, text)
+                for name, text in attributes.items()
+                if name in ATTRIBUTES[tag]
             }
         elif tag == "parameters":
             self._parameters(attributes)
