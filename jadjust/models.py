@@ -1,26 +1,30 @@
 """Ready models. Each function returns a problem and a start, for `ja.solve` or `ja.solve_batch`.
 
->>> import jadjust as ja
->>> fit = ja.solve(*ja.models.circle([[3, 1], [1, 3], [-1, 1], [1, -1]], sigma=0.01))
->>> fit.params["centre"].round(6).tolist(), round(float(fit.params["radius"]), 6)
-([1.0, 1.0], 2.0)
+`line`, `plane`, `circle` and `sphere` fit a shape to points that have errors in all coordinates.
+`similarity` fits a transformation between two sets of points, and `transform` applies it.
 
-Points are rows. `sigma` is a number, one for each axis, or one for each coordinate. `covariance` is
-one (d, d) matrix for all points, or one for each. A point with a NaN is left out.
+Points are rows, and a point with a NaN is left out. Intercepts, distances and translations refer
+to `origin`. Far from the points they are poorly determined, so with large coordinates choose an
+origin among the points.
 
-Intercepts, distances and translations refer to `origin`. Far from the points they are poorly
-determined, so with large coordinates choose an origin among the points.
+Example:
+    >>> import jadjust as ja
+    >>> problem, start = ja.models.circle([[3, 1], [1, 3], [-1, 1], [1, -1]], sigma=0.01)
+    >>> round(float(ja.solve(problem, start).params["radius"]), 6)
+    2.0
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import Values, array_module, is_traced
 from jadjust.engine.problem.conditions import Conditions, for_each_point
 from jadjust.engine.problem.covariance import as_floats
 from jadjust.engine.problem.definition import Problem
@@ -28,70 +32,195 @@ from jadjust.errors import InputError
 
 __all__ = ["circle", "line", "plane", "similarity", "sphere", "transform"]
 
-Params = dict[str, Any]
+Params = dict[str, Values]
+
+# A ratio of two spreads, or of two components of a normal, that is this small is rounding.
+_NEGLIGIBLE_RATIO = 1e-12
+# Below this, a radius would be billions of times the extent of the points.
+_LEAST_CURVATURE = 1e-10
+# Up to this squared angle, the series in Rodrigues' formula are exact to rounding.
+_SMALL_ANGLE_SQUARED = 1e-8
+
+_pointwise = partial(Conditions, pointwise=True)
 
 
 def line(
-    points: Any, sigma: Any = None, *, covariance: Any = None, origin: Any = 0.0
+    points: ArrayLike,
+    sigma: ArrayLike | None = None,
+    *,
+    covariance: ArrayLike | None = None,
+    origin: ArrayLike = 0.0,
 ) -> tuple[Conditions, Params]:
-    """y = `intercept` + `slope`·x, with errors in x and y. For any direction, use `plane`."""
+    """Fit y = intercept + slope·x, with errors in x and y. For any direction, use `plane`.
+
+    Args:
+        points: Rows of x and y.
+        sigma: A number, one for each axis, or one for each coordinate. By default 1.
+        covariance: In place of `sigma`: one matrix for all points, or one for each.
+        origin: The point from which x and y are counted.
+
+    Returns:
+        The problem, and a start with the keys `intercept` and `slope`.
+
+    Raises:
+        InputError: The points coincide, or the line is parallel to the y axis.
+
+    Example:
+        >>> import jadjust as ja
+        >>> fit = ja.solve(*ja.models.line([[0, 1.0], [1, 3.1], [2, 4.9], [3, 7.0]], sigma=0.1))
+        >>> round(float(fit.params["slope"]), 3)
+        1.981
+    """
     points = _points(points, "a line", (2,), 2)
     origin = _origin(origin, 2)
-    problem = _pointwise(_on_line, points, sigma, covariance, args=(origin,))
-    xp, centre, reduced = _centred(points)
-    xp = jnp if is_traced(problem.sigma) else xp
+    problem = _pointwise(_on_line, points, sigma, covariance=covariance, args=(origin,))
+    xp, (_, centre, reduced) = array_module(points, problem.sigma), _centred(points)
     scale = xp.nanmedian(_constant(problem.sigma), axis=0)
     normal = _thinnest(xp, reduced / scale[None], "coincide", "a line") / scale
-    if xp is np and abs(normal[1]) <= 1e-12 * abs(normal[0]):
+    if xp is np and abs(normal[1]) <= _NEGLIGIBLE_RATIO * abs(normal[0]):
         raise InputError("the line is parallel to the y axis and has no slope; use models.plane")
     slope, (x, y) = -normal[0] / normal[1], centre - _constant(origin)
     return problem, {"intercept": y - slope * x, "slope": slope}
 
 
 def plane(
-    points: Any, sigma: Any = None, *, covariance: Any = None, origin: Any = 0.0
+    points: ArrayLike,
+    sigma: ArrayLike | None = None,
+    *,
+    covariance: ArrayLike | None = None,
+    origin: ArrayLike = 0.0,
 ) -> tuple[Conditions, Params]:
-    """`normal`·point = `distance`, with a normal of length 1. For points in 2D this is a line."""
+    """Fit normal·point = distance. For points in 2D this is a line in any direction.
+
+    Args:
+        points: Rows of two or three coordinates.
+        sigma: A number, one for each axis, or one for each coordinate. By default 1.
+        covariance: In place of `sigma`: one matrix for all points, or one for each.
+        origin: The point from which the distance is counted.
+
+    Returns:
+        The problem, and a start with the keys `normal`, of length 1, and `distance`.
+
+    Raises:
+        InputError: The points coincide or, in 3D, lie on a line.
+
+    Example:
+        >>> import jadjust as ja
+        >>> floor = [[0, 0, 2.01], [4, 0, 1.99], [4, 4, 2.01], [0, 4, 1.99]]
+        >>> round(float(ja.solve(*ja.models.plane(floor, sigma=0.01)).params["distance"]), 3)
+        2.0
+    """
     points = _points(points, "a plane", (2, 3), 0)
     origin = _origin(origin, points.shape[1])
-    problem = _pointwise(_on_plane, points, sigma, covariance, (origin,), _unit_normal)
+    problem = _pointwise(
+        _on_plane, points, sigma, covariance=covariance, args=(origin,), constraints=_unit_normal
+    )
     xp, centre, reduced = _centred(points)
     normal = _thinnest(xp, reduced, "coincide or lie on a line", "a plane")
     normal = normal * xp.sign(normal[xp.argmax(abs(normal))])
     return problem, {"distance": normal @ (centre - _constant(origin)), "normal": normal}
 
 
-def circle(points: Any, sigma: Any = None, *, covariance: Any = None) -> tuple[Conditions, Params]:
-    """The `centre` and `radius` of a circle, with errors in both coordinates."""
+def circle(
+    points: ArrayLike, sigma: ArrayLike | None = None, *, covariance: ArrayLike | None = None
+) -> tuple[Conditions, Params]:
+    """Fit a circle, with errors in both coordinates.
+
+    Args:
+        points: Three or more rows of x and y.
+        sigma: A number, one for each axis, or one for each coordinate. By default 1.
+        covariance: In place of `sigma`: one matrix for all points, or one for each.
+
+    Returns:
+        The problem, and a start with the keys `centre` and `radius`.
+
+    Raises:
+        InputError: The points lie on a line.
+
+    Example:
+        >>> import jadjust as ja
+        >>> fit = ja.solve(*ja.models.circle([[3, 1], [1, 3], [-1, 1], [1, -1]], sigma=0.01))
+        >>> fit.params["centre"].round(6).tolist(), round(float(fit.params["radius"]), 6)
+        ([1.0, 1.0], 2.0)
+
+    Reference: for the start, Taubin (1991), Estimation of planar curves, surfaces and nonplanar
+        space curves defined by implicit equations.
+    """
     return _round(_points(points, "a circle", (2,), 3), sigma, covariance, "a circle", "a line")
 
 
-def sphere(points: Any, sigma: Any = None, *, covariance: Any = None) -> tuple[Conditions, Params]:
-    """The `centre` and `radius` of a sphere, with errors in all coordinates."""
+def sphere(
+    points: ArrayLike, sigma: ArrayLike | None = None, *, covariance: ArrayLike | None = None
+) -> tuple[Conditions, Params]:
+    """Fit a sphere, with errors in all coordinates.
+
+    Args:
+        points: Four or more rows of x, y and z.
+        sigma: A number, one for each axis, or one for each coordinate. By default 1.
+        covariance: In place of `sigma`: one matrix for all points, or one for each.
+
+    Returns:
+        The problem, and a start with the keys `centre` and `radius`.
+
+    Raises:
+        InputError: The points lie on a plane.
+
+    Example:
+        >>> import jadjust as ja
+        >>> ball = [[3, 1, 1], [1, 3, 1], [1, 1, 3], [-1, 1, 1], [1, -1, 1]]
+        >>> round(float(ja.solve(*ja.models.sphere(ball, sigma=0.01)).params["radius"]), 6)
+        2.0
+
+    Reference: for the start, Taubin (1991), Estimation of planar curves, surfaces and nonplanar
+        space curves defined by implicit equations.
+    """
     return _round(_points(points, "a sphere", (3,), 4), sigma, covariance, "a sphere", "a plane")
 
 
 def similarity(
-    source: Any,
-    target: Any,
-    sigma: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    sigma: ArrayLike | None = None,
     *,
-    covariance: Any = None,
-    source_sigma: Any = None,
-    origin: Any = 0.0,
+    covariance: ArrayLike | None = None,
+    source_sigma: ArrayLike | None = None,
+    origin: ArrayLike = 0.0,
 ) -> tuple[Problem, Params]:
-    """target = `translation` + `scale`·R·(source − origin), in 2D or 3D, for any rotation.
+    """Fit target = translation + scale·R·(source − origin), in 2D or 3D, for any rotation.
 
-    `rotation` is in radians: in 2D the angle from x towards y, in 3D the axis times the angle.
-    It turns the points, not the axes. `sigma` or `covariance` is that of the target. With
-    `source_sigma` the source has errors too, and a row of observations is (source, target).
+    Args:
+        source: Rows of two or three coordinates.
+        target: The same points in the other frame.
+        sigma: Of the target: a number, one for each axis, or one for each coordinate.
+        covariance: In place of `sigma`: one matrix for all points, or one for each.
+        source_sigma: With it the source has errors too, and a row of observations is
+            (source, target).
+        origin: The point of the source's frame about which it turns and scales.
+
+    Returns:
+        The problem, and a start with the keys `translation`, `scale` and `rotation`. The rotation
+        turns the points, not the axes, and is in radians: in 2D the angle from x towards y, in 3D
+        the axis times the angle.
+
+    Raises:
+        InputError: The points coincide or, in 3D, lie on a line.
+
+    Example:
+        >>> import jadjust as ja
+        >>> source, target = [[0, 0], [1, 0], [0, 1]], [[5, 5], [5, 7], [3, 5]]
+        >>> fit = ja.solve(*ja.models.similarity(source, target, sigma=0.01))
+        >>> round(float(fit.params["scale"]), 4), round(float(fit.params["rotation"]), 4)
+        (2.0, 1.5708)
+
+    Reference: for the start in 3D, Horn (1987), Closed-form solution of absolute orientation
+        using unit quaternions.
     """
     source, target = (_points(p, "a similarity", (2, 3), 0) for p in (source, target))
     if source.shape != target.shape:
         raise InputError(f"source has shape {source.shape}, but target has {target.shape}")
     size = source.shape[1]
     origin = _origin(origin, size)
-    xp: Any = jnp if is_traced(source, target, sigma, source_sigma) else np
+    xp = array_module(source, target, sigma, source_sigma)
     both = _points(xp.concatenate([source, target], axis=1), "a similarity", (2 * size,), size)
     start = _similarity_start(both, _constant(origin))
     if source_sigma is None:
@@ -105,17 +234,32 @@ def similarity(
             "(source, target) use problem.replace(covariance=...)"
         )
     sigmas = [Problem(transform, p, s).sigma for p, s in ((source, source_sigma), (target, sigma))]
-    return _pointwise(_corresponds, both, xp.concatenate(sigmas, axis=1), None, (origin,)), start
+    return _pointwise(_corresponds, both, xp.concatenate(sigmas, axis=1), args=(origin,)), start
 
 
-def transform(params: Params, points: Any, origin: Any = 0.0) -> Array:
-    """Apply the parameters of a `similarity` to one point, or to rows of points."""
+def transform(params: Mapping[str, ArrayLike], points: ArrayLike, origin: ArrayLike = 0.0) -> Array:
+    """Apply a similarity to points.
+
+    Args:
+        params: The `translation`, `scale` and `rotation`, as a fit of `similarity` gives them.
+        points: One point, or rows of points.
+        origin: The one that `similarity` was given.
+
+    Returns:
+        The points in the target's frame, in the shape that they came in.
+
+    Example:
+        >>> import jadjust as ja, math
+        >>> params = {"translation": [5, 5], "scale": 2, "rotation": math.pi / 2}
+        >>> ja.models.transform(params, [1, 1]).round(6).tolist()
+        [3.0, 7.0]
+    """
     points, rotation = jnp.asarray(points, float), jnp.asarray(params["rotation"])
     size = 3 if rotation.shape == (3,) else 2
     if points.shape[-1:] != (size,):
         raise InputError(f"the similarity is in {size}D, but the points have shape {points.shape}")
     turned = _rotated(rotation, points - _like(origin, points))
-    return _like(params["translation"], points) + params["scale"] * turned
+    return _like(params["translation"], points) + jnp.asarray(params["scale"]) * turned
 
 
 def _on_line(point: Array, params: Params, origin: Array) -> Array:
@@ -146,7 +290,7 @@ def _rotated(rotation: Array, points: Array) -> Array:
         return jnp.cos(rotation) * points + jnp.sin(rotation) * across
     # Rodrigues' formula, with series where the angle has no derivative.
     square = (rotation**2).sum()
-    small = square < 1e-8
+    small = square < _SMALL_ANGLE_SQUARED
     angle = jnp.sqrt(jnp.where(small, 1.0, square))
     first = jnp.where(small, 1 - square / 6, jnp.sin(angle) / angle)
     second = jnp.where(small, 0.5 - square / 24, 2 * (jnp.sin(angle / 2) / angle) ** 2)
@@ -155,15 +299,15 @@ def _rotated(rotation: Array, points: Array) -> Array:
     return points + first * across + second * jnp.cross(axis, across)
 
 
-def _like(vector: Any, points: Array) -> Array:
+def _like(vector: ArrayLike, points: Array) -> Array:
     return jnp.broadcast_to(jnp.asarray(vector, float), points.shape)
 
 
 def _round(
-    points: Any, sigma: Any, covariance: Any, shape: str, flat: str
+    points: Values, sigma: ArrayLike | None, covariance: ArrayLike | None, shape: str, flat: str
 ) -> tuple[Conditions, Params]:
     """Starts from Taubin's algebraic fit, which does not shrink a short arc as simpler ones do."""
-    problem = _pointwise(_on_sphere, points, sigma, covariance)
+    problem = _pointwise(_on_sphere, points, sigma, covariance=covariance)
     xp, centre, reduced = _centred(points)
     present = ~xp.isnan(_constant(points)).any(1)
     squares = (reduced**2).sum(1)
@@ -171,13 +315,13 @@ def _round(
     span = 2 * xp.sqrt(xp.where(mean > 0, mean, 1.0))
     lifted = xp.where(present, squares - mean, 0.0) / span
     surface = _thinnest(xp, xp.column_stack([lifted, reduced]), "are too much alike", shape)
-    if xp is np and abs(surface[0]) < 1e-10:
+    if xp is np and abs(surface[0]) < _LEAST_CURVATURE:
         raise InputError(f"the points lie on {flat}, so they do not determine {shape}")
     offset = -surface[1:] * span / (2 * surface[0])
     return problem, {"centre": centre + offset, "radius": xp.sqrt(offset @ offset + mean)}
 
 
-def _similarity_start(both: Any, origin: Any) -> Params:
+def _similarity_start(both: Values, origin: Values) -> Params:
     """The closed solution for equal weights and an exact source."""
     xp, centres, reduced = _centred(both)
     size = both.shape[1] // 2
@@ -209,19 +353,7 @@ def _similarity_start(both: Any, origin: Any) -> Params:
     return {"rotation": rotation, "scale": scale, "translation": translation}
 
 
-def _pointwise(
-    condition: Callable[..., Array],
-    points: Any,
-    sigma: Any,
-    covariance: Any,
-    args: tuple[Any, ...] = (),
-    constraints: Callable[..., Array] | None = None,
-) -> Conditions:
-    options: Any = {"covariance": covariance, "args": args, "constraints": constraints}
-    return Conditions(condition, points, sigma, pointwise=True, **options)
-
-
-def _points(points: Any, shape: str, sizes: tuple[int, ...], least: int) -> Any:
+def _points(points: ArrayLike, shape: str, sizes: tuple[int, ...], least: int) -> Values:
     points = as_floats(points, "points")
     if points.ndim != 2 or points.shape[1] not in sizes:
         raise InputError(
@@ -238,30 +370,29 @@ def _points(points: Any, shape: str, sizes: tuple[int, ...], least: int) -> Any:
     return points
 
 
-def _origin(origin: Any, size: int) -> Any:
+def _origin(origin: ArrayLike, size: int) -> Values:
     origin = as_floats(origin, "origin")
     if origin.shape not in ((), (size,)):
         raise InputError(f"origin must be one point of {size} coordinates, not {origin.shape}")
     return origin + np.zeros(size)
 
 
-def _constant(values: Any) -> Any:
+def _constant(values: Values) -> Values:
     """A start has no bearing on the solution, and so no derivative."""
     return jax.lax.stop_gradient(values) if is_traced(values) else values
 
 
-def _centred(points: Any) -> tuple[Any, Any, Any]:
+def _centred(points: Values) -> tuple[ModuleType, Values, Values]:
     """The array module, the centroid, and the points about it, with 0 for incomplete ones."""
-    xp: Any = jnp if is_traced(points) else np
-    points = _constant(points)
+    xp, points = array_module(points), _constant(points)
     gaps = xp.isnan(points).any(1, keepdims=True)
     centre = xp.where(gaps, 0.0, points).sum(0) / (~gaps).sum()
     return xp, centre, xp.where(gaps, 0.0, points - centre[None])
 
 
-def _thinnest(xp: Any, rows: Any, trouble: str, shape: str) -> Any:
+def _thinnest(xp: ModuleType, rows: Values, trouble: str, shape: str) -> Values:
     """The direction in which the rows spread least. It must be the only one with no spread."""
     _, spread, directions = xp.linalg.svd(rows, full_matrices=False)
-    if xp is np and spread[-2] <= 1e-12 * spread[0]:
+    if xp is np and spread[-2] <= _NEGLIGIBLE_RATIO * spread[0]:
         raise InputError(f"the points {trouble}, so they do not determine {shape}")
     return directions[-1]
