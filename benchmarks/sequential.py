@@ -11,19 +11,19 @@ import argparse
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 import jadjust as ja
 from jadjust.engine.quality.defect import design_matrix
+from jadjust.linalg.updates import FORMS, Method
 from jadjust.network.generate import grid_network
 
-METHODS = ("q", "carlson", "ud", "givens")
 PRIORS = (1e0, 1e6, 1e10, 1e16)
 
 
-def linear(x: Any, design: Any) -> Any:
+def linear(x: Array, design: Array) -> Array:
     return design @ x
 
 
@@ -37,7 +37,7 @@ def equations(side: int) -> tuple[ja.Problem, np.ndarray]:
     return ja.Problem(linear, noise, problem.sigma, args=(design,)), design / problem.sigma[:, None]
 
 
-def error(method: str, prior: float) -> str:
+def error(method: Method, prior: float) -> str:
     problem, design = equations(5)
     _, sizes, axes = np.linalg.svd(design, full_matrices=False)
     right = axes.T / (sizes**2 + 1 / prior) @ axes
@@ -49,7 +49,7 @@ def error(method: str, prior: float) -> str:
     return f"{np.abs(state.covariance() - right).max() / right.max():.0e}"
 
 
-def microseconds(method: str, side: int) -> str:
+def microseconds(method: Method, side: int) -> str:
     problem, design = equations(side)
     state = ja.sequential(problem, np.zeros(design.shape[1]), method=method, prior_variance=1.0)
     seconds = []
@@ -66,7 +66,7 @@ def table(sides: Sequence[int] = (5, 10, 16)) -> str:
     header += [f"µs, {2 * side**2 - 6} unknowns" for side in sides]
     rows = [
         [f"`{m}`", *(error(m, prior) for prior in PRIORS), *(microseconds(m, s) for s in sides)]
-        for m in METHODS
+        for m in FORMS
     ]
     rule = ["---", *["---:"] * (len(header) - 1)]
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))

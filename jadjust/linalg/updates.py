@@ -4,33 +4,37 @@ A form works on a (u, u) `factor`, of which only the upper triangle counts. A ne
 takes an observation out again.
 """
 
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jadjust.arrays import Values
+
+Method = Literal["q", "carlson", "ud", "givens"]
+
 
 class Update(NamedTuple):
     factor: Array
     gain: Array  # Qaᵀ, before the update
-    total: Array  # q = variance + aQaᵀ
+    total: Array  # the innovation's variance, q = variance + aQaᵀ
 
 
-class Form:
-    """`root` is the upper triangular U of Q = UUᵀ, through which the forms can be exchanged."""
+class CovarianceForm(Protocol):
+    """A way to hold Q. The forms can be exchanged through their `root`."""
 
     def update(self, factor: Array, row: Array, variance: Array) -> Update:
-        raise NotImplementedError
+        """Fold in the observation that has this row of the design matrix."""
 
     def root(self, factor: Array) -> Array:
-        raise NotImplementedError
+        """The upper triangular U of Q = UUᵀ."""
 
     def of_root(self, root: Array) -> Array:
-        raise NotImplementedError
+        """The factor that has this root."""
 
-    def of_variances(self, variances: Any) -> Any:
+    def of_variances(self, variances: Values) -> Values:
         """The diagonal of the factor of independent parameters."""
         return variances
 
@@ -49,7 +53,7 @@ class Form:
         return self.of_root(root * jnp.where(root.diagonal() < 0, -1.0, 1.0)[None])
 
 
-class Plain(Form):
+class PlainForm(CovarianceForm):
     """The factor is Q itself."""
 
     def update(self, factor: Array, row: Array, variance: Array) -> Update:
@@ -73,14 +77,14 @@ class Plain(Form):
         return transition @ factor @ transition.T + noise_root @ noise_root.T
 
 
-class Carlson(Form):
+class Carlson(CovarianceForm):
     """Q = UUᵀ."""
 
     def update(self, factor: Array, row: Array, variance: Array) -> Update:
-        seen = row @ factor
-        before, after = _running_totals(variance, seen**2)
+        projected = row @ factor
+        before, after = _running_totals(variance, projected**2)
         shrink = jnp.sqrt(before / after)
-        factor, gain = _sweep_columns(factor, shrink, shrink * seen / before, seen)
+        factor, gain = _sweep_columns(factor, shrink, shrink * projected / before, projected)
         return Update(factor, gain, after[-1])
 
     def root(self, factor: Array) -> Array:
@@ -89,18 +93,19 @@ class Carlson(Form):
     def of_root(self, root: Array) -> Array:
         return root
 
-    def of_variances(self, variances: Any) -> Any:
+    def of_variances(self, variances: Values) -> Values:
         return variances**0.5
 
 
-class Bierman(Form):
+class Bierman(CovarianceForm):
     """Q = UDUᵀ. D lies on the diagonal, in place of U's ones. No square root is taken."""
 
     def update(self, factor: Array, row: Array, variance: Array) -> Update:
         diagonal, unit = factor.diagonal(), _with_diagonal(factor, 1.0)
-        seen = row @ unit
-        before, after = _running_totals(variance, diagonal * seen**2)
-        unit, gain = _sweep_columns(unit, jnp.ones_like(seen), seen / before, diagonal * seen)
+        projected = row @ unit
+        before, after = _running_totals(variance, diagonal * projected**2)
+        ones = jnp.ones_like(projected)
+        unit, gain = _sweep_columns(unit, ones, projected / before, diagonal * projected)
         return Update(_with_diagonal(unit, (diagonal * (before / after))[None]), gain, after[-1])
 
     def root(self, factor: Array) -> Array:
@@ -110,7 +115,7 @@ class Bierman(Form):
         return _with_diagonal(root / root.diagonal()[None], root.diagonal()[None] ** 2)
 
 
-class Givens(Form):
+class Givens(CovarianceForm):
     """Q = T⁻¹T⁻ᵀ. Rotations fold the row into T; hyperbolic ones take it out."""
 
     def update(self, factor: Array, row: Array, variance: Array) -> Update:
@@ -123,9 +128,9 @@ class Givens(Form):
             left = jnp.where(position > j, cosine * rest - sine * line, 0.0)
             return left, cosine * line + sign * sine * rest
 
-        seen = solve_triangular(factor, row, trans="T")
+        projected = solve_triangular(factor, row, trans="T")
         new = lax.scan(rotate, row / jnp.sqrt(abs(variance)), (position, factor))[1]
-        return Update(new, solve_triangular(factor, seen), variance + seen @ seen)
+        return Update(new, solve_triangular(factor, projected), variance + projected @ projected)
 
     def root(self, factor: Array) -> Array:
         return solve_triangular(factor, jnp.eye(len(factor)))
@@ -133,11 +138,16 @@ class Givens(Form):
     def of_root(self, root: Array) -> Array:
         return self.root(root)
 
-    def of_variances(self, variances: Any) -> Any:
+    def of_variances(self, variances: Values) -> Values:
         return variances**-0.5
 
 
-FORMS: dict[str, Form] = {"q": Plain(), "carlson": Carlson(), "ud": Bierman(), "givens": Givens()}
+FORMS: dict[Method, CovarianceForm] = {
+    "q": PlainForm(),
+    "carlson": Carlson(),
+    "ud": Bierman(),
+    "givens": Givens(),
+}
 
 
 def packed_place(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -173,5 +183,5 @@ def _sweep_columns(matrix: Array, keep: Array, pull: Array, weight: Array) -> tu
     return columns.T, gain
 
 
-def _with_diagonal(matrix: Array, diagonal: Any) -> Array:
+def _with_diagonal(matrix: Array, diagonal: Array | float) -> Array:
     return jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal, matrix)

@@ -1,26 +1,40 @@
 """Checks what a user passes to a sequential state, and lays it out like the parameters."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jadjust.arrays import is_traced
+from jadjust.arrays import PyTree, Values, array_module, is_traced
+from jadjust.engine.batch.members import one_member
+from jadjust.engine.equations.model import Inputs, Model
 from jadjust.engine.problem.covariance import as_floats
+from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.parameters import ParameterLayout, as_params
+from jadjust.engine.problem.plan import analyse
 from jadjust.errors import InputError
 
 
-def numbers_for(*values: Any) -> Any:
-    return jnp if is_traced(values) else np
+def is_constrained(problem: Problem) -> bool:
+    return problem.datum is not None or problem.structure.constraints is not None
 
 
-def on_host(value: Any) -> Any:
-    return value if is_traced(value) else np.asarray(value)
+def model_and_inputs(problem: Problem, params: PyTree) -> tuple[Model, Inputs]:
+    """The problem as compiled code takes it, with the state's `params` as its start."""
+    if is_constrained(problem):
+        raise InputError(
+            "sequential adjustment takes no constraints and no minimum-norm datum; "
+            "fix points, or state the conditions as precise observations"
+        )
+    layout = ParameterLayout.of(params)
+    inputs = one_member(problem, params, layout)
+    if problem.structure.indices and not problem.args:
+        # Groups need not reach the last parameters.
+        reach = max(int(indices.max()) for indices in problem.structure.indices) + 1
+        layout = ParameterLayout.of(np.zeros(min(reach, layout.size)))
+    return Model.of(problem, analyse(problem, layout).plan), inputs
 
 
-def row_mask(rows: Any, count: int) -> np.ndarray:
+def row_mask(rows: ArrayLike, count: int) -> np.ndarray:
     mask = np.zeros(count, bool)
     try:
         mask[np.ravel(rows)] = True
@@ -29,10 +43,12 @@ def row_mask(rows: Any, count: int) -> np.ndarray:
     return mask
 
 
-def per_parameter(value: Any, layout: ParameterLayout, name: str, may_be_zero: bool = False) -> Any:
+def per_parameter(
+    value: PyTree, layout: ParameterLayout, name: str, may_be_zero: bool = False
+) -> Values:
     """One number for all, a flat vector, or numbers built like the parameters."""
     value = as_params(value)
-    xp, leaves = numbers_for(value), jax.tree.leaves(value)
+    xp, leaves = array_module(value), jax.tree.leaves(value)
     try:
         if jax.tree.structure(value) == layout.tree:
             parts = zip(leaves, layout.shapes, strict=True)
@@ -41,27 +57,24 @@ def per_parameter(value: Any, layout: ParameterLayout, name: str, may_be_zero: b
             flat = xp.broadcast_to(as_floats(value, name), (layout.size,))
     except ValueError:
         raise InputError(f"{name} must be one number, or be shaped like the parameters") from None
-    if not is_traced(flat) and not np.all(
-        np.isfinite(flat) & (flat >= 0 if may_be_zero else flat > 0)
-    ):
-        raise InputError(
-            f"{name} must be finite and {'not negative' if may_be_zero else 'positive'}"
-        )
-    return flat
+    if is_traced(flat) or np.all(np.isfinite(flat) & (flat >= 0 if may_be_zero else flat > 0)):
+        return flat
+    raise InputError(f"{name} must be finite and {'not negative' if may_be_zero else 'positive'}")
 
 
-def joined(old: Any, new: Any) -> Any:
+def joined(old: PyTree, new: PyTree) -> PyTree:
+    """The old parameters, followed by the new ones."""
     if isinstance(old, dict) and isinstance(new, dict):
         return old | {key: joined(old[key], new[key]) if key in old else new[key] for key in new}
     shapes = [getattr(value, "shape", ()) for value in (old, new)]
     if all(shapes) and shapes[0][1:] == shapes[1][1:]:
-        return numbers_for(old, new).concatenate([old, new])
+        return array_module(old, new).concatenate([old, new])
     raise InputError(
         "new parameters must be further rows of an array of parameters, or entries of a dict"
     )
 
 
-def moving_pairs(moving: Any, size: int) -> np.ndarray:
+def moving_pairs(moving: ArrayLike | None, size: int) -> np.ndarray:
     pairs = np.zeros((0, 2), int) if moving is None else np.asarray(moving)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
         raise InputError("moving must list pairs of whole numbers: (position, velocity)")

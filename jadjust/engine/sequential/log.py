@@ -1,12 +1,20 @@
 """What the host remembers of a sequential adjustment: which observations went in, and which not."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 
 class Rejection(NamedTuple):
-    """An observation that the gate refused. `update` counts the updates from 0."""
+    """An observation that the gate refused.
+
+    Attributes:
+        update: The update that brought it, counted from 0.
+        row: Its place among that update's flattened observations.
+        observed: Its value.
+        innovation: The predicted less the observed value.
+        standardized: The innovation over its standard deviation.
+    """
 
     update: int
     row: int
@@ -27,15 +35,19 @@ class ObservationLog(NamedTuple):
 
     @classmethod
     def of(cls, observed: np.ndarray, used: np.ndarray) -> "ObservationLog":
+        """The log of a finished adjustment, in which the observations `used` took full part."""
         return cls(accepted=_entries(observed)[used].view(float))
 
     def holds(self, observed: np.ndarray) -> np.ndarray:
+        """Which observations can be taken back. Without a list, the caller is trusted."""
         if self.accepted is None:
             return ~np.isnan(observed)
         return np.isin(_entries(observed), self.accepted.view(complex))
 
-    def updated(self, observed: np.ndarray, rejected: np.ndarray, *tests: Any) -> "ObservationLog":
-        """`tests` are the innovations and the standardized ones."""
+    def updated(
+        self, observed: np.ndarray, rejected: np.ndarray, *tests: np.ndarray
+    ) -> "ObservationLog":
+        """The log after an update. `tests` are the innovations and the standardized ones."""
         rejections = tuple(
             Rejection(self.updates, row, *(float(test[row]) for test in (observed, *tests)))
             for row in np.flatnonzero(rejected).tolist()
@@ -46,6 +58,7 @@ class ObservationLog(NamedTuple):
         return ObservationLog(self.updates + 1, accepted, self.rejections + rejections)
 
     def without(self, observed: np.ndarray, leaving: np.ndarray) -> "ObservationLog":
+        """The log after the observations `leaving` were taken back."""
         if self.accepted is None:
             return self
         entries = self.accepted.view(complex)

@@ -191,7 +191,7 @@ def test_an_equal_value_in_another_row_is_another_observation():
         state.remove(later, [2])
 
 
-def test_a_damped_observation_is_not_taken_back_at_full_weight():
+def test_a_down_weighted_observation_is_not_taken_back_at_full_weight():
     problem = rows(np.ones((6, 1)), [0.0, 1.0, -1.0, 0.5, 2.0, 9.0])
     state = ja.sequential(ja.solve(problem, [0.0], robust=ja.Robust(ja.Snooping())))
     with pytest.raises(ja.InputError, match="observation 5 is not in the state"):
