@@ -1,10 +1,10 @@
 """Differentiable least-squares adjustment for geodesy and surveying.
 
-Names are imported on first use, so that `jadjust --help` does not pay for JAX.
+Names are imported on first use, so that `jadjust --help` does not pay for JAX. A new public
+name goes into `_HOMES` here and into `__init__.pyi`, from which editors and type checkers learn it.
 """
 
 from importlib import import_module
-from typing import Any
 
 __version__ = "0.1.0"
 
@@ -70,7 +70,7 @@ _HOMES = {
 __all__ = sorted(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'jadjust' has no attribute {name!r}")
     home = import_module(f"jadjust.{_HOMES[name]}")

@@ -20,16 +20,33 @@ from jadjust.errors import InputError
 @register
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """A pytree of arrays. From `solve_batch`, each has a leading batch axis, and `fits[i]` is one
-    member. Statistics are computed when first asked for, with the final robust weights.
+    """The result of `solve`: a pytree of arrays.
+
+    From `solve_batch`, each has a leading axis of members, and `fits[i]` is one member. Statistics
+    are computed when they are first asked for, with the final robust weights.
+
+    Attributes:
+        params: The solution, in the shape of the start.
+        residuals: Adjusted minus observed, and NaN for a missing observation.
+        chi_square: vᵀPv.
+        dof: The degrees of freedom.
+        iterations: How many there were, rejected steps included.
+        status: A value of `Status`.
+        history: With `history=True`, a record of each iteration.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> fit = ja.solve(ja.Problem(lambda x: x * jnp.ones(4), [9.0, 10.0, 10.0, 11.0]), 0.0)
+        >>> print(round(float(fit.variances()), 6), fit.redundancy.round(6))
+        0.25 [0.75 0.75 0.75 0.75]
     """
 
     params: Any
-    residuals: Array  # adjusted − observed; NaN for a missing observation
-    chi_square: Array  # vᵀPv
+    residuals: Array
+    chi_square: Array
     dof: Array
     iterations: Array
-    status: Array  # values of `Status`
+    status: Array
     history: History | None
     _reweightings: Array | None
     _factors: Array | None
@@ -37,10 +54,12 @@ class Fit:
 
     @property
     def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
         return to_jax(array_module(self.status).asarray(self.status) == int(Status.CONVERGED))
 
     @property
     def reweightings(self) -> Array:
+        """How often the robust weights were changed."""
         if self._reweightings is not None:
             return self._reweightings
         return cast(Array, to_jax(np.zeros(self.status.shape, np.int32)))
@@ -69,19 +88,29 @@ class Fit:
         return self._precision("tests")[2]
 
     def variances(self, aposteriori: bool = False) -> Any:
-        """The variance of each parameter, in the shape of `params`."""
+        """The variance of each parameter, in the shape of `params`.
+
+        Args:
+            aposteriori: Whether to multiply by `chi_square/dof`.
+        """
         flat = self._scaled(self._precision("variances")[0], aposteriori)
         return to_jax(self._source.layout.unflatten(array_module(flat).asarray(flat)))
 
     def covariance(self, aposteriori: bool = False) -> Array:
-        """The dense covariance of the flattened parameters; a posteriori times `chi_square/dof`.
+        """The dense covariance of the flattened parameters, and NaN if the adjustment is singular.
 
-        NaN where the adjustment is singular, and a posteriori where `dof` is 0.
+        Args:
+            aposteriori: Whether to multiply by `chi_square/dof`. That is NaN where `dof` is 0.
         """
         return self.covariance_times(np.eye(self._source.layout.size), aposteriori)
 
     def covariance_times(self, matrix: ArrayLike, aposteriori: bool = False) -> Array:
-        """`covariance() @ matrix`, without forming the covariance."""
+        """`covariance() @ matrix`, without forming the covariance.
+
+        Args:
+            matrix: A vector or a matrix with a row for each parameter.
+            aposteriori: Whether to multiply by `chi_square/dof`.
+        """
         right, size = array_module(matrix).asarray(matrix, float), self._source.layout.size
         if right.ndim not in (1, 2) or len(right) != size:
             raise InputError(f"the matrix needs {size} rows, but has shape {right.shape}")
@@ -89,7 +118,11 @@ class Fit:
         return self._scaled(result if right.ndim == 2 else result[..., 0], aposteriori)
 
     def covariance_blocks(self, aposteriori: bool = False) -> tuple[Array, ...]:
-        """For each group, the (m, k, k) covariances among the values that its rows touch."""
+        """For each group, the (m, k, k) covariances among the values that its rows touch.
+
+        Args:
+            aposteriori: Whether to multiply by `chi_square/dof`.
+        """
         return tuple(self._scaled(block, aposteriori) for block in self._precision("blocks"))
 
     def __getitem__(self, index: Index) -> "Fit":

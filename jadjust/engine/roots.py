@@ -33,18 +33,30 @@ def root(
     damping: bool = False,
     history: bool = False,
 ) -> Fit:
-    """Solve `equations(params, *args) = 0`. `fit.residuals` are the equations' last values.
+    """Solve n equations in n unknowns by Newton's iteration.
 
-    Newton's steps are taken as they come, and `fit.status` reports divergence or a cycle. With
-    `damping`, a step that raises the sum of squares is shortened instead. `scale` is the typical
-    size of each equation, for where they differ by many orders of magnitude.
+    Args:
+        equations: A pure JAX function `equations(params, *args)` whose values must be 0.
+        start: The first parameters: an array, or any pytree of arrays.
+        args: Known values.
+        scale: The typical size of each equation, for where they differ by orders of magnitude.
+        linearizer: As for `solve`.
+        stop: By default the iteration ends when every correction is below 1e-10 (of the start, if
+            that is smaller than 1) or is lost in rounding, and gives up after 200 steps.
+        damping: Whether a step that raises the sum of squares is shortened. Otherwise steps are
+            taken as they come, and the status reports divergence or a cycle.
+        history: As for `solve`.
 
-    By default the iteration ends when every correction is below 1e-10 (of the start, if that is
-    smaller than 1) or is lost in rounding, and gives up after 200 steps.
+    Returns:
+        A `Fit`, whose `residuals` are the last values of the equations.
 
-    >>> import jadjust as ja
-    >>> round(float(ja.root(lambda x: x**2 - 2, 1.0).params), 12)
-    1.414213562373
+    Raises:
+        InputError: If there are not as many equations as unknowns.
+
+    Example:
+        >>> import jadjust as ja
+        >>> round(float(ja.root(lambda x: x**2 - 2, 1.0).params), 12)
+        1.414213562373
     """
     if not callable(equations):
         raise InputError(f"the equations must be a function, not {type(equations).__name__}")

@@ -43,11 +43,34 @@ def solve(
     damping: bool = True,
     history: bool = False,
 ) -> Fit:
-    """Adjust one problem from `start`, an array or any pytree of arrays.
+    """Adjust one problem by Gauss-Newton iteration.
 
-    The method is Gauss-Newton. After a step that raises the cost or meets a NaN it uses
-    Levenberg-Marquardt damping, unless `damping` is false. A failure gives a status and a
-    `NotConvergedWarning`, never an exception. With `history`, `fit.history` records each iteration.
+    A failure gives a status and a `NotConvergedWarning`, never an exception. The call works under
+    `jax.jit` and `jax.vmap`, and its result can be differentiated.
+
+    Args:
+        problem: A `Problem` or `Conditions`.
+        start: The first parameters: an array, or any pytree of arrays.
+        linearizer: How the Jacobian is found. The default is `Autodiff()`.
+        robust: A reweighting, from `Robust` or `estimator`. The default is plain least squares.
+        stop: When to end. The default is `Stop()`.
+        damping: Whether Levenberg-Marquardt damping begins after a step that raises the cost or
+            meets a NaN.
+        history: Whether `fit.history` records each iteration.
+
+    Returns:
+        The solution, with statistics that are computed when they are asked for.
+
+    Raises:
+        InputError: If the start or the model does not fit the problem.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> def distances(point):
+        ...     return jnp.hypot(point[0] - jnp.array([0.0, 6.0, 3.0]), point[1])
+        >>> fit = ja.solve(ja.Problem(distances, [5.0, 5.0, 4.0], sigma=0.01), [2.0, 2.0])
+        >>> print(fit.params.round(6), int(fit.dof))
+        [3. 4.] 1
     """
     _check_problem(problem)
     start = _start(problem, start)
@@ -77,15 +100,36 @@ def solve_batch(
     own_starts: bool | None = None,
     path: PathName | None = None,
 ) -> Fit:
-    """Adjust many versions of one problem. Every field of the result has a leading batch axis.
+    """Adjust many versions of one problem, its members, at once.
 
-    `observed`, `sigma`, `start` and each array in `args` may have a leading axis of members;
-    what has none is shared. NaN in `observed` is a missing observation. A member that fails gets
-    its own status and changes no other.
+    `observed`, `sigma`, `start` and each array in `args` may have a leading axis of members, and
+    what has none is shared. A member that fails gets its own status and changes no other.
 
-    `own_starts` says whether `start` has the batch axis, where its shape leaves that open.
-    `path` names the first linear-algebra path to try ("shared", "once", "lanes" or "single"),
-    for tests and timings; results agree on all.
+    Args:
+        problem: A `Problem` or `Conditions`.
+        start: The first parameters, for all members or for each.
+        observed: In place of the problem's. NaN is a missing observation.
+        sigma: In place of the problem's. The correlations stay.
+        args: In place of the problem's, and built like them.
+        linearizer: As for `solve`.
+        robust: As for `solve`.
+        stop: As for `solve`.
+        damping: As for `solve`.
+        history: As for `solve`.
+        own_starts: Whether `start` has the axis of members, where its shape leaves that open.
+        path: The first linear-algebra path to try, for tests and timings. Results agree on all.
+
+    Returns:
+        A `Fit` in which every field has a leading axis of members.
+
+    Raises:
+        InputError: If nothing has an axis of members, or the inputs differ in its length.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> twice = ja.Problem(lambda x: x * jnp.ones(2), [0.0, 0.0])
+        >>> print(ja.solve_batch(twice, 0.0, observed=[[1.0, 2.0], [5.0, 9.0]]).params.round(6))
+        [1.5 7. ]
     """
     _check_problem(problem)
     start = _start(problem, start)
@@ -115,9 +159,33 @@ def solve_conditions(
     damping: bool = True,
     history: bool = False,
 ) -> Fit:
-    """Adjust observations so that `condition(adjusted, params, *args) = 0`.
+    """Adjust observations so that they meet conditions. Short for `solve(Conditions(...), start)`.
 
-    Short for `solve(Conditions(...), start)`. Without `start` there are only observations.
+    Args:
+        condition: A pure JAX function `condition(adjusted, params, *args)` whose values must be 0.
+            Where there are no parameters it may be `condition(adjusted, *args)`.
+        observed: The observations.
+        sigma: One number, or an array that broadcasts to `observed`. By default it is 1.
+        start: The first parameters. Without it there are only observations.
+        covariance: As for `Conditions`.
+        args: As for `Conditions`.
+        constraints: As for `Conditions`.
+        pointwise: As for `Conditions`.
+        constants: As for `Conditions`.
+        linearizer: As for `solve`.
+        robust: As for `solve`.
+        stop: As for `solve`.
+        damping: As for `solve`.
+        history: As for `solve`.
+
+    Returns:
+        The solution. The adjusted observations are `observed + fit.residuals`.
+
+    Example:
+        >>> import jadjust as ja
+        >>> fit = ja.solve_conditions(lambda rises: rises.sum(), [1.0, 2.0, -3.3], sigma=0.1)
+        >>> print(fit.residuals.round(6), int(fit.dof))
+        [0.1 0.1 0.1] 1
     """
     problem = Conditions(
         condition,

@@ -8,7 +8,23 @@ DEFERRED = -2  # left to a more general path
 
 
 class Status(IntEnum):
-    """The values of `fit.status`. `Status(int(fit.status)).message` suggests a remedy."""
+    """How an adjustment ended: the values of `fit.status`.
+
+    Attributes:
+        CONVERGED: An undamped step met the stopping rule.
+        MAX_ITERATIONS: The cap of `Stop` was reached.
+        SINGULAR: A parameter is undetermined, or a condition follows from the others.
+        NOT_FINITE: The model or an input is NaN or infinite at the start.
+        STALLED: No step lowers the cost, but this is no minimum.
+        MAX_REWEIGHTINGS: The robust weights did not settle.
+        DIVERGED: Without damping, the steps kept growing.
+        CYCLING: Without damping, the iteration returned to an earlier point.
+
+    Example:
+        >>> import jadjust as ja
+        >>> ja.Status(int(ja.root(lambda x: x - 1, 0.0).status)).label
+        'converged'
+    """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
@@ -26,6 +42,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """What happened, with a remedy."""
         return _MESSAGES[self]
 
 

@@ -1,1 +1,9 @@
-"""Helpers for JAX itself: pytrees, compiling, and running batches on all cores."""
+"""Helpers for JAX itself. They know nothing of least squares.
+
+- `pytrees`: settings that cross `jit`, and trees with members on the last axis
+- `tracing`: tries a user's function on shapes alone
+- `compiling`: `jit` with the options that suit a program
+- `unroll`, `elementary`: vector code for small functions and for arctan2
+- `chunks`: compiled loops over the members of a batch
+- `dispatch`: sends a batch to all cores and devices
+"""

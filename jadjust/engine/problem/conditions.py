@@ -24,20 +24,31 @@ def _no_observation_equations(*_: PyTree) -> NoReturn:
 @register
 @dataclass(init=False, eq=False, repr=False)
 class Conditions(Problem):
-    """Observations that must meet `condition(adjusted, params, *args) = 0` once they are adjusted.
+    """Observations that must meet conditions once they are adjusted: the Gauss-Helmert model.
 
-    `ja.solve`, `ja.solve_batch` and `ja.compare` take it as they take a `Problem`. Where there are
-    no parameters the start is None, and the condition may be `condition(adjusted, *args)`.
+    `solve`, `solve_batch` and `compare` take it as they take a `Problem`. Where there are no
+    parameters, their start is None.
 
-    With `pointwise`, `observed` has one row a point, and the condition sees one point at a time:
-    `condition(point, params, *constants, *args)`, with that point's row of each of `constants`.
-    The cost is then linear in the number of points, unless points are correlated with each other.
-    One (d, d) `covariance` serves for every point. A point with a NaN is left out whole.
+    Args:
+        condition: A pure JAX function `condition(adjusted, params, *args)` whose values must be 0.
+            Where there are no parameters it may be `condition(adjusted, *args)`.
+        observed: The observations.
+        sigma: One number, or an array that broadcasts to `observed`. By default it is 1.
+        covariance: In place of `sigma`, as for `Problem`. With `pointwise`, one (d, d) matrix
+            serves for every point.
+        args: Known values, which the condition gets last.
+        constraints: A function `constraints(params, *args)` whose values must be 0.
+        pointwise: Whether `observed` has one row a point, and the condition sees one point at a
+            time. The cost is then linear in their number, unless points are correlated with each
+            other. A point with a NaN is left out whole.
+        constants: With `pointwise`, arrays with a row for each point. The call is then
+            `condition(point, params, *constants, *args)`.
 
-    >>> import jadjust as ja
-    >>> triangle = ja.Conditions(lambda angles: angles.sum() - 180, [60.0, 50.0, 70.3])
-    >>> ja.solve(triangle, None).residuals.round(6).tolist()
-    [-0.1, -0.1, -0.1]
+    Example:
+        >>> import jadjust as ja
+        >>> triangle = ja.Conditions(lambda angles: angles.sum() - 180, [60.0, 50.0, 70.3])
+        >>> print(ja.solve(triangle, None).residuals.round(6))
+        [-0.1 -0.1 -0.1]
     """
 
     condition: UserFunction = field(metadata=STATIC)

@@ -21,12 +21,24 @@ from jadjust.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Many observations of one kind, each a function of the few parameters it touches.
+    """Many observations of one kind, each a function of the few parameters that it touches.
 
-    `function(p, *constants)` predicts one observation, or d of them, from `p = values[indices[i]]`
-    and row i of each constant. `values` is the flat parameter vector followed by the problem's
-    flattened `args`. `rows`, (m,) or (m, d), gives the positions in `observed`; by default the
-    groups follow one another.
+    Args:
+        function: `function(p, *constants)` predicts one observation, or d of them, from
+            `p = values[indices[i]]` and row i of each constant. `values` is the flat parameter
+            vector, followed by the problem's flattened `args`.
+        indices: An (m, k) array of whole numbers.
+        constants: Arrays of m rows, with error-free values.
+        rows: The positions in `observed`, (m,) or (m, d). By default the groups follow one another.
+
+    Example:
+        Two unknown heights, and a known one that comes third.
+
+        >>> import jadjust as ja
+        >>> rises = ja.Group(lambda h: h[1] - h[0], [[2, 0], [0, 1], [1, 2]])
+        >>> loop = ja.Problem([rises], [1.0, 2.0, -3.3], args=(100.0,))
+        >>> print(ja.solve(loop, [0.0, 0.0]).params.round(6))
+        [101.1 103.2]
     """
 
     function: UserFunction
@@ -73,20 +85,26 @@ class Structure:
 class Problem:
     """Observations, their precision, and the model that predicts them.
 
-    `model` is a pure JAX function `model(params, *args)` whose result has the shape of `observed`,
-    or a list of `Group`s, which is faster for large sparse problems.
+    Args:
+        model: A pure JAX function `model(params, *args)` whose result has the shape of `observed`,
+            or a list of `Group`s, which is faster for large sparse problems.
+        observed: The observations. NaN marks a missing one.
+        sigma: One number, or an array that broadcasts to `observed`. By default it is 1.
+        covariance: In place of `sigma`: a matrix, an (m, b, b) array of diagonal blocks, or a list
+            of blocks in which a vector is a run of plain variances.
+        args: Known values, which the model gets after the parameters.
+        period: Wraps residuals: 2π for an angle in radians, and 0 for anything else.
+        constraints: A function `constraints(params, *args)` whose values must be 0.
+        datum: The minimum-norm conditions of a free network, as `Network.problem` sets them.
 
-    Give `sigma` (a number, or one for each observation) or `covariance`: a matrix, an (m, b, b)
-    array of diagonal blocks, or a list of blocks in which a vector is a run of plain variances.
-    With neither, sigma is 1. NaN in `observed` marks a missing observation.
+    Raises:
+        InputError: If shapes do not fit, or a sigma or the covariance is not positive.
 
-    `period` wraps residuals: 2π for an angle in radians, 0 for anything else.
-    `constraints(params, *args) = 0` are equality constraints on the parameters.
-
-    >>> import jadjust as ja, jax.numpy as jnp
-    >>> line = ja.Problem(lambda p, t: p[0] + p[1] * t, [1.0, 3.0, 5.0], args=(jnp.arange(3.0),))
-    >>> ja.solve(line, jnp.zeros(2)).params.round(6).tolist()
-    [1.0, 2.0]
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> line = ja.Problem(lambda p, t: p[0] + p[1] * t, [1.0, 3.0, 5.0], args=([0, 1, 2],))
+        >>> print(ja.solve(line, jnp.zeros(2)).params.round(6))
+        [1. 2.]
     """
 
     observed: Values
@@ -142,7 +160,15 @@ class Problem:
         args: Sequence[PyTree] | None = None,
         datum: Datum | None = None,
     ) -> "Problem":
-        """A copy with other numbers. A new `sigma` keeps the correlations."""
+        """A copy with other numbers, which shares this problem's compiled programs.
+
+        Args:
+            observed: Other observations, of the same shape.
+            sigma: Other sigmas. The correlations stay.
+            covariance: Another covariance.
+            args: Other known values.
+            datum: Another datum.
+        """
         new, shape = copy.copy(self), self.structure.shape
         if observed is not None:
             new.observed = _observations(observed)

@@ -40,29 +40,69 @@ class Hint(NamedTuple):
 
 
 class Linearization(NamedTuple):
-    values: Array  # (d,)
-    jacobian: Array  # (d, k)
-    evaluations: int | Array = 1  # calls of the function; for the history
-    step: Scalar = 0.0  # the largest difference step; for the history
+    """What a `Linearizer` returns for a function of k parameters with d values.
+
+    Attributes:
+        values: The function at the point, (d,).
+        jacobian: Its derivatives there, (d, k).
+        evaluations: The calls of the function that this took, for the history.
+        step: The largest difference step, for the history.
+        memory: Any pytree of arrays, which comes back as the next `hint.memory`.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> ja.Linearization(values=jnp.zeros(3), jacobian=jnp.ones((3, 2))).evaluations
+        1
+    """
+
+    values: Array
+    jacobian: Array
+    evaluations: int | Array = 1
+    step: Scalar = 0.0
     memory: PyTree = ()
 
 
 class Linearizer:
-    """The interface of `Autodiff` and `Secant`. Subclass it and write `linearize`."""
+    """The interface of `Autodiff` and `Secant`. Subclass it and write `linearize`.
 
-    # The relative error of a Jacobian, which limits what can be told from a singular one.
+    Attributes:
+        accuracy: The relative error of a Jacobian, which limits what can be told from a singular
+            one.
+        uses_steps: Whether `hint.step` is read. Finding the first one costs a linearization.
+        estimates: Whether `hint.exact` is read.
+
+    Example:
+        >>> import jadjust as ja, jax
+        >>> class Reverse(ja.Linearizer):
+        ...     accuracy, uses_steps = 1e-15, False
+        ...
+        ...     def linearize(self, function, x, hint):
+        ...         return ja.Linearization(function(x), jax.jacrev(function)(x))
+        >>> round(float(ja.root(lambda x: x**2 - 2, 1.0, linearizer=Reverse()).params), 6)
+        1.414214
+    """
+
     accuracy: ClassVar[float] = 1e-7
-    # Whether `hint.step` is read. Finding the first one costs an extra linearization.
     uses_steps: ClassVar[bool] = True
-    # Whether `hint.exact` is read.
     estimates: ClassVar[bool] = False
 
     def linearize(self, function: Function, x: Array, hint: Hint) -> Linearization:
-        """Linearize `function`, which maps k parameters to d residuals, at `x`."""
+        """The values and the Jacobian of a function.
+
+        Args:
+            function: Maps k parameters to d residuals, with angles already wrapped.
+            x: The point, (k,).
+            hint: What the iteration knows, such as a safe difference step for each parameter.
+        """
         raise NotImplementedError
 
     def first_memory(self, x: Array, outputs: int) -> PyTree:
-        """The `hint.memory` of the first call: any pytree of arrays."""
+        """The `hint.memory` of the first call: any pytree of arrays.
+
+        Args:
+            x: The start, (k,).
+            outputs: The number of residuals, d.
+        """
         return ()
 
     def __eq__(self, other: object) -> bool:
@@ -81,7 +121,13 @@ class Linearizer:
 @register
 @dataclass(frozen=True)
 class Autodiff(Linearizer):
-    """Exact derivatives by forward-mode automatic differentiation. The default."""
+    """Exact derivatives by forward-mode automatic differentiation. The default linearizer.
+
+    Example:
+        >>> import jadjust as ja
+        >>> round(float(ja.root(lambda x: x**3 - 8, 1.0, linearizer=ja.Autodiff()).params), 9)
+        2.0
+    """
 
     accuracy: ClassVar[float] = 1e-15
     uses_steps: ClassVar[bool] = False
@@ -103,17 +149,24 @@ class Autodiff(Linearizer):
 class Secant(Linearizer):
     """A Jacobian from differences of the model, which is never differentiated.
 
-    `step` is the rule for the difference step h:
+    Args:
+        step: The rule for the difference step h. "safe" is on each parameter's own scale, bounded
+            above and below, and lands where `Autodiff` does. "residual" is h = beta·‖φ‖, as
+            published, and is biased wherever the residuals φ do not vanish. "previous" is each
+            parameter's last change, also as published; the safe step stands in until there is one.
+        beta: The share of the rule "residual", between 0 and 1.
+        weighted: Whether that rule first divides each residual by its sigma.
+        central: Whether to take differences on both sides, at twice the cost.
+        broyden: Whether to update the Jacobian from each step, and to take differences only now
+            and then and to confirm convergence.
+        shortest: Raises the safe step, for a model that is noisy or works in float32.
 
-    - "safe": on each parameter's own scale, bounded above and below. Lands where `Autodiff` does.
-    - "residual": h = beta·‖φ‖, as Tao and Guo publish it. With `weighted`, each residual in φ is
-      first divided by its sigma. Biased wherever the residuals do not vanish.
-    - "previous": hⱼ is the last change of parameter j, their other rule. The safe step stands in
-      where there is no change yet.
+    Example:
+        >>> import jadjust as ja
+        >>> round(float(ja.root(lambda x: x**3 - 8, 1.0, linearizer=ja.Secant()).params), 9)
+        2.0
 
-    `shortest` raises the safe step, for a model that is noisy or works in float32.
-    `central` uses differences on both sides, at twice the cost. `broyden` updates the Jacobian
-    from each step, and takes differences only now and then and to confirm convergence.
+    Reference: Tao and Guo, A new solution model of the nonlinear dynamic least square adjustment.
     """
 
     step: StepRule = field(default="safe", metadata=STATIC)
@@ -135,6 +188,7 @@ class Secant(Linearizer):
 
     @property
     def estimates(self) -> bool:  # type: ignore[override]
+        """Only Broyden's update gives estimates."""
         return self.broyden
 
     def first_memory(self, x: Array, outputs: int) -> PyTree:

@@ -14,16 +14,22 @@ RULES = get_args(Rule)
 @register
 @dataclass(frozen=True)
 class Stop:
-    """A stopping rule, its tolerance and a cap on iterations.
+    """When an iteration ends. Every rule also ends where rounding allows no further progress.
 
-    - "sigma": every parameter is within `tolerance` of its own sigma from the minimum. Of the
-      a priori and the a posteriori sigma, the smaller counts.
-    - "absolute": every correction is at most `tolerance`, in the parameter's own unit.
-    - "cost": vᵀPv changed by at most `tolerance` of itself.
-    - "gradient": ‖AᵀPv‖ is at most `tolerance`, the test of Tao and Guo.
+    Args:
+        rule: With "sigma", every parameter is within `tolerance` of its own sigma from the minimum;
+            of the a priori and the a posteriori sigma, the smaller counts. With "absolute", every
+            correction is at most `tolerance`, in the parameter's own unit. With "cost", vᵀPv
+            changed by at most `tolerance` of itself. With "gradient", ‖AᵀPv‖ is at most
+            `tolerance`, which is the test of Tao and Guo.
+        tolerance: The limit of the rule.
+        max_iterations: The cap. In a robust adjustment it counts from the last reweighting.
 
-    Every rule also ends where rounding allows no further progress. In a robust adjustment the
-    cap counts from the last reweighting.
+    Example:
+        >>> import jadjust as ja
+        >>> rough = ja.root(lambda x: x**2 - 2, 1.0, stop=ja.Stop("absolute", 0.01))
+        >>> int(rough.iterations), round(float(rough.params), 6)
+        (3, 1.414216)
     """
 
     rule: Rule = field(default="sigma", metadata=STATIC)

@@ -34,7 +34,24 @@ _PROBABILITIES = ("gamma", "alpha")
 
 
 def estimator(text: str) -> Robust | None:
-    """The reweighting that a text stands for; None for plain least squares."""
+    """The reweighting that a text stands for, as on the command line.
+
+    Args:
+        text: A name such as `huber`, `snooping`, `default` or `ls`, then settings of the function
+            or of `Robust` after colons. `gamma` and `alpha` give k0 as a probability.
+
+    Returns:
+        What `solve` takes as `robust`; None for plain least squares.
+
+    Raises:
+        InputError: If the name or a setting is unknown, or a value is out of range.
+
+    Example:
+        >>> import jadjust as ja
+        >>> robust = ja.estimator("qdf:k=5:screen=4")
+        >>> robust.function, robust.screen
+        (QDF(k0=2.0, k=5.0), 4.0)
+    """
     name, given = _split(text)
     try:
         if unknown := [key for key in given if key not in setting_names(name)]:

@@ -37,22 +37,38 @@ _PUBLISHED: SchemeDefaults = {
 @register
 @dataclass(frozen=True, init=False)
 class Robust:
-    """A damping function F, and the scheme that applies it to the standardized residuals v̄.
+    """A weight function F, and the scheme that applies it to the standardized residuals v̄.
 
-    - "cumulative": P ← F(v̄)·P, with v̄ from the current P, until every |v̄| is within `margin` of
-      the range where F is 1. A weight never recovers.
-    - "ordinary": P = F(v̄)·P₀, with v̄ standardized as in the first adjustment, until no factor
-      changes by more than `tolerance`.
+    A setting that is not given is the usual one for the function, and for a function of your own
+    it is that of Gargula's paper.
 
-    `function` is one of the library's, or any pure function from an array of |v̄| to factors.
-    A factor below `floor` is raised to it. `residuals="sigma"` takes v/σ for v̄, as M-estimators
-    do. `scale="mad"` divides v̄ by a robust estimate of its spread, for sigmas that are known only
-    up to a factor.
+    Args:
+        function: One of the library's, such as `QDF()`, or any pure JAX function from the array of
+            all |v̄| to as many weight factors.
+        scheme: "cumulative" is P ← F(v̄)·P, with v̄ from the current P, so a weight never recovers.
+            "ordinary" is P = F(v̄)·P₀, with v̄ standardized as in the first adjustment.
+        margin: The cumulative scheme ends when every |v̄| is this close to the range where F is 1.
+        tolerance: The ordinary scheme ends when no factor changes by more than this.
+        floor: A smaller factor is raised to this.
+        max_reweightings: Beyond this many, the status is `MAX_REWEIGHTINGS`.
+        residuals: "standardized" takes Baarda's w for v̄, and "sigma" takes v/σ, as M-estimators do.
+        scale: "mad" divides v̄ by a robust estimate of its spread, for sigmas that are known only
+            up to a factor.
+        screen: Observations are first removed one at a time while the largest |v̄| exceeds this.
+            That keeps a huge blunder, which smears over all residuals, from condemning the rest.
 
-    With `screen`, observations are first removed one at a time while the largest |v̄| exceeds it.
-    That keeps a huge blunder, which smears over the first adjustment, from condemning the rest.
+    Raises:
+        InputError: If a setting is out of range, or does not suit the function.
 
-    What is not given is as usual for the function; for a user's own, as in Gargula's paper.
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> lengths = ja.Problem(lambda x: x * jnp.ones(4), [10.0, 10.1, 9.9, 15.0], sigma=0.1)
+        >>> fit = ja.solve(lengths, 10.0, robust=ja.Robust(ja.QDF(), screen=5))
+        >>> print(round(float(fit.params), 6), fit.weight_factors)
+        10.0 [1. 1. 1. 0.]
+
+    Reference: Gargula (2007), A proposition of a new damping function as a component of the
+    objective function in the adjustment resistant to gross errors.
     """
 
     function: WeightFunction
@@ -131,7 +147,12 @@ class Robust:
         return self.floor == 0 or self.screen is not None
 
     def weight_factors(self, a: Values, reweightings: Values) -> Array:
-        """The factors for |v̄| of shape (n, B)."""
+        """The function's factors, raised to the floor.
+
+        Args:
+            a: The |v̄| of B members, (n, B).
+            reweightings: How many each member has had, for a function with a schedule.
+        """
         if isinstance(self.function, BuiltInFunction):
             factors = over_members(self.function, a, reweightings)
         else:
@@ -146,5 +167,10 @@ class Robust:
     damp = weight_factors  # its released name
 
     def is_unsettled(self, a: Array, reweightings: Array) -> Array:
-        """Whether the cumulative scheme goes on: some |v̄| of `a`, (n, B), is beyond the margin."""
+        """Whether the cumulative scheme goes on, because some |v̄| is beyond the margin.
+
+        Args:
+            a: The |v̄| of B members, (n, B).
+            reweightings: How many each member has had.
+        """
         return (self.weight_factors(jnp.maximum(a - self.margin, 0.0), reweightings) < 1).any(0)

@@ -88,7 +88,23 @@ class _Ramp(BuiltInFunction):
 @register
 @dataclass(frozen=True)
 class QDF(_Ramp):
-    """1 − (a − k0)²/(k − k0)² up to k, then 0. `k` may be a list, one for each reweighting."""
+    """Gargula's quadratic weight function: 1 − (a − k0)²/(k − k0)² from `k0` to `k`, then 0.
+
+    It leaves 1 with zero slope, so a good observation just beyond `k0` loses almost nothing.
+
+    Args:
+        k0: The residual, in sigmas, up to which the weight is full.
+        k: The residual at which the weight reaches 0. A list gives one for each reweighting, and
+            its last holds from then on.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> print(ja.QDF(k0=2, k=6)(jnp.array([1.0, 4.0, 7.0])).round(3))
+        [1.   0.75 0.  ]
+
+    Reference: Gargula (2007), A proposition of a new damping function as a component of the
+    objective function in the adjustment resistant to gross errors.
+    """
 
     smooth_at_k0 = True
 
@@ -99,7 +115,20 @@ class QDF(_Ramp):
 @register
 @dataclass(frozen=True)
 class HampelLinear(_Ramp):
-    """(k − a)/(k − k0) up to k, then 0. `k` may be a list, one for each reweighting."""
+    """A weight that falls in a straight line: (k − a)/(k − k0) from `k0` to `k`, then 0.
+
+    Args:
+        k0: The residual, in sigmas, up to which the weight is full.
+        k: The residual at which the weight reaches 0. A list gives one for each reweighting, and
+            its last holds from then on.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> print(ja.HampelLinear(k0=2, k=6)(jnp.array([1.0, 4.0, 7.0])).round(3))
+        [1.  0.5 0. ]
+
+    Reference: Gargula (2007), as for `QDF`, who calls it Hampel's function.
+    """
 
     def __call__(self, a: Array, reweighting: int | Array = 0) -> Array:
         return 1 - self._share(a, reweighting)
@@ -108,7 +137,20 @@ class HampelLinear(_Ramp):
 @register
 @dataclass(frozen=True)
 class Danish(BuiltInFunction):
-    """exp(−rate·(a − k0)^power); the paper calls these two l and g."""
+    """The Danish method's weight function: exp(−rate·(a − k0)^power) beyond `k0`.
+
+    Args:
+        k0: The residual, in sigmas, up to which the weight is full.
+        rate: How fast the weight falls; Gargula's l.
+        power: The power of the excess; Gargula's g.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> print(ja.Danish()(jnp.array([1.0, 4.0, 7.0])).round(3))
+        [1.    0.135 0.   ]
+
+    Reference: Gargula (2007), as for `QDF`.
+    """
 
     smooth_at_k0 = True
     k0: Scalar = 2.0
@@ -123,7 +165,18 @@ class Danish(BuiltInFunction):
 @register
 @dataclass(frozen=True)
 class Cutoff(BuiltInFunction):
-    """0 beyond k0."""
+    """Rejects at once every observation whose residual exceeds `k0`.
+
+    Args:
+        k0: The residual, in sigmas, beyond which the weight is 0.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> print(ja.Cutoff(k0=3)(jnp.array([1.0, 4.0, 7.0])).round(3))
+        [1. 0. 0.]
+
+    Reference: Gargula (2007), as for `QDF`, who calls it Huber's function.
+    """
 
     k0: Scalar = 2.0
 
@@ -141,7 +194,19 @@ class _MEstimator(BuiltInFunction):
 @register
 @dataclass(frozen=True)
 class Huber(_MEstimator):
-    """k0/a beyond k0."""
+    """Huber's weight function: full weight up to `k0`, then k0/a, which is a constant pull.
+
+    Args:
+        k0: The residual, in sigmas, at which weights begin to fall. The default keeps 95% of
+            the efficiency of least squares under normal noise.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> print(ja.Huber(k0=1.5)(jnp.array([1.0, 3.0, 6.0])).round(3))
+        [1.   0.5  0.25]
+
+    Reference: Huber (1964), Robust estimation of a location parameter.
+    """
 
     # The loss is convex, so the minimum does not depend on the way there.
     extrapolates_below = 1.0
@@ -154,7 +219,22 @@ class Huber(_MEstimator):
 @register
 @dataclass(frozen=True)
 class Hampel(_MEstimator):
-    """Three parts beyond k0: k0/a up to k1, that times (k − a)/(k − k1) up to k, then 0."""
+    """Hampel's three-part weight function: Huber's at first, then falling to 0.
+
+    The factor is k0/a from `k0` to `k1`, and that times (k − a)/(k − k1) up to `k`.
+
+    Args:
+        k0: The residual, in sigmas, up to which the weight is full.
+        k1: The residual at which an observation's pull begins to fall.
+        k: The residual at which the weight reaches 0.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> print(ja.Hampel(k0=2, k1=4, k=8)(jnp.array([1.0, 4.0, 5.0, 9.0])).round(3))
+        [1.  0.5 0.3 0. ]
+
+    Reference: Hampel, Ronchetti, Rousseeuw and Stahel (1986), Robust Statistics.
+    """
 
     k0: Scalar = 2.0
     k1: Scalar = 4.0
@@ -173,7 +253,19 @@ class Hampel(_MEstimator):
 @register
 @dataclass(frozen=True)
 class Tukey(_MEstimator):
-    """The biweight (1 − (a/k)²)² up to k, then 0."""
+    """Tukey's biweight: (1 − (a/k)²)² up to `k`, then 0.
+
+    Args:
+        k: The residual, in sigmas, at which the weight reaches 0. The default keeps 95% of the
+            efficiency of least squares under normal noise.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> print(ja.Tukey(k=5)(jnp.array([0.0, 3.0, 7.0])).round(3))
+        [1.   0.41 0.  ]
+
+    Reference: Huber (1981), Robust Statistics, which describes Tukey's function.
+    """
 
     k: Scalar = 4.685
 
@@ -184,7 +276,17 @@ class Tukey(_MEstimator):
 @register
 @dataclass(frozen=True)
 class Cauchy(_MEstimator):
-    """1/(1 + (a/k)²)."""
+    """The weight function of Cauchy noise: 1/(1 + (a/k)²), which never reaches 0.
+
+    Args:
+        k: The residual, in sigmas, at which the weight is halved. The default keeps 95% of the
+            efficiency of least squares under normal noise.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> print(ja.Cauchy(k=2)(jnp.array([0.0, 2.0, 6.0])).round(3))
+        [1.  0.5 0.1]
+    """
 
     k: Scalar = 2.385
     usual = _MEstimator.usual | {"floor": 1e-12}
@@ -196,7 +298,20 @@ class Cauchy(_MEstimator):
 @register
 @dataclass(frozen=True)
 class IGG3(_Ramp):
-    """(k0/a)·((k − a)/(k − k0))² up to k, then 0."""
+    """The IGG III weight function: (k0/a)·((k − a)/(k − k0))² from `k0` to `k`, then 0.
+
+    Args:
+        k0: The standardized residual up to which the weight is full.
+        k: The residual at which the weight reaches 0. A list gives one for each reweighting, and
+            its last holds from then on.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> print(ja.IGG3(k0=2, k=6)(jnp.array([1.0, 4.0, 7.0])).round(3))
+        [1.    0.125 0.   ]
+
+    Reference: Yang Yuanxi's IGG III scheme of equivalent weights.
+    """
 
     k0: Scalar = 2.5
     k: Scalar | Sequence[float] = 6.0
@@ -210,9 +325,21 @@ class IGG3(_Ramp):
 @register
 @dataclass(frozen=True)
 class Snooping(BuiltInFunction):
-    """Iterative data snooping: 0 for the one largest a, if it exceeds k0."""
+    """Iterative data snooping: each reweighting rejects only the largest residual beyond `k0`.
 
-    k0: Scalar = 3.2905267314919255  # a false-alarm rate of 0.001 for each observation
+    Args:
+        k0: The critical value of Baarda's w. A sound observation exceeds the default with a
+            probability of 0.001.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> print(ja.Snooping()(jnp.array([1.0, 4.0, 7.0])).round(3))
+        [1. 1. 0.]
+
+    Reference: Baarda (1968), A testing procedure for use in geodetic networks.
+    """
+
+    k0: Scalar = 3.2905267314919255
     usual = {"floor": 0.0, "margin": 0.0}
 
     def __call__(self, a: Array, reweighting: int | Array = 0) -> Array:
@@ -222,10 +349,20 @@ class Snooping(BuiltInFunction):
 @register
 @dataclass(frozen=True)
 class L1(BuiltInFunction):
-    """The least sum of |v/σ|.
+    """The estimate with the least sum of |v/σ|. It ignores correlations.
 
     Its own weights single out a minimal set of observations, and would make nonsense of every
-    statistic. So the result reports the factors (k0/a)² beyond k0, which do not move the estimate.
+    statistic. So the result reports the factors (k0/a)² beyond `k0`, which do not move the
+    estimate.
+
+    Args:
+        k0: The residual, in sigmas, beyond which the reported factors fall.
+
+    Example:
+        >>> import jadjust as ja, jax.numpy as jnp
+        >>> lengths = ja.Problem(lambda x: x * jnp.ones(3), [10.0, 10.1, 15.0], sigma=0.1)
+        >>> round(float(ja.solve(lengths, 10.0, robust=ja.Robust(ja.L1())).params), 4)  # the median
+        10.1
     """
 
     k0: Scalar = 3.0
