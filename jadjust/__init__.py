@@ -64,7 +64,7 @@ _HOMES = {
     "plot": "report.views",
     "page": "report.views",
     "to_pandas": "report.views",
-    "tune": "studies.tuning",
+    "tune": "studies.montecarlo.tuning",
 }
 
 __all__ = sorted(_HOMES)

@@ -2,27 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+
+ReportProgress = Callable[[float], object]
 
 
 @contextmanager
-def reporter(progress: Any, total: int, unit: str) -> Iterator[Callable[[float], Any]]:
-    """A function to call with the work done. `progress` is one, or true or false."""
+def reporter(
+    progress: bool | ReportProgress, total: int | None, unit: str, resumed_at: int = 0
+) -> Iterator[ReportProgress]:
+    """A function to call with the work done. `progress` is one, or true or false.
+
+    The work up to `resumed_at` was done by an earlier run, and does not count as speed.
+    """
     if callable(progress) or not progress:
         yield progress or (lambda _: None)
         return
     from tqdm import tqdm
 
-    bars: list[Any] = []
-
-    def show(done: float) -> None:
-        # A resumed job begins where it stopped, which must not count as speed.
-        if not bars:
-            bars.append(tqdm(total=total, initial=int(done), unit=unit, leave=False, disable=None))
-        bars[0].update(int(done) - bars[0].n)
-
-    try:
-        yield show
-    finally:
-        for bar in bars:
-            bar.close()
+    with tqdm(total=total, initial=resumed_at, unit=unit, leave=False, disable=None) as bar:
+        yield lambda done: bar.update(int(done) - bar.n)

@@ -4,13 +4,14 @@ A file of an earlier release lacks the settings that were added since; they coun
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 from jadjust.engine.robust.estimators import FUNCTIONS, spelled_out
 from jadjust.engine.robust.settings import Robust
 
+_Settings = Mapping[str, object]
 
-def changes(old: Mapping[str, Any], new: Mapping[str, Any], usual: Mapping[str, Any]) -> list[str]:
+
+def changes(old: _Settings, new: _Settings, usual: _Settings) -> list[str]:
     """A phrase for each setting that differs. `usual` holds the defaults."""
     pairs = {name: (old.get(name, usual.get(name)), new.get(name)) for name in {**new, **old}}
     return [f"{name} was {was}, and is {now}" for name, (was, now) in pairs.items() if was != now]
@@ -33,12 +34,12 @@ def estimator_changes(what: str, old: str, robust: Robust | None) -> list[str]:
     return text_changes(what, old, spelled_out(robust), spelled_out(usual))
 
 
-def _settings_in(text: str) -> dict[str, Any]:
+def _settings_in(text: str) -> _Settings:
     pairs = (setting.partition("=") for setting in text.split(":")[1:])
     return {name: _value(value) for name, _, value in pairs}
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> float | str:
     """Numbers are compared as numbers, so that 2 is 2.0."""
     try:
         return float(text)

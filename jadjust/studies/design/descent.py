@@ -5,18 +5,18 @@ The line search runs on the host: the function is then compiled once, and may be
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
 
 _MEMORY = 20
 _HALVINGS = 25
-_FIRST_STEP = 0.2
+_FIRST_STEP = 0.2  # without a memory, the gradient says nothing of a step's length
+_ARMIJO = 1e-4  # the share of the gain that the slope promises which a step must reach
 
 
 @cache
-def _lbfgs() -> tuple[Any, Any]:
+def _lbfgs() -> tuple[jax.stages.Wrapped, jax.stages.Wrapped]:
     import optax
 
     method = optax.scale_by_lbfgs(_MEMORY)
@@ -48,7 +48,7 @@ def descend(
         slope = direction @ gradient
         for length in 0.5 ** np.arange(_HALVINGS if slope > 0 else 0):
             new_value, new_gradient = function(x - length * direction)
-            if new_value <= value - 1e-4 * length * slope and np.isfinite(new_gradient).all():
+            if new_value <= value - _ARMIJO * length * slope and np.isfinite(new_gradient).all():
                 break
         else:
             if fresh:

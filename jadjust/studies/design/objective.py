@@ -1,41 +1,41 @@
 """A design's criterion and constraints as one differentiable function."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadjust.arrays import Values
 from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.equations.model import Inputs, Model
 from jadjust.engine.equations.system import linearized
 from jadjust.engine.problem.linearizers import Autodiff
-from jadjust.studies.design.space import Regions, Units
+from jadjust.linalg.algebra import Algebra
+from jadjust.studies.design.space import Regions, RepetitionGroups
 
 # An observation that is left out keeps this share of its weight, so that the factor stays regular.
 _TRACE_OF_WEIGHT = 1e-8
+_AT_CENTRE = 1e-30  # keeps the gradient of a length finite at 0
+_HELD_POINT = 1e-12  # of the mean variance; gives a point that the datum holds a logarithm
 
-# JAX arrays inside the compiled function, and NumPy arrays in the search.
-Numbers = Any
 
-
-class Scene(NamedTuple):
+class DesignProblem(NamedTuple):
     """All that stays the same while one optimisation runs."""
 
     model: Model
-    algebra: Any
-    values: Numbers  # of every slot
-    unknown: Numbers  # the slots of the parameters
-    known: Numbers  # the slots of the problem's argument
-    sigma: Numbers
-    units: Units
+    algebra: Algebra
+    values: Values  # of every slot
+    unknown: Values  # the slots of the parameters
+    known: Values  # the slots of the problem's argument
+    sigma: Values
+    groups: RepetitionGroups
     regions: Regions
-    sights: Numbers
-    targets: Numbers  # (t, 3) parameters, or -1
-    chosen: Numbers  # the same as a list, without the -1
-    held: Numbers  # what the datum leaves without variance among them
-    guarded: Numbers  # the rows to which the floor on redundancy applies
+    sights: Values
+    targets: Values  # (t, 3) parameters, or -1
+    chosen: Values  # the same as a list, without the -1
+    held: Values  # what the datum leaves without variance among them
+    guarded: Values  # the rows to which the floor on redundancy applies
     floor: float
     least: float  # repetitions
     most: float
@@ -43,91 +43,93 @@ class Scene(NamedTuple):
     min_sight: float
 
 
-class Choice(NamedTuple):
+class PlanVariables(NamedTuple):
     """Unbounded variables: any values give a plan within the budget and the regions."""
 
-    shares: Numbers  # the spare budget is split as their squares
-    turns: Numbers  # (s, 2): a point lies at their sine across its region
-    whole: Numbers  # repetitions that are added, or that stand alone while `relaxed` is false
+    shares: Values  # the spare budget is split as their squares
+    angles: Values  # (s, 2): a point lies at their sine across its region
+    whole: Values  # repetitions that are added, or that stand alone while `relaxed` is false
 
 
-class Pressure(NamedTuple):
+class Multipliers(NamedTuple):
     """The multipliers of the augmented Lagrangian."""
 
-    limits: Numbers
-    stiffness: float
-    points: Numbers  # logarithms of the targets' multipliers, for the worst point
-    sharpness: float
-    relaxed: bool
+    limits: Values  # one for each constraint
+    penalty: float  # the weight of the squared excess
+    points: Values  # logarithms of the targets' multipliers, for the worst point
+    sharpness: float  # of the smooth maximum over the points
+    relaxed: bool  # whether repetitions are fractional
 
 
-class Reading(NamedTuple):
-    figure: Numbers  # the logarithm of the criterion
-    excess: Numbers  # of every constraint; positive where it is broken
-    points: Numbers  # the logarithm of each target's point error
-    repetitions: Numbers
-    values: Numbers
+class PlanEvaluation(NamedTuple):
+    log_criterion: Values
+    excess: Values  # of every constraint; positive where it is broken
+    points: Values  # the logarithm of each target's point error
+    repetitions: Values
+    values: Values
 
 
-def _repetitions(scene: Scene, choice: Choice, relaxed: Any) -> Array:
-    squares = choice.shares**2
-    shared = scene.least + scene.spare * squares / (scene.units.costs @ squares)
-    return jnp.where(relaxed, shared, 0.0) + choice.whole
+def _repetitions(problem: DesignProblem, variables: PlanVariables, relaxed: bool) -> Array:
+    squares = variables.shares**2
+    shared = problem.least + problem.spare * squares / (problem.groups.costs @ squares)
+    return jnp.where(relaxed, shared, 0.0) + variables.whole
 
 
-def _places(regions: Regions, turns: Array) -> Array:
-    length = jnp.sqrt((turns**2).sum(1, keepdims=True) + 1e-30)
-    across = jnp.where(regions.round, turns * jnp.sin(length) / length, jnp.sin(turns))
+def _places(regions: Regions, angles: Values) -> Array:
+    length = jnp.sqrt((angles**2).sum(1, keepdims=True) + _AT_CENTRE)
+    across = jnp.where(regions.round, angles * jnp.sin(length) / length, jnp.sin(angles))
     return regions.centre + regions.reach * across
 
 
 def _lagrangian(
-    choice: Choice, scene: Scene, pressure: Pressure, criterion: str
-) -> tuple[Array, Reading]:
-    repetitions = _repetitions(scene, choice, pressure.relaxed)
-    values = scene.values.at[scene.regions.slots].set(_places(scene.regions, choice.turns))
-    counts = jnp.append(repetitions, 1.0)[scene.units.of_row]
-    sigma = (scene.sigma * lax.rsqrt(counts + _TRACE_OF_WEIGHT))[:, None]
-    params = values[scene.unknown, None]
-    inputs = Inputs(params, jnp.zeros_like(sigma), sigma, (values[scene.known, None],))
-    system = LeastSquares.of(scene.model, inputs, scene.algebra, Autodiff())
+    variables: PlanVariables, problem: DesignProblem, multipliers: Multipliers, criterion: str
+) -> tuple[Array, PlanEvaluation]:
+    repetitions = _repetitions(problem, variables, multipliers.relaxed)
+    places = _places(problem.regions, variables.angles)
+    values = jnp.asarray(problem.values).at[problem.regions.slots].set(places)
+    counts = jnp.append(repetitions, 1.0)[problem.groups.of_row]
+    sigma = (problem.sigma * lax.rsqrt(counts + _TRACE_OF_WEIGHT))[:, None]
+    params = values[problem.unknown, None]
+    inputs = Inputs(params, jnp.zeros_like(sigma), sigma, (values[problem.known, None],))
+    system = LeastSquares.of(problem.model, inputs, problem.algebra, Autodiff())
     local = linearized(system, params)
     factor = system.factor(local, system.diagonal(local))
 
     if criterion == "D":
-        picks = jax.nn.one_hot(scene.chosen, len(params)).T[..., None]
-        figure = smooth = _mean_axis(system.covariance_times(factor, picks)[scene.chosen], scene)
-        points = jnp.zeros(len(scene.targets))
+        picks = jax.nn.one_hot(problem.chosen, len(params)).T[..., None]
+        size = _mean_axis(system.covariance_times(factor, picks)[problem.chosen], problem.held)
+        points = jnp.zeros(len(problem.targets))
     else:
-        variances = system.covariance_blocks(factor)[1][:, 0]
-        squares = jnp.where(scene.targets >= 0, variances[scene.targets], 0.0).sum(1)
-        points = jnp.log(squares + 1e-12 * squares.mean()) / 2
-        figure = smooth = jnp.log(squares.mean()) / 2
+        size, points = _point_errors(system.covariance_blocks(factor)[1][:, 0], problem.targets)
+    smooth = size
     if criterion == "worst":
-        figure = points.max()
-        smooth = jax.nn.logsumexp(pressure.sharpness * points + pressure.points)
-        smooth /= pressure.sharpness
+        size, sharpness = points.max(), multipliers.sharpness
+        smooth = jax.nn.logsumexp(sharpness * points + multipliers.points) / sharpness
 
-    lines = jnp.diff(values[scene.sights], axis=1)[:, 0]
-    parts = [repetitions / scene.most - 1, (1 - (lines**2).sum(1) / scene.min_sight**2) / 2]
-    if len(scene.guarded):
-        parts.append(scene.floor - system.spread(factor, local).redundancy[scene.guarded, 0])
+    lines = jnp.diff(values[problem.sights], axis=1)[:, 0]
+    parts = [repetitions / problem.most - 1, (1 - (lines**2).sum(1) / problem.min_sight**2) / 2]
+    if len(problem.guarded):
+        parts.append(problem.floor - system.spread(factor, local).redundancy[problem.guarded, 0])
     excess = jnp.concatenate(parts)
-    pushed = jnp.maximum(pressure.limits + pressure.stiffness * excess, 0.0)
-    total = smooth + (pushed**2 - pressure.limits**2).sum() / (2 * pressure.stiffness)
+    pushed = jnp.maximum(multipliers.limits + multipliers.penalty * excess, 0.0)
+    total = smooth + (pushed**2 - multipliers.limits**2).sum() / (2 * multipliers.penalty)
     total = jnp.where(factor.singular[0], jnp.inf, total)
-    return total, Reading(figure, excess, points, repetitions, values)
+    return total, PlanEvaluation(size, excess, points, repetitions, values)
 
 
-def _mean_axis(covariance: Array, scene: Scene) -> Array:
+def _point_errors(variances: Array, targets: Values) -> tuple[Array, Array]:
+    """The logarithms of the root mean square of the targets' point errors, and of each."""
+    squares = jnp.where(targets >= 0, variances[targets], 0.0).sum(1)
+    return jnp.log(squares.mean()) / 2, jnp.log(squares + _HELD_POINT * squares.mean()) / 2
+
+
+def _mean_axis(covariance: Array, held: Values) -> Array:
     """The logarithm of the geometric mean of the semi-axes that the datum leaves."""
-    matrix, held = covariance[..., 0], scene.held
+    matrix = covariance[..., 0]
     scale = lax.stop_gradient(jnp.diagonal(matrix).mean())
     lower = jnp.linalg.cholesky(matrix / scale + held @ held.T)
     return jnp.log(jnp.diagonal(lower)).sum() / (len(held) - held.shape[1]) + jnp.log(scale) / 2
 
 
-@partial(jax.jit, static_argnames="criterion")
-def evaluate(choice: Choice, scene: Scene, pressure: Pressure, criterion: str) -> Any:
-    """((Lagrangian, Reading), gradient)"""
-    return jax.value_and_grad(_lagrangian, has_aux=True)(choice, scene, pressure, criterion)
+# Gives ((the Lagrangian, a PlanEvaluation), the gradient as PlanVariables).
+evaluate = jax.jit(jax.value_and_grad(_lagrangian, has_aux=True), static_argnums=3)

@@ -1,28 +1,28 @@
-"""Network design: pre-analysis, and the search for repetitions and places."""
+"""`design`: analyses a planned network, searches for a better one, and judges that."""
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jadjust.engine import reliability
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
-from jadjust.network.adjustment.document import conventions
-from jadjust.network.adjustment.result import adjust
+from jadjust.network.adjustment.result import Adjustment, adjust
 from jadjust.network.model.data import Correlated, Observation
 from jadjust.network.model.exclusions import listing
 from jadjust.network.network import Network
 from jadjust.network.problem.planning import without_errors
-from jadjust.report.displayed import Displayed
 from jadjust.studies.design import space
 from jadjust.studies.design.analysis import Preanalysis
-from jadjust.studies.design.search import Found, Search
+from jadjust.studies.design.result import Design
+from jadjust.studies.design.search import BestPlan, Search
+from jadjust.studies.progress import reporter
 
-FORMAT, VERSION = "jadjust-design", 1
 _PLAN_NOTE = (
     "A plan: the values are computed from the coordinates, not measured. Each sigma is that of "
     "the mean of the repetitions that extern names."
@@ -31,91 +31,12 @@ _PLAN_NOTE = (
 _FLOOR_SLACK = 1e-5
 
 
-@dataclass(eq=False, repr=False)
-class Design(Displayed):
-    """`before` is the network as given. `after` is that of `plan`, if anything could be changed.
-
-    `repetitions` has a count for each of the given observations; `plan` lacks those with 0.
-    `relaxed` is the criterion that fractional repetitions reached, and `even` what the budget
-    gives if it is spread evenly over the given network. `status` is "analysed", "optimised",
-    "not-settled" or "limits-not-met"; `advice` explains the last two.
-    """
-
-    request: space.Request
-    before: Preanalysis
-    after: Preanalysis | None
-    plan: Network
-    repetitions: np.ndarray
-    spent: int
-    relaxed: float | None
-    even: float | None
-    status: str
-    advice: str
-    notes: list[str]
-
-    def __repr__(self) -> str:
-        name = self.request.criterion
-        sizes = [getattr(part.figures, name) for part in (self.before, self.after) if part]
-        told = " to ".join("unknown" if size is None else f"{1e3 * size:.3g} mm" for size in sizes)
-        return f"<Design: {self.status}, criterion {name} {told}>"
-
-    @property
-    def succeeded(self) -> bool:
-        return self.status in ("analysed", "optimised")
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `jadjust design --json` writes."""
-        adjustment, request = self.before.adjustment, self.request
-        network = adjustment.network
-        after = None if self.after is None else self.after.to_dict()
-        if after is not None:
-            given = np.flatnonzero(self.repetitions).tolist()
-            for record in after["observations"] + after["excluded"]:
-                if "observation" in record:
-                    record["observation"] = index = given[record["observation"]]
-                    record["repetitions"] = int(self.repetitions[index])
-        return {
-            "format": FORMAT,
-            "version": VERSION,
-            **conventions(network),
-            "status": self.status,
-            "advice": self.advice,
-            "notes": list(self.notes),
-            "confidence": network.confidence,
-            "ellipse_scale": adjustment.ellipse_scale,
-            "alpha": adjustment.settings.alpha,
-            "power": adjustment.settings.power,
-            "criterion": request.criterion,
-            "targets": list(self.before.targets),
-            "min_redundancy": request.min_redundancy,
-            "budget": None if request.budget is None else int(request.budget),
-            "spent": self.spent,
-            "relaxed": self.relaxed,
-            "even": self.even,
-            "moves": [self._move(name, bounds) for name, bounds in request.move.items()],
-            "repetitions": self.repetitions.tolist(),
-            "before": self.before.to_dict(),
-            "after": after,
-        }
-
-    def _move(self, name: str, bounds: Any) -> dict[str, Any]:
-        old, new = self.before.adjustment.network.points[name], self.plan.points[name]
-        numbers = np.asarray(bounds, float).ravel().tolist()
-        return {
-            "id": name,
-            "from": [old.x, old.y],
-            "to": [new.x, new.y],
-            "radius": numbers[0] if len(numbers) == 1 else None,
-            "box": numbers if len(numbers) == 4 else None,
-        }
-
-
 def design(
     network: Network,
     *,
     budget: int | None = None,
-    move: Mapping[str, Any] | None = None,
-    criterion: str = "A",
+    move: Mapping[str, ArrayLike] | None = None,
+    criterion: Literal["A", "D", "worst"] = "A",
     targets: Iterable[str] | None = None,
     min_redundancy: float = 0.0,
     min_repetitions: int = 1,
@@ -129,61 +50,107 @@ def design(
 ) -> Design:
     """Predict a planned network's precision; with a `budget` or points to `move`, improve it.
 
-    `budget` is the number of single measurements in all; n repetitions divide a sigma by √n.
-    With `whole_sets`, the directions of a set are repeated together. `move` gives points a radius
-    around their place, or a box (xmin, xmax, ymin, ymax); their sights keep `min_sight` metres.
-    `criterion` is "A", "D" or "worst", taken over `targets` (by default all adjusted points).
-    No observation's redundancy may fall below `min_redundancy`. Measured values are not needed.
+    Args:
+        network: It needs sigmas and approximate coordinates, but no measured values.
+        budget: The number of single measurements in all. n repetitions divide a sigma by √n.
+        move: For each point that may move, a radius around its place or a box
+            (xmin, xmax, ymin, ymax).
+        criterion: What is made small: "A", the root mean square of the targets' point errors;
+            "D", the mean semi-axis of their joint ellipsoid; or the "worst" point error.
+        targets: The points that count. By default all adjusted ones.
+        min_redundancy: No observation's redundancy may fall below this.
+        min_repetitions: Of each observation. With 0, the plan may do without some.
+        max_repetitions: Of each observation.
+        whole_sets: Whether the directions of a set are repeated together.
+        min_sight: The metres that the sights of moving points keep. By default 10, or the
+            shortest of those sights if that is less.
+        free: Whether a network that lacks a datum gets the minimum-norm one.
+        alpha: The size of the tests for detectable biases and displacements.
+        power: The probability with which the tests find them.
+        progress: Whether to show a bar.
+
+    Returns:
+        A `Design`. If it has not `succeeded`, a `NotConvergedWarning` says why.
+
+    Raises:
+        InputError: If the settings contradict each other or the network.
+        NotSolvedError: If the network, or the best plan, does not determine the targets.
+
+    Example:
+        >>> import jadjust as ja
+        >>> network = ja.Network()
+        >>> _ = network.add_point("T", 0, 0, adj="xy")
+        >>> for name, x, y, sigma in [("A", 100, 0, 0.001), ("B", 0, 100, 0.003)]:
+        ...     _ = network.add_point(name, x, y, fix="xy")
+        ...     _ = network.observe("distance", name, "T", sigma=sigma)
+        >>> result = ja.design(network, budget=16)
+        >>> result.repetitions.tolist(), round(result.after.figures.A, 5)
+        ([4, 12], 0.001)
+
+    Reference: Grafarend and Sansò (1985), Optimization and design of geodetic networks. Places
+    are its first-order design, and repetitions its second-order design.
     """
     if not isinstance(network, Network):
         raise InputError("design takes a Network; read one with jadjust.read(path, planned=True)")
-    limits = min_redundancy, min_repetitions, max_repetitions, min_sight, whole_sets
-    request = space.Request(budget, criterion, move or {}, targets, *limits)
-    reliability.noncentrality(alpha, power)
+    request = space.Request(
+        budget=budget,
+        criterion=criterion,
+        move=move or {},
+        targets=targets,
+        min_redundancy=min_redundancy,
+        min_repetitions=min_repetitions,
+        max_repetitions=max_repetitions,
+        min_sight=min_sight,
+        whole_sets=whole_sets,
+    )
+    reliability.noncentrality(alpha, power)  # refuses bad values before any work
     adjusted = partial(adjust, free=free, alpha=alpha, power=power)
-    first = adjusted(without_errors(network, free))
-    layout, notes = first.layout, list(first.notes)
-    before = Preanalysis(first, space.target_names(layout, targets))
+    network = without_errors(network, free)
+    first = adjusted(network)
+    prepared, notes = first.layout, list(first.notes)
+    before = Preanalysis(first, space.target_names(prepared, targets))
     checked = first.columns["redundancy"] > 0
     if min_redundancy and not checked.all():
-        unchecked = [network.observations[index].label for index in layout.rows[~checked]]
+        unchecked = [network.observations[index].label for index in prepared.rows[~checked]]
         notes.append(
             f"nothing checks {listing(unchecked)}, so no plan gives them redundancy; "
             "add observations"
         )
 
-    repetitions = (layout.row_of >= 0).astype(int)
-    units = space.units(layout, request)
-    after = found = even = None
+    repetitions = (prepared.row_of >= 0).astype(int)
+    groups = space.repetition_groups(prepared, request)
+    best = None
     if budget is not None or move:
-        from tqdm import tqdm
+        with reporter(progress, None, " plans") as report:
+            best = Search(prepared, request, groups, before.targets, checked, report).run()
+        repetitions[prepared.rows] = best.repetitions
+    plan = without_errors(_plan(network, repetitions, best.places if best else {}), free)
+    after = _analysed(plan, adjusted, before, notes) if best else None
 
-        with tqdm(
-            desc="design", unit=" plans", leave=False, disable=None if progress else True
-        ) as bar:
-            found = Search(layout, request, before.targets, checked, bar.update).run()
-        repetitions[layout.rows] = found.repetitions
-    places = {name: found.values[3 * layout.table.numbers[name] :][:2] for name in move or ()}  # type: ignore[union-attr]
-    plan = without_errors(_plan(first.network, repetitions, places), free)
-    if found is not None:
-        after = _analysed(plan, adjusted, before, notes)
-        figure = getattr(before.figures, criterion)
-        if budget and figure and units.costs.sum() == len(layout.rows):
-            even = figure * math.sqrt(len(layout.rows) / budget)
-
-    last = after or before
     given = np.flatnonzero(repetitions) if after else np.arange(len(repetitions))
-    status, advice = _verdict(last, given, layout.rows[checked], request, found)
+    status, advice = _verdict(after or before, given, prepared.rows[checked], request, best)
     if advice:
         warnings.warn(advice, NotConvergedWarning, stacklevel=2)
-    spent = int(repetitions[layout.rows][units.of_row < len(units.costs)].sum())
-    relaxed = found.relaxed if found and budget else None
+    all_repeatable = groups.costs.sum() == len(prepared.rows)
+    size = getattr(before.figures, criterion) if budget and all_repeatable else None
     return Design(
-        request, before, after, plan, repetitions, spent, relaxed, even, status, advice, notes
+        request=request,
+        before=before,
+        after=after,
+        plan=plan,
+        repetitions=repetitions,
+        spent=int(repetitions[prepared.rows][groups.of_row < len(groups.costs)].sum()),
+        relaxed=best.relaxed if best and budget else None,
+        even=size * math.sqrt(len(prepared.rows) / budget) if budget and size else None,
+        status=status,
+        advice=advice,
+        notes=notes,
     )
 
 
-def _analysed(plan: Network, adjusted: Any, before: Preanalysis, notes: list[str]) -> Preanalysis:
+def _analysed(
+    plan: Network, adjusted: Callable[[Network], Adjustment], before: Preanalysis, notes: list[str]
+) -> Preanalysis:
     """The plan is judged as any network is, not by the search's own figures."""
     problem = "with whole repetitions the budget does not determine every target; raise it"
     try:
@@ -204,7 +171,7 @@ def _verdict(
     given: np.ndarray,
     guarded: np.ndarray,
     request: space.Request,
-    found: Found | None,
+    best: BestPlan | None,
 ) -> tuple[str, str]:
     """`given` maps the observations of `last` to those of the given network."""
     result, floor = last.adjustment, request.min_redundancy
@@ -217,11 +184,11 @@ def _verdict(
             f"{redundancy[weak].min():.5f} (the mean of all is {redundancy.mean():.3f}); "
             "lower the floor, raise the budget or add observations"
         )
-    if found is None:
+    if best is None:
         return "analysed", ""
-    if found.too_close:
+    if best.too_close:
         return "limits-not-met", "some sight stays shorter than min_sight; widen the bounds"
-    if not found.settled:
+    if not best.settled:
         return "not-settled", "the search was still improving; the plan holds, but is not the best"
     return "optimised", ""
 

@@ -3,27 +3,29 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jadjust.engine.problem.datum import Datum
 from jadjust.errors import InputError
 from jadjust.network.problem.definition import NetworkProblem
-from jadjust.studies.arguments import whole
+from jadjust.studies.arguments import one_of, whole
 
-CRITERIA = ("A", "D", "worst")
 # The D criterion needs the dense covariance of its coordinates.
 MOST_FOR_DETERMINANT = 2000
-_USUAL_MIN_SIGHT = 10.0
+_USUAL_MIN_SIGHT = 10.0  # metres
+_HELD = 1 - 1e-10  # a datum condition that lies this wholly among the targets holds them
 
 
 @dataclass(frozen=True)
 class Request:
-    """The settings of `design`."""
+    """The checked settings of `design`, which explains them."""
 
     budget: int | None
     criterion: str
-    move: Mapping[str, Any]
+    move: Mapping[str, ArrayLike]
     targets: Iterable[str] | None
     min_redundancy: float
     min_repetitions: int
@@ -32,8 +34,7 @@ class Request:
     whole_sets: bool
 
     def __post_init__(self) -> None:
-        if self.criterion not in CRITERIA:
-            raise InputError(f"the criterion must be A, D or worst, not {self.criterion!r}")
+        one_of("the criterion", self.criterion, "A", "D", "worst")
         if not 0 <= self.min_redundancy < 1:
             raise InputError(f"min_redundancy must be from 0 to below 1, not {self.min_redundancy}")
         if self.min_sight is not None and not 0 < self.min_sight < math.inf:
@@ -49,10 +50,10 @@ class Request:
             raise InputError("limits on repetitions and whole sets need a budget; give one")
 
 
-class Units(NamedTuple):
-    """Observations that are repeated together form a unit."""
+class RepetitionGroups(NamedTuple):
+    """Observations that are repeated together form a group."""
 
-    of_row: np.ndarray  # each row's unit; `len(costs)` for a row that is never repeated
+    of_row: np.ndarray  # each row's group; `len(costs)` for a row that is never repeated
     costs: np.ndarray  # the observations in each
 
 
@@ -65,15 +66,14 @@ class Regions(NamedTuple):
     round: np.ndarray  # (s, 1)
 
 
-def units(layout: NetworkProblem, request: Request) -> Units:
-    """A vector, or a correlated block, is one unit. Observed coordinates are not measured again."""
+def repetition_groups(prepared: NetworkProblem, request: Request) -> RepetitionGroups:
+    """A vector, or a correlated block, is one group. Observed coordinates are not repeated."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    network, sets, ties = layout.network, {}, []  # type: ignore[var-annotated]
-    given = network.observations
-    for block in network.correlated:
-        ties += [(block.first, index) for index in block.rows]
+    given = prepared.network.observations
+    ties = [(block.first, index) for block in prepared.network.correlated for index in block.rows]
+    sets: dict[object, int] = {}  # the first direction of each
     for index, one in enumerate(given):
         if one.kind == "direction" and request.whole_sets:
             ties.append((sets.setdefault((one.points[0], one.setup), index), index))
@@ -81,15 +81,15 @@ def units(layout: NetworkProblem, request: Request) -> Units:
             ties += [(index - 1, index)] * (given[index - 1].points == one.points)
     ends = np.array(ties, dtype=int).reshape(-1, 2).T
     graph = coo_array((np.ones(len(ties)), tuple(ends)), shape=(len(given), len(given)))
-    labels = connected_components(graph, directed=False)[1][layout.rows]
-    known = np.array([given[index].kind in ("x", "y", "z") for index in layout.rows])
+    labels = connected_components(graph, directed=False)[1][prepared.rows]
+    known = np.array([given[index].kind in ("x", "y", "z") for index in prepared.rows])
     repeatable = ~np.isin(labels, labels[known])
     _, numbers, costs = np.unique(labels[repeatable], return_inverse=True, return_counts=True)
     of_row = np.full(len(labels), len(costs))
     of_row[repeatable] = numbers
     if request.budget is not None:
         _check_budget(request, request.budget, int(costs.sum()))
-    return Units(of_row, costs)
+    return RepetitionGroups(of_row, costs)
 
 
 def _check_budget(request: Request, budget: int, count: int) -> None:
@@ -107,11 +107,11 @@ def _check_budget(request: Request, budget: int, count: int) -> None:
         )
 
 
-def regions(layout: NetworkProblem, move: Mapping[str, Any]) -> Regions:
-    table, rows = layout.table, []
-    in_use = table.slots_in_use(layout.row_of >= 0) > 0
+def regions(prepared: NetworkProblem, move: Mapping[str, ArrayLike]) -> Regions:
+    table, rows = prepared.table, []
+    in_use = table.slots_in_use(prepared.row_of >= 0) > 0
     for name, bounds in move.items():
-        if name not in layout.network.points:
+        if name not in prepared.network.points:
             raise InputError(f"the point {name} that may move is not in the network")
         slots = 3 * table.numbers[name] + np.arange(2)
         if not in_use[slots].all():
@@ -121,7 +121,7 @@ def regions(layout: NetworkProblem, move: Mapping[str, Any]) -> Regions:
         except (TypeError, ValueError):
             numbers = np.zeros(0)
         if np.isfinite(numbers).all() and numbers.size == 1 and numbers[0] > 0:
-            rows.append([*slots, *layout.values[slots], numbers[0], numbers[0], 1])
+            rows.append([*slots, *prepared.values[slots], numbers[0], numbers[0], 1])
         elif np.isfinite(numbers).all() and numbers.size == 4 and np.diff(numbers)[::2].min() >= 0:
             low, high = numbers[::2], numbers[1::2]
             rows.append([*slots, *(low + high) / 2, *(high - low) / 2, 0])
@@ -135,21 +135,21 @@ def regions(layout: NetworkProblem, move: Mapping[str, Any]) -> Regions:
 
 
 def sights(
-    layout: NetworkProblem, moving: np.ndarray, least: float | None
+    prepared: NetworkProblem, moving: np.ndarray, least: float | None
 ) -> tuple[np.ndarray, float]:
     """The slots (m, 2, 2) of the ends of each sight that may change, and its least length."""
     pairs = [np.zeros((0, 2), dtype=int)]
-    for stack in layout.stacks:
+    for stack in prepared.stacks:
         ends = [numbers for _, numbers in stack.plan_ends()]
         pairs += [np.column_stack([ends[0], target]) for target in ends[1:]]
     joined = np.unique(np.sort(np.concatenate(pairs), axis=1), axis=0)
     slots = 3 * joined[np.isin(3 * joined, moving).any(axis=1)][..., None] + np.arange(2)
-    lengths = np.linalg.norm(np.diff(layout.values[slots], axis=1), axis=2)
+    lengths = np.linalg.norm(np.diff(prepared.values[slots], axis=1), axis=2)
     return slots, least or float(lengths[lengths > 0].min(initial=_USUAL_MIN_SIGHT))
 
 
-def target_names(layout: NetworkProblem, targets: Iterable[str] | None) -> list[str]:
-    adjusted = dict.fromkeys(name for name, _ in layout.coordinates)
+def target_names(prepared: NetworkProblem, targets: Iterable[str] | None) -> list[str]:
+    adjusted = dict.fromkeys(name for name, _ in prepared.coordinates)
     if targets is None:
         targets = adjusted
     names = list(dict.fromkeys([targets] if isinstance(targets, str) else map(str, targets)))
@@ -160,15 +160,16 @@ def target_names(layout: NetworkProblem, targets: Iterable[str] | None) -> list[
     return names
 
 
-def target_parameters(layout: NetworkProblem, names: list[str]) -> np.ndarray:
-    """(t, 3): the parameters of x, y and z of each target, or -1."""
-    return layout.point_parameters[[layout.table.numbers[name] for name in names]]
+def target_parameters(prepared: NetworkProblem, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The parameters of x, y and z of each target, or -1; and the same as a list without the -1."""
+    parameters = prepared.point_parameters[[prepared.table.numbers[name] for name in names]]
+    return parameters, parameters[parameters >= 0]
 
 
-def held_by_datum(datum: Any, chosen: np.ndarray) -> np.ndarray:
+def held_by_datum(datum: Datum | None, chosen: np.ndarray) -> np.ndarray:
     """An orthonormal basis, (k, d), of what the datum leaves without variance among `chosen`."""
     if datum is None:
         return np.zeros((len(chosen), 0))
     basis = np.linalg.qr(np.asarray(datum.matrix).T)[0][chosen]
     vectors, shares, _ = np.linalg.svd(basis, full_matrices=False)
-    return vectors[:, shares > 1 - 1e-10]
+    return vectors[:, shares > _HELD]

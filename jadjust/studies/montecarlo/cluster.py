@@ -7,20 +7,23 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jadjust import __version__
 from jadjust.errors import InputError, NotSolvedError
 from jadjust.studies.montecarlo.experiment import Experiment, Tally
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 _PATIENCE = 30  # seconds, for the scheduler and for its first worker
-_QUEUED_PER_WORKER = 3
+_QUEUED_PER_WORKER = 3  # so that none waits while the results are taken in order
 # A chunk uses all of a worker's cores by itself.
 _ONE_AT_A_TIME = threading.Lock()
 
 
 @contextmanager
-def connected(client: Any) -> Iterator[Any]:
+def connected(client: "Client | str | None") -> Iterator["Client | None"]:
     """`client` is None, a scheduler's address, or a Client, which is left open."""
     if client is None:
         yield None
@@ -38,7 +41,7 @@ def connected(client: Any) -> Iterator[Any]:
                     f"no Dask scheduler answers at {client} ({error}); "
                     "start one with `dask scheduler`, and give the address that it prints"
                 ) from None
-        elif not isinstance(client, Client):
+        if not isinstance(client, Client):
             raise InputError(f"give a Dask Client or a scheduler's address, not {client!r}")
         try:
             client.wait_for_workers(1, timeout=_PATIENCE)
@@ -49,14 +52,14 @@ def connected(client: Any) -> Iterator[Any]:
         yield client
 
 
-def tallies(client: Any, experiment: Experiment, firsts: range) -> Iterator[Tally]:
+def tallies(client: "Client", experiment: Experiment, firsts: range) -> Iterator[Tally]:
     """In order, with only a few chunks under way, so that memory stays constant."""
     import cloudpickle
     from distributed import KilledWorker
 
     # Unlike scattered data, the result of a task is made again when its worker dies.
     packed = client.submit(bytes, cloudpickle.dumps(experiment), pure=False)
-    waiting, running = iter(firsts), deque[Any]()
+    waiting, running = iter(firsts), deque["Future"]()
     try:
         while True:
             room = _QUEUED_PER_WORKER * max(len(client.nthreads()), 1) - len(running)

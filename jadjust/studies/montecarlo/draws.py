@@ -1,74 +1,68 @@
-"""The random numbers of a run of trials. A trial's depend only on the seed and its index."""
+"""Simulated observations. A trial's random numbers depend only on the seed and its index."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from jadjust.errors import InputError
 from jadjust.studies.montecarlo.noise import Noise
 from jadjust.studies.montecarlo.settings import Scenario
 from jadjust.studies.montecarlo.subject import Subject
 
 # Trials are drawn in blocks with a generator each. Changing this changes every study's draws.
 _BLOCK = 256
-_NOISE, _OUTLIERS = 0, 1
+_NOISE, _OUTLIERS = 0, 1  # the two independent streams of a seed
 
 
-class Source(NamedTuple):
+@dataclass(eq=False)
+class Sampler:
+    """Draws the trials of a subject. All scenarios share the noise and their first outliers."""
+
+    subject: Subject
+    scenarios: list[Scenario]
     seed: int
     noise: Noise
-    signs: str
+    signs: str = "random"
 
+    def __post_init__(self) -> None:
+        self._most = max(scenario.outliers for scenario in self.scenarios)
+        if self._most > (count := len(self.subject.present)):
+            raise InputError(f"{self._most} outliers do not fit into {count} observations")
 
-class Simulated(NamedTuple):
-    observed: np.ndarray
-    places: np.ndarray
-    sizes: np.ndarray
+    def unit_noise(self, trials: range) -> np.ndarray:
+        """(trials, n), in sigmas, before the problem's own correlations."""
+        shape = _BLOCK, len(self.subject.exact)
+        return self._in_blocks(_NOISE, trials, lambda random: self.noise.draw(random, shape))
 
+    def without_outliers(self, trials: range) -> np.ndarray:
+        return self.subject.exact + self.subject.coloured(self.unit_noise(trials))
 
-class Draws(NamedTuple):
-    noise: np.ndarray  # (trials, n), in sigmas, before the problem's own correlations
-    places: np.ndarray  # (trials, most outliers): the start of a shuffle of the rows
-    signs: np.ndarray
-    shares: np.ndarray  # of the way through a range of magnitudes
+    def with_outliers(
+        self, trials: range, clean: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each scenario: `clean` with outliers, their rows, and their sizes in sigmas."""
+        shape = self._most, 3, _BLOCK  # for each outlier: its row, its sign and its size
+        even = self._in_blocks(_OUTLIERS, trials, lambda random: random.random(shape).T)
+        order = _shuffled(self.subject.present, even[:, 0])
+        signs = np.where((even[:, 1] < 0.5) & (self.signs == "random"), -1.0, 1.0)
+        for count, low, high, first_row in self.scenarios:
+            rows = order[:, :count]
+            if first_row is not None:
+                rows = np.where(rows == first_row, rows[:, :1], rows)
+                rows[:, 0] = first_row
+            sizes = signs[:, :count] * (low + (high - low) * even[:, 2, :count])
+            observed = clean.copy()
+            observed[np.arange(len(clean))[:, None], rows] += sizes * self.subject.sigma[rows]
+            yield observed, rows, sizes
 
-    def outliers(self, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of a scenario's outliers, and their signed sizes in sigmas."""
-        places, signs, shares = (values[:, : scenario.outliers] for values in self[1:])
-        if scenario.observation is not None:
-            places = np.where(places == scenario.observation, places[:, :1], places)
-            places[:, 0] = scenario.observation
-        return places, signs * (scenario.low + (scenario.high - scenario.low) * shares)
-
-
-def simulate(
-    source: Source, subject: Subject, scenarios: Sequence[Scenario], trials: range
-) -> tuple[np.ndarray, Iterator[Simulated]]:
-    """The observations without outliers, and then those of each scenario."""
-    draws = draw(source, subject, trials, max(scenario.outliers for scenario in scenarios))
-    clean = subject.exact + subject.coloured(draws.noise)
-
-    def spoiled(scenario: Scenario) -> Simulated:
-        observed, (places, sizes) = clean.copy(), draws.outliers(scenario)
-        observed[np.arange(len(clean))[:, None], places] += sizes * subject.sigma[places]
-        return Simulated(observed, places, sizes)
-
-    return clean, map(spoiled, scenarios)
-
-
-def draw(source: Source, subject: Subject, trials: range, most: int) -> Draws:
-    """With a larger `most`, the first outliers of each trial stay the same."""
-
-    def blocks(stream: int, make: Callable[[np.random.Generator], np.ndarray]) -> np.ndarray:
+    def _in_blocks(
+        self, stream: int, trials: range, make: Callable[[np.random.Generator], np.ndarray]
+    ) -> np.ndarray:
         numbers = range(trials.start // _BLOCK, (trials.stop - 1) // _BLOCK + 1)
-        seeds = (np.random.SeedSequence(source.seed, spawn_key=(stream, n)) for n in numbers)
+        seeds = (np.random.SeedSequence(self.seed, spawn_key=(stream, n)) for n in numbers)
         made = np.concatenate([make(np.random.Generator(np.random.PCG64(s))) for s in seeds])
         return made[trials.start % _BLOCK :][: len(trials)]
-
-    noise = blocks(_NOISE, lambda random: source.noise.draw(random, (_BLOCK, len(subject.exact))))
-    even = blocks(_OUTLIERS, lambda random: random.random((most, 3, _BLOCK)).T)
-    signs = np.where((even[:, 1] < 0.5) & (source.signs == "random"), -1.0, 1.0)
-    return Draws(noise, _shuffled(subject.present, even[:, 0]), signs, even[:, 2])
 
 
 def _shuffled(rows: np.ndarray, even: np.ndarray) -> np.ndarray:

@@ -1,8 +1,7 @@
 """Runs chunks of trials, and reduces each to sums whose size does not depend on their number."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +9,10 @@ from jadjust.engine.fit import Fit
 from jadjust.engine.reliability import ellipse_scale, w_critical
 from jadjust.engine.status import Status
 from jadjust.studies.montecarlo import testability
-from jadjust.studies.montecarlo.draws import Simulated, Source, simulate
-from jadjust.studies.montecarlo.settings import Scenario, StudySettings
+from jadjust.studies.montecarlo.draws import Sampler
+from jadjust.studies.montecarlo.settings import StudySettings
 from jadjust.studies.montecarlo.subject import Subject, region_covariances
+from jadjust.studies.progress import ReportProgress
 
 # Rates are taken over all trials; the other measures exist only for those that converged.
 RATES = ("success", "missed", "wrong", "extra", "false_alarm", "breakdown")
@@ -22,7 +22,7 @@ MEASURES = (*RATES, *SHARES, *MEANS, "square_error")
 # These are also summed for each pair of estimators. The last "estimator" is the baseline.
 PAIRED = ("success", "square_error", "good_weight_loss")
 NO_TRIAL = np.iinfo(np.int64).max
-_STATUSES = 16
+_STATUSES = 16  # more than there are, so that a new one leaves checkpoints readable
 
 Tally = dict[str, np.ndarray]
 
@@ -33,11 +33,11 @@ class Experiment:
 
     subject: Subject
     settings: StudySettings
-    scenarios: list[Scenario]
+    sampler: Sampler
     correlations: np.ndarray | None
 
     def empty(self) -> Tally:
-        scenarios, estimators = len(self.scenarios), len(self.settings.estimators)
+        scenarios, estimators = len(self.sampler.scenarios), len(self.settings.estimators)
         each = (scenarios, estimators)
         tally = {
             "sums": np.zeros((*each, len(MEASURES), 2)),
@@ -54,25 +54,18 @@ class Experiment:
             tally["shifts"] = np.zeros(shape, np.int64)
         return tally
 
-    @property
-    def source(self) -> Source:
-        return Source(self.settings.seed, self.settings.noise, self.settings.signs)
-
-    def simulate(self, trials: range) -> tuple[np.ndarray, Iterator[Simulated]]:
-        return simulate(self.source, self.subject, self.scenarios, trials)
-
-    def run(self, first: int, size: int, tick: Callable[[float], Any] = lambda _: None) -> Tally:
-        """`tick` is told the trials done so far, in fractions.
+    def run(self, first: int, size: int, report: ReportProgress = lambda _: None) -> Tally:
+        """`report` is told the trials done so far, in fractions.
 
         The last chunk is adjusted at full size too, which saves compiling another program.
         """
         kept, estimators = min(size, self.settings.trials - first), self.settings.estimators
-        tally = self.empty()
-        clean, spoiled = self.simulate(range(first, first + size))
+        tally, trials = self.empty(), range(first, first + size)
+        clean = self.sampler.without_outliers(trials)
         plain = self.subject.adjust(clean)
         self._count_tests(tally, plain, kept)
         baseline = self._judge(plain, np.zeros((size, 0), int), kept)
-        for number, (observed, places, _) in enumerate(spoiled):
+        for number, (observed, places, _) in enumerate(self.sampler.with_outliers(trials, clean)):
             judged = []
             for index, (_, robust, _) in enumerate(estimators):
                 is_plain = robust is None and not places.size
@@ -80,7 +73,7 @@ class Experiment:
                 judged.append(self._judge(fits, places, kept))
                 _add_up(tally, (number, index), first, judged[-1])
                 done = number + (index + 1) / len(estimators)
-                tick(first + kept * done / len(self.scenarios))
+                report(first + kept * done / len(self.sampler.scenarios))
                 judged[-1] = judged[-1]._replace(errors=baseline.errors)  # frees the memory
             _add_pairs(tally["pairs"][number], [*judged, baseline])
         return tally
@@ -97,35 +90,43 @@ class Experiment:
             tally["shifts"] += testability.shift_counts(tests, self.correlations, limit)
 
     def _judge(self, fits: Fit, places: np.ndarray, kept: int) -> "_Judged":
-        subject, settings = self.subject, self.settings
-        status, places = np.asarray(fits.status)[:kept], places[:kept]
+        """The measures of the first `kept` trials, whose outliers are in the rows `places`."""
+        status = np.asarray(fits.status)[:kept]
         solved = status == Status.CONVERGED
-        errors = subject.errors(fits)[:kept]
+        errors = np.asarray(self.subject.errors(fits))[:kept]
         errors[~solved] = 0
         factors = np.asarray(fits.weight_factors).reshape(len(fits.status), -1)[:kept]
-        planted = np.take_along_axis(factors, places, axis=1)
-        good, missing = len(subject.present) - places.shape[1], np.isnan(subject.exact).sum()
-        caught = (planted < settings.excluded_below).sum(1)
-        lost = np.count_nonzero(factors < settings.excluded_below, axis=1) - caught - missing
-        all_caught = caught == places.shape[1]
-        limits = np.where(subject.deviations > 0, subject.deviations, np.inf)
+        limits = self.settings.breakdown_sigmas * self.subject.error_scale
         values = {
-            "success": all_caught & (lost == 0),
-            "missed": ~all_caught & (lost == 0),
-            "wrong": ~all_caught & (lost > 0),
-            "extra": all_caught & (lost > 0),
-            "false_alarm": lost > 0,
-            "breakdown": (abs(errors) > settings.breakdown_sigmas * limits).any(1),
+            **self._exclusions(factors, places[:kept]),
+            "breakdown": (abs(errors) > limits).any(1),
             "coverage": self._coverage(fits, errors),
-            "good_excluded": lost / max(good, 1),
-            "good_weight_loss": (good - factors.sum(1) + planted.sum(1)) / max(good, 1),
             "square_error": np.einsum("ij,ij->i", errors, errors) / max(errors.shape[1], 1),
             **{name: np.asarray(getattr(fits, name))[:kept] for name in MEANS},
         }
         measures = [np.where(solved, values[name], float(name == "breakdown")) for name in MEASURES]
         return _Judged(status, np.array(measures), errors)
 
+    def _exclusions(self, factors: np.ndarray, places: np.ndarray) -> dict[str, np.ndarray]:
+        """What the weight factors did to the outliers, and to the good observations."""
+        subject, limit = self.subject, self.settings.excluded_below
+        planted = np.take_along_axis(factors, places, axis=1)
+        good, missing = len(subject.present) - places.shape[1], np.isnan(subject.exact).sum()
+        caught = (planted < limit).sum(1)
+        lost = np.count_nonzero(factors < limit, axis=1) - caught - missing
+        all_caught = caught == places.shape[1]
+        return {
+            "success": all_caught & (lost == 0),
+            "missed": ~all_caught & (lost == 0),
+            "wrong": ~all_caught & (lost > 0),
+            "extra": all_caught & (lost > 0),
+            "false_alarm": lost > 0,
+            "good_excluded": lost / max(good, 1),
+            "good_weight_loss": (good - factors.sum(1) + planted.sum(1)) / max(good, 1),
+        }
+
     def _coverage(self, fits: Fit, errors: np.ndarray) -> np.ndarray:
+        """The share of each trial's confidence regions that hold the truth."""
         pairs, regions = self.subject.pairs, self.subject.regions[None]
         if self.settings.ellipses == "own":
             regions = region_covariances(fits, pairs)[: len(errors)]

@@ -2,37 +2,39 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import Field, fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
 from jadjust.engine.jaxtools.dispatch import to_jax
-from jadjust.studies.montecarlo.draws import draw
+from jadjust.engine.problem.linearizers import Linearizer
+from jadjust.engine.robust.estimators import spelled_out
 from jadjust.studies.montecarlo.experiment import Experiment
 from jadjust.studies.montecarlo.noise import Noise
 from jadjust.studies.stored_settings import changes, estimator_changes, text_changes
 
 # Far above what rounding or another release's iteration does to a probe.
 _PROBE_TOLERANCE = 1e-4
+_PROBE_ROUNDING = 1e-12  # relative, for a probe that is itself huge
 
 
 class Identity:
     """`stored` is plain JSON. `usual` holds the default of each of the study's settings."""
 
-    def __init__(self, experiment: Experiment, usual: Mapping[str, Any]) -> None:
+    def __init__(self, experiment: Experiment, usual: Mapping[str, object]) -> None:
         self._settings, self._usual = experiment.settings, usual
-        linearizer, self._usual_linearizer = _spelled_out(experiment.subject.linearizer)
-        plain = experiment.settings.to_dict()
-        plain["free"] = experiment.subject.is_free
+        linearizer, self._usual_linearizer = _linearizer_texts(experiment.subject.linearizer)
+        plain = experiment.settings.to_dict() | {"free": experiment.subject.is_free}
+        del plain["estimators"]  # their names change no figure
         stored = {
-            "estimators": list(plain.pop("estimators").values()),
+            "estimators": [spelled_out(one.robust) for one in experiment.settings.estimators],
             "noise": plain.pop("noise"),
             "linearizer": linearizer,
             "settings": plain,
             "probes": {name: np.nan_to_num(v).tolist() for name, v in _probes(experiment).items()},
         }
-        self.stored: dict[str, Any] = json.loads(json.dumps(stored))
+        self.stored = json.loads(json.dumps(stored))
 
     def changes(self, old: Mapping[str, Any]) -> list[str]:
         """A phrase for each way in which an earlier `stored` is of another study."""
@@ -49,16 +51,19 @@ class Identity:
             f"the {name} changed"
             for name, values in new["probes"].items()
             if len(was := old["probes"].get(name, values)) != len(values)
-            or not np.allclose(was, values, rtol=1e-12, atol=_PROBE_TOLERANCE)
+            or not np.allclose(was, values, rtol=_PROBE_ROUNDING, atol=_PROBE_TOLERANCE)
         ]
 
 
 def _probes(experiment: Experiment) -> dict[str, np.ndarray]:
-    """Numbers that change with the functions and the problem, but not with how those are held."""
+    """Numbers that change with the functions and the problem, but not with how those are held.
+
+    Their names are stored in checkpoints.
+    """
     subject, count = experiment.subject, len(experiment.subject.exact)
     sizes, first = to_jax((np.linspace(0.1, 12, count)[:, None], np.zeros(1, int)))
     robusts = [one.robust for one in experiment.settings.estimators if one.robust is not None]
-    damped = [np.ravel(robust.weight_factors(sizes, first)) for robust in robusts]
+    weighted = [np.ravel(robust.weight_factors(sizes, first)) for robust in robusts]
     problem = (
         subject.exact / subject.sigma,
         np.log(subject.sigma),
@@ -67,14 +72,15 @@ def _probes(experiment: Experiment) -> dict[str, np.ndarray]:
         np.log(subject.deviations[subject.deviations > 0]),
     )
     return {
-        "random draws": draw(experiment.source, subject, range(1), 0).noise[0, :8],
+        "random draws": experiment.sampler.unit_noise(range(1))[0, :8],
         "network or problem": np.concatenate(problem),
-        "damping functions": np.array([factors @ (1 + np.ravel(sizes)) for factors in damped]),
+        "damping functions": np.array([factors @ (1 + np.ravel(sizes)) for factors in weighted]),
     }
 
 
-def _spelled_out(linearizer: Any) -> tuple[str, str]:
+def _linearizer_texts(linearizer: Linearizer) -> tuple[str, str]:
     """Its class and settings as text, and the same with the defaults."""
-    own, name = fields(linearizer) if is_dataclass(linearizer) else (), type(linearizer).__name__
+    name = type(linearizer).__name__
+    own: tuple[Field[object], ...] = fields(linearizer) if is_dataclass(linearizer) else ()
     given = "".join(f":{field.name}={getattr(linearizer, field.name)}" for field in own)
     return name + given, name + "".join(f":{field.name}={field.default}" for field in own)

@@ -23,7 +23,7 @@ class Noise:
     settings: dict[str, float]
 
     @classmethod
-    def parse(cls, text: str) -> "Noise":
+    def parse(cls, text: object) -> "Noise":
         """From a text such as `contaminated:share=0.1:scale=3`."""
         kind, *given = (part.strip() for part in str(text).lower().split(":"))
         if kind not in _KINDS:

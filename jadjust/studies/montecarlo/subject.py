@@ -1,35 +1,35 @@
 """What is studied: a problem whose solution is taken as the truth, and its theory."""
 
 import hashlib
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 
+from jadjust.arrays import PyTree, Values
 from jadjust.engine.fit import Fit
-from jadjust.engine.problem.conditions import Conditions
 from jadjust.engine.problem.definition import Problem
-from jadjust.engine.quality.defect import design_matrix
+from jadjust.engine.problem.linearizers import Linearizer
+from jadjust.engine.problem.parameters import ParameterLayout
+from jadjust.engine.robust.settings import Robust
 from jadjust.engine.solve import solve, solve_batch
 from jadjust.engine.status import Status
-from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
-from jadjust.network.network import Network
-from jadjust.network.problem.preparation import prepare
+from jadjust.errors import NotSolvedError
+from jadjust.studies.arguments import PosedProblem, quietly
 
-_COLUMNS_AT_ONCE = 128
+COLUMNS_AT_ONCE = 128  # of a covariance matrix, which bounds the memory
 # A variance this far below the largest is one that a datum or a constraint holds at 0.
 _HELD = 1e-12
+_FLAT_ELLIPSE = 1e-9  # where 1 − ρ² is less, an ellipse is a line and can cover nothing
 
 
 class Names(NamedTuple):
     source: str | None
     unit: str | None  # of the judged parameters
     parameters: list[str]  # the judged ones, which come first
-    observations: list[dict[str, Any]]
+    observations: list[dict[str, object]]
 
 
 @dataclass(eq=False)
@@ -37,8 +37,8 @@ class Subject:
     """`problem.observed` is free of error. Arrays are flat, in the problem's order."""
 
     problem: Problem
-    truth: Any
-    linearizer: Any
+    truth: PyTree
+    linearizer: Linearizer
     names: Names
     digest: str
     dof: int
@@ -64,9 +64,19 @@ class Subject:
     def is_free(self) -> bool:
         return self.problem.datum is not None
 
-    def adjust(self, observed: np.ndarray, robust: Any = None) -> Fit:
-        # Left to itself, the engine would choose its path by the number of trials.
-        with _quietly():
+    @property
+    def error_scale(self) -> np.ndarray:
+        """`deviations`, but infinite for a parameter that is held, whose error must not count."""
+        return np.where(self.deviations > 0, self.deviations, np.inf)
+
+    def adjust(
+        self,
+        observed: np.ndarray,
+        robust: Robust | None = None,
+        path: Literal["shared"] | None = "shared",
+    ) -> Fit:
+        """Without a `path`, the engine chooses one by the number of trials."""
+        with quietly():
             return solve_batch(
                 self.problem,
                 self.truth,
@@ -74,13 +84,13 @@ class Subject:
                 robust=robust,
                 linearizer=self.linearizer,
                 own_starts=False,
-                path="shared",
+                path=path,
             )
 
-    def errors(self, fits: Fit) -> np.ndarray:
+    def errors(self, fits: Fit) -> Values:
         """Of the judged parameters, (trials, judged)."""
-        judged, trials = len(self.deviations), len(fits.status)
-        return _flat(fits.params, trials)[:, :judged] - _flat(self.truth, 1)[:, :judged]
+        flatten, judged = ParameterLayout.of(self.truth).flatten, len(self.deviations)
+        return flatten(fits.params)[:, :judged] - flatten(self.truth)[None, :judged]
 
     def coloured(self, noise: np.ndarray) -> np.ndarray:
         """Independent unit noise, given the problem's sigmas and correlations."""
@@ -102,62 +112,48 @@ class Subject:
         return values
 
 
-def subject_of(given: Any, start: Any, free: bool, linearizer: Any) -> tuple[Subject, Fit]:
+def subject_of(posed: PosedProblem, linearizer: Linearizer) -> tuple[Subject, Fit]:
     """The subject, and the adjustment of its exact observations."""
-    if isinstance(given, Network):
-        if start is not None:
-            raise InputError("a network has its own start; name the other settings of the study")
-        problem, start, names, pairs = _of_network(given, free, linearizer)
-    elif isinstance(given, Problem):
-        if free or (start is None and not isinstance(given, Conditions)):
-            raise InputError("a Problem is studied as study(problem, start), and without `free`")
-        problem, names, pairs = given, None, None
-    else:
-        raise InputError("study takes a Network or a Problem; read a file with jadjust.read(path)")
-    with _quietly():
-        fit = solve(problem, start, linearizer=linearizer)
-    if not fit.converged:
-        raise NotSolvedError(
-            "the study takes the least-squares solution as its truth, but "
-            + Status(int(fit.status)).message
-        )
-    digest = _digest(problem)
-    problem = problem.replace(observed=np.asarray(problem.observed) + np.asarray(fit.residuals))
-    truth = jax.tree.map(np.asarray, fit.params)
-    with _quietly():
+    with quietly():
+        fit = solve(posed.problem, posed.start, linearizer=linearizer)
+        if not fit.converged:
+            raise NotSolvedError(
+                "the study takes the least-squares solution as its truth, but "
+                + Status(int(fit.status)).message
+            )
+        exact = np.asarray(posed.problem.observed) + np.asarray(fit.residuals)
+        problem, truth = posed.problem.replace(observed=exact), jax.tree.map(np.asarray, fit.params)
         fit = solve(problem, truth, linearizer=linearizer)
-    if names is None or pairs is None:
-        names = _numbered(problem, truth)
-        pairs = np.repeat(np.arange(len(names.parameters)), 2).reshape(-1, 2)
+    names, pairs = _names(posed, truth), _pairs(posed, truth)
     regions = region_covariances(fit, pairs)
     variances = np.zeros(len(names.parameters))
     variances[pairs] = np.maximum(regions[:, [0, 1], [0, 1]], 0.0)
     if names.unit:
         variances[variances < _HELD * variances.max(initial=0)] = 0
     product = variances[pairs].prod(1)
-    regular = (product > 0) & (np.linalg.det(regions) > 1e-9 * product)
+    regular = (product > 0) & (np.linalg.det(regions) > _FLAT_ELLIPSE * product)
     blunder_sigma = np.ravel(fit.blunder_sigma)
     return Subject(
-        problem,
-        truth,
-        linearizer,
-        names,
-        digest,
-        int(fit.dof),
-        pairs[regular],
-        regions[regular],
-        np.sqrt(variances),
-        np.ravel(fit.redundancy),
-        np.where(np.isfinite(blunder_sigma), blunder_sigma, 0.0),
+        problem=problem,
+        truth=truth,
+        linearizer=linearizer,
+        names=names,
+        digest=_digest(posed.problem),
+        dof=int(fit.dof),
+        pairs=pairs[regular],
+        regions=regions[regular],
+        deviations=np.sqrt(variances),
+        redundancy=np.ravel(fit.redundancy),
+        blunder_sigma=np.where(np.isfinite(blunder_sigma), blunder_sigma, 0.0),
     ), fit
 
 
 def region_covariances(fit: Fit, pairs: np.ndarray) -> np.ndarray:
     """(..., m, 2, 2) for one adjustment or a batch. An interval's is a multiple of the identity."""
     members, count = fit.status.shape, int(pairs.max(initial=-1)) + 1
-    size = _flat(fit.params, fit.status.size).shape[1]
+    size = ParameterLayout.of(fit.params, len(members)).size
     found = np.zeros((*members, len(pairs), 2, 2))
-    width = min(_COLUMNS_AT_ONCE, max(size, 1))
+    width = min(COLUMNS_AT_ONCE, max(size, 1))
     for first in range(0, count, width):
         columns = np.asarray(fit.covariance_times(np.eye(size, width, -first)))
         region, side = np.nonzero((first <= pairs) & (pairs < first + width))
@@ -169,71 +165,34 @@ def region_covariances(fit: Fit, pairs: np.ndarray) -> np.ndarray:
     return found
 
 
-def correlations_of_tests(subject: Subject, fit: Fit) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some rows at a time, the correlations of their w with every w: 0 where there is no test."""
-    count = len(subject.exact)
-    width = min(_COLUMNS_AT_ONCE, count)
-    response = _residual_response(subject, fit)
-    for first in range(0, count, width):
-        rows = np.arange(first, min(first + width, count))
-        covariances = -subject.weighted(response(np.eye(width, count, first)))[: len(rows)]
-        yield rows, covariances * subject.blunder_sigma * subject.blunder_sigma[rows, None]
-
-
-def _residual_response(subject: Subject, fit: Fit) -> Callable[[np.ndarray], np.ndarray]:
-    """The function from rows of observation errors to the residuals that they leave."""
-    from scipy.sparse import coo_array
-
-    def by_differences(errors: np.ndarray) -> np.ndarray:
-        steps = 0.1 * abs(errors) @ subject.sigma
-        moves = errors * steps[:, None]
-        both = subject.adjust(subject.exact + np.concatenate([moves, -moves])).residuals
-        ahead, behind = np.asarray(both).reshape(2, *errors.shape)
-        return (ahead - behind) / np.where(steps > 0, 2 * steps, 1.0)[:, None]
-
-    if isinstance(subject.problem, Conditions):
-        return by_differences
-    rows, columns, values = design_matrix(subject.problem, subject.truth, subject.linearizer)
-    shape = len(subject.exact), _flat(subject.truth, 1).shape[1]
-    design = coo_array((values, (rows, columns)), shape=shape).tocsr()
-
-    def by_design(errors: np.ndarray) -> np.ndarray:
-        shifts = np.asarray(fit.covariance_times(design.T @ subject.weighted(errors).T))
-        return (design @ shifts).T - errors
-
-    return by_design
-
-
-def _of_network(network: Network, free: bool, linearizer: Any) -> tuple[Any, Any, Names, Any]:
-    layout = prepare(network, free, linearizer)
-    layout.warn_of_exclusions()
-    used = [network.observations[row] for row in layout.rows.tolist()]
-    names = Names(
-        network.source or None,
-        "m",
-        [f"{point} {axis}" for point, axis in layout.coordinates],
-        [{"label": one.label, "kind": one.kind, "line": one.line} for one in used],
-    )
-    pairs = []
-    for x, y, z in layout.point_parameters.tolist():
-        in_plan = [(x, y)] if min(x, y) >= 0 else [(x, x), (y, y)]
-        pairs += [pair for pair in (*in_plan, (z, z)) if pair[0] >= 0]
-    return layout.problem, layout.start, names, np.array(pairs, int).reshape(-1, 2)
-
-
-def _numbered(problem: Problem, truth: Any) -> Names:
+def _names(posed: PosedProblem, truth: PyTree) -> Names:
+    """Of a network only the coordinates are judged, and of a problem all parameters."""
+    if (prepared := posed.prepared) is not None:
+        used = [prepared.network.observations[row] for row in prepared.rows.tolist()]
+        return Names(
+            source=posed.source,
+            unit=posed.unit,
+            parameters=[f"{point} {axis}" for point, axis in prepared.coordinates],
+            observations=[{"label": one.label, "kind": one.kind, "line": one.line} for one in used],
+        )
     parameters = [
         f"params{jax.tree_util.keystr(path)}{list(index) or ''}"
         for path, leaf in jax.tree.leaves_with_path(truth)
         for index in np.ndindex(leaf.shape)
     ]
-    rows = range(problem.observed.size)
+    rows = range(posed.problem.observed.size)
     return Names(None, None, parameters, [{"label": f"observation {row}"} for row in rows])
 
 
-def _flat(params: Any, members: int) -> np.ndarray:
-    leaves = map(np.asarray, jax.tree.leaves(params))
-    return np.concatenate([leaf.reshape(members, leaf.size // members) for leaf in leaves], axis=1)
+def _pairs(posed: PosedProblem, truth: PyTree) -> np.ndarray:
+    """A point has an ellipse in plan, and every other judged parameter an interval."""
+    if posed.prepared is None:
+        return np.arange(ParameterLayout.of(truth).size).repeat(2).reshape(-1, 2)
+    pairs = []
+    for x, y, z in posed.prepared.point_parameters.tolist():
+        in_plan = [(x, y)] if min(x, y) >= 0 else [(x, x), (y, y)]
+        pairs += [pair for pair in (*in_plan, (z, z)) if pair[0] >= 0]
+    return np.array(pairs, int).reshape(-1, 2)
 
 
 def _digest(problem: Problem) -> str:
@@ -242,11 +201,3 @@ def _digest(problem: Problem) -> str:
     for leaf in jax.tree.leaves((numbers, structure.indices, structure.rows, structure.correlated)):
         digest.update(np.ascontiguousarray(leaf, "<f8").tobytes())
     return digest.hexdigest()
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """A study counts its failures itself."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotConvergedWarning)
-        yield

@@ -1,25 +1,38 @@
 """How well the largest standardized residual finds one outlier, and names it."""
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypedDict
 
 import numpy as np
 
+from jadjust.engine.fit import Fit
+from jadjust.engine.problem.conditions import Conditions
+from jadjust.engine.problem.parameters import ParameterLayout
+from jadjust.engine.quality.defect import design_matrix
 from jadjust.engine.reliability import noncentrality
-from jadjust.studies.montecarlo.intervals import Bins, Figure
+from jadjust.studies.montecarlo.intervals import Bins, Entries, Interval
 from jadjust.studies.montecarlo.settings import StudySettings
-from jadjust.studies.montecarlo.subject import Subject
+from jadjust.studies.montecarlo.subject import COLUMNS_AT_ONCE, Subject
 
 LARGEST_TEST = Bins(0.01, 1e4, 2**15)
 SHIFTS = Bins(0.1, 1e4, 2**11)
 _ALPHAS = (0.1, 0.05, 0.01, 0.001, 0.0001)
-_FEWEST_BEYOND = 10
-_INSEPARABLE = 0.99
-_IDENTICAL = 1 - 1e-9
+_FEWEST_BEYOND = 10  # trials; fewer do not show where a quantile lies
+_INSEPARABLE = 0.99  # with this correlation, noise decides which of two tests is larger
+_IDENTICAL = 1 - 1e-9  # and with this, they are one test but for rounding
+_UNCORRELATED = 1e-100  # stands for a correlation of 0 as a divisor
+_DIFFERENCE_STEP = 0.1  # sigmas: far above rounding, and the model is still linear
 
 
-def critical_values(counts: np.ndarray, settings: StudySettings) -> list[dict[str, Any]]:
+class InseparableGroup(TypedDict):
+    """The rows of observations whose tests are linked, and the weakest of those links."""
+
+    observations: list[int]
+    correlation: float
+
+
+def critical_values(counts: np.ndarray, settings: StudySettings) -> list[Entries]:
     """Only those levels at which enough trials lie beyond the value."""
     found = []
     for alpha in sorted({*_ALPHAS, settings.alpha}, reverse=True):
@@ -30,7 +43,42 @@ def critical_values(counts: np.ndarray, settings: StudySettings) -> list[dict[st
     return found
 
 
-def inseparable(correlations: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[dict[str, Any]]:
+def correlations_of_tests(subject: Subject, fit: Fit) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some rows at a time, the correlations of their w with every w: 0 where there is no test."""
+    count = len(subject.exact)
+    width = min(COLUMNS_AT_ONCE, count)
+    response = _residual_response(subject, fit)
+    for first in range(0, count, width):
+        rows = np.arange(first, min(first + width, count))
+        covariances = -subject.weighted(response(np.eye(width, count, first)))[: len(rows)]
+        yield rows, covariances * subject.blunder_sigma * subject.blunder_sigma[rows, None]
+
+
+def _residual_response(subject: Subject, fit: Fit) -> Callable[[np.ndarray], np.ndarray]:
+    """The function from rows of observation errors to the residuals that they leave."""
+    from scipy.sparse import coo_array
+
+    def by_differences(errors: np.ndarray) -> np.ndarray:
+        steps = _DIFFERENCE_STEP * abs(errors) @ subject.sigma
+        moves = errors * steps[:, None]
+        both = subject.adjust(subject.exact + np.concatenate([moves, -moves])).residuals
+        ahead, behind = np.asarray(both).reshape(2, *errors.shape)
+        return (ahead - behind) / np.where(steps > 0, 2 * steps, 1.0)[:, None]
+
+    if isinstance(subject.problem, Conditions):
+        return by_differences
+    rows, columns, values = design_matrix(subject.problem, subject.truth, subject.linearizer)
+    shape = len(subject.exact), ParameterLayout.of(subject.truth).size
+    design = coo_array((values, (rows, columns)), shape=shape).tocsr()
+
+    def by_design(errors: np.ndarray) -> np.ndarray:
+        shifts = np.asarray(fit.covariance_times(design.T @ subject.weighted(errors).T))
+        return (design @ shifts).T - errors
+
+    return by_design
+
+
+def inseparable(correlations: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[InseparableGroup]:
     """Groups of observations that are linked by tests with a correlation near ±1."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -59,8 +107,8 @@ def shift_counts(tests: np.ndarray, correlations: np.ndarray, limit: float) -> n
     counts = np.zeros((len(correlations), 2, SHIFTS.inner + 2), np.int64)
     for row in np.flatnonzero(np.diag(correlations)):
         turned = tests * np.where(correlations[row] < 0, -1.0, 1.0)
-        rho = np.clip(abs(correlations[row]), 1e-100, 1.0)
-        # No test rings between these two shifts.
+        rho = np.clip(abs(correlations[row]), _UNCORRELATED, 1.0)
+        # No test exceeds the limit between these two shifts.
         quiet_from, quiet_to = ((-limit - turned) / rho).max(1), ((limit - turned) / rho).min(1)
         quiet = quiet_from < quiet_to
         counts[row, 0] = SHIFTS.counts(quiet_to[quiet]) - SHIFTS.counts(quiet_from[quiet])
@@ -77,14 +125,14 @@ def shift_counts(tests: np.ndarray, correlations: np.ndarray, limit: float) -> n
 
 
 def observation_rows(
-    subject: Subject, settings: StudySettings, shifts: Any
-) -> list[dict[str, Any]]:
+    subject: Subject, settings: StudySettings, shifts: np.ndarray | None
+) -> list[Entries]:
     """Biases are in each observation's own unit, and None where no bias would do."""
     baarda, sigma = noncentrality(settings.alpha, settings.power), subject.sigma
     found = []
     for row in subject.present.tolist():
         scale = float(subject.blunder_sigma[row])
-        record = {
+        record: Entries = {
             "observation": row,
             **subject.names.observations[row],
             "sigma": float(sigma[row]),
@@ -94,6 +142,6 @@ def observation_rows(
         if shifts is not None:
             for name, counts in zip(("mdb_simulated", "mib"), shifts[row], strict=True):
                 shift = SHIFTS.quantile(counts, settings.power, settings.confidence)
-                record |= Figure(*(scale * part for part in shift)).entries(name)
+                record |= Interval(*(scale * part for part in shift)).entries(name)
         found.append(record)
     return found

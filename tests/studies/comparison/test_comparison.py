@@ -5,7 +5,7 @@ import pytest
 
 import jadjust as ja
 from jadjust.cli.main import main
-from jadjust.studies.comparison.bench import observed_order
+from jadjust.studies.comparison.runner import observed_order
 from tests.engine.problem.test_secant import EXACT, START, in_numpy, minimum, trilateration
 from tests.paths import SAMPLES
 

@@ -24,7 +24,7 @@ import json, os, signal, sys
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
 import jadjust as ja
-from jadjust.engine import paths
+from jadjust.engine.batch import paths
 from tests.studies.levelling import study
 
 used, program = set(), paths.frozen_factors

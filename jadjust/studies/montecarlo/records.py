@@ -1,7 +1,8 @@
-"""From the sums of a study to its figures."""
+"""From the sums of a study to the records of its result."""
 
 import itertools
 import math
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -18,22 +19,20 @@ from jadjust.studies.montecarlo.experiment import (
     Experiment,
     Tally,
 )
-from jadjust.studies.montecarlo.intervals import Figure, Paired
-
-Record = dict[str, Any]
+from jadjust.studies.montecarlo.intervals import Entries, Interval, Paired
 
 
-def rows(experiment: Experiment, tally: Tally) -> list[Record]:
+def rows(experiment: Experiment, tally: Tally) -> list[Entries]:
     """One for each scenario and estimator."""
     with np.errstate(all="ignore"):
         return [_row(experiment, tally, *at) for at in np.ndindex(tally["worst_trial"].shape)]
 
 
-def differences(experiment: Experiment, tally: Tally) -> list[Record]:
+def differences(experiment: Experiment, tally: Tally) -> list[Entries]:
     """`estimator` less `versus`, on the same draws."""
     names = [one.name for one in experiment.settings.estimators]
     confidence, found = experiment.settings.confidence, []
-    for scenario, pairs in zip(experiment.scenarios, tally["pairs"], strict=True):
+    for scenario, pairs in zip(experiment.sampler.scenarios, tally["pairs"], strict=True):
         success, square_error, weight_loss = pairs
         for second, first in itertools.combinations(range(len(names)), 2):
             errors, losses = (Paired.of(m, first, second) for m in (square_error, weight_loss))
@@ -48,13 +47,13 @@ def differences(experiment: Experiment, tally: Tally) -> list[Record]:
     return found
 
 
-def breakdown_curves(found: list[Record], observations: int) -> list[Record]:
+def breakdown_curves(found: list[dict[str, Any]], observations: int) -> list[Entries]:
     """The breakdown rate against the number of outliers, where several numbers were tried."""
     keys = ("estimator", "magnitude", "magnitude_range", "observation")
-    groups: dict[str, list[Record]] = {}
+    groups = defaultdict(list)
     for row in sorted(found, key=lambda row: row["outliers"]):
         if row["outliers"]:
-            groups.setdefault(repr([row[key] for key in keys]), []).append(row)
+            groups[repr([row[key] for key in keys])].append(row)
     return [
         {key: curve[0][key] for key in keys}
         | {
@@ -70,7 +69,7 @@ def breakdown_curves(found: list[Record], observations: int) -> list[Record]:
     ]
 
 
-def _row(experiment: Experiment, tally: Tally, scenario: int, index: int) -> Record:
+def _row(experiment: Experiment, tally: Tally, scenario: int, index: int) -> Entries:
     settings, subject = experiment.settings, experiment.subject
     confidence, at = settings.confidence, (scenario, index)
     statuses = tally["statuses"][at].tolist()
@@ -88,15 +87,15 @@ def _row(experiment: Experiment, tally: Tally, scenario: int, index: int) -> Rec
     for names, estimate in ((SHARES, intervals.share), (MEANS, intervals.mean)):
         figures |= {name: estimate(solved, *sums[name], confidence) for name in names}
     if not len(subject.pairs):
-        figures["coverage"] = Figure()
+        figures["coverage"] = Interval()
     if not len(errors):
-        figures["rmse"] = Figure()
+        figures["rmse"] = Interval()
     figures["parameter_bias"] = biases
     figures["parameter_rmse"] = intervals.mean(solved, squares, fourths, confidence).root()
     return {
         "estimator": settings.estimators[index].name,
         "swept": settings.estimators[index].swept,
-        **experiment.scenarios[scenario].to_dict(),
+        **experiment.sampler.scenarios[scenario].to_dict(),
         "trials": trials,
         "failed": trials - solved,
         "failures": {Status(code).label: n for code, n in enumerate(statuses) if code and n},
@@ -108,13 +107,13 @@ def _row(experiment: Experiment, tally: Tally, scenario: int, index: int) -> Rec
     }
 
 
-def _size_of(biases: Figure) -> Figure:
+def _size_of(biases: Interval) -> Interval:
     """The root mean square of the biases. It is off by no more than that of their errors."""
-    if not len(biases.value):
-        return Figure()
+    if not np.size(biases.value):
+        return Interval()
     size, half = (math.sqrt(np.mean(v**2)) for v in (biases.value, biases.high - biases.value))
-    return Figure(size, size - half, size + half).within(0)
+    return Interval(size, size - half, size + half).within(0)
 
 
-def _entries(figures: dict[str, Figure]) -> Record:
+def _entries(figures: dict[str, Interval]) -> Entries:
     return {key: value for name, one in figures.items() for key, value in one.entries(name).items()}

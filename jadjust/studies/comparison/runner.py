@@ -2,29 +2,33 @@
 
 import math
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jadjust.arrays import PyTree
 from jadjust.engine.fit import Fit
-from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.solve import solve, solve_batch
 from jadjust.engine.status import Status
 from jadjust.errors import InputError
-from jadjust.studies.comparison.result import Row
+from jadjust.studies.arguments import PosedProblem
+from jadjust.studies.comparison.result import MethodResult
 
 _TIMINGS = 3
-_SHORT_STEP = 0.01  # sigmas
+_SHORT_STEP = 0.01  # sigmas; one that is longer than the step before shows that noise took over
+_SHRINKING = 0.95  # two steps of more nearly one length would give any order at all
+_LEAST_STEP, _STEP_ROUNDING = 1e-6, 1e-14  # below these, in sigmas and relative, a step is noise
+_EXACT_DATA = 1e-12  # a variance factor below this is rounding, and scales no sigma
+# A sigma this far below its parameter, or below the largest sigma, is that of a held parameter.
+_HELD_BY_VALUE, _HELD_BY_SIGMA = 1e-15, 1e-12
 # Outside these, the three steps straddle a change from one kind of convergence to another.
 _PLAUSIBLE_ORDERS = 0.7, 3.0
 
-Shares = tuple[list[float], list[float]]
+Shares = tuple[list[float], list[float]]  # by distance: those converged, and those at the minimum
 
 
 class Method(NamedTuple):
@@ -32,71 +36,62 @@ class Method(NamedTuple):
     damping: bool = True
 
 
-class Subject(NamedTuple):
-    problem: Problem
-    start: Any
-    scale: Any  # flat, or None for sigmas
-    distances: Sequence[float]
-    source: str | None = None
-    unit: str | None = None
-
-
 def observed_order(steps: np.ndarray, floor: float) -> float | None:
     """p in sₖ₊₁ = C·sₖᵖ, from the last three steps above `floor`, if they shrink."""
-    # A short step that is longer than the one before shows that noise has taken over.
     noise = steps[1:][(steps[1:] > steps[:-1]) & (steps[1:] < _SHORT_STEP)]
     floor = max(floor, 2 * noise.max(initial=0.0))
     below = np.flatnonzero(~(steps > floor))
     last = steps[: below[0] if below.size else None][-3:]
-    # Two steps of nearly one length would give any order at all.
-    if len(last) < 3 or not 0.95 * last[0] > last[1] > last[2]:
+    if len(last) < 3 or not _SHRINKING * last[0] > last[1] > last[2]:
         return None
     order = math.log(last[2] / last[1]) / math.log(last[1] / last[0])
     return order if _PLAUSIBLE_ORDERS[0] < order < _PLAUSIBLE_ORDERS[1] else None
 
 
-@dataclass(frozen=True)
-class Bench:
-    """The minimum, and the same starts for every method."""
+class MethodRunner:
+    """Runs each method from the same starts, and judges it by the same `minimum`.
 
-    subject: Subject
-    stop: Stop
-    layout: ParameterLayout
-    minimum: np.ndarray
-    judged: np.ndarray
-    sigma: np.ndarray  # of the judged parameters
-    scattered: np.ndarray  # (distances, starts, u)
-    starts: int
+    `scale` is flat, or None for each parameter's sigma.
+    """
 
-    @classmethod
-    def at(
-        cls, subject: Subject, fit: Fit, stop: Stop, distances: np.ndarray, starts: int, seed: int
-    ) -> "Bench":
-        layout = ParameterLayout.of(subject.start)
-        minimum, sigma = layout.flatten(fit.params), np.sqrt(layout.flatten(fit.variances()))
-        # As in the stopping rule, the smaller sigma counts; but exact data have no scatter.
-        factor = float(fit.chi_square) / int(fit.dof) if fit.dof > 0 else 1.0
-        sigma *= math.sqrt(factor) if 1e-12 < factor < 1 else 1.0
-        scale = sigma if subject.scale is None else subject.scale
+    def __init__(
+        self,
+        posed: PosedProblem,
+        minimum: Fit,
+        stop: Stop,
+        scale: np.ndarray | None,
+        distances: np.ndarray,
+        starts: int,
+        seed: int,
+    ) -> None:
+        self.problem, self.start, self.stop, self.starts = posed.problem, posed.start, stop, starts
+        self.layout = ParameterLayout.of(posed.start)
+        self.minimum = np.asarray(self.layout.flatten(minimum.params))
+        sigma = np.sqrt(self.layout.flatten(minimum.variances()))
+        # As in the stopping rule, the smaller of the a priori and the a posteriori sigma counts.
+        factor = float(minimum.chi_square) / int(minimum.dof) if minimum.dof > 0 else 1.0
+        sigma *= math.sqrt(factor) if _EXACT_DATA < factor < 1 else 1.0
+        scale = sigma if scale is None else scale
         # A parameter that a constraint or the datum holds has no sigma to be judged by.
-        judged = (scale > 0) & (sigma > 1e-15 * abs(minimum)) & (sigma > 1e-12 * sigma.max())
-        if not judged.any():
+        least = np.maximum(_HELD_BY_VALUE * abs(self.minimum), _HELD_BY_SIGMA * sigma.max())
+        self.judged = (scale > 0) & (sigma > least)
+        if not self.judged.any():
             raise InputError("no parameter is both free and moved; give a scale above 0")
-        draws = np.random.default_rng(seed).normal(
-            size=(len(distances), max(starts, 1), len(sigma))
-        )
-        scattered = minimum + distances[:, None, None] * scale * draws
-        return cls(subject, stop, layout, minimum, judged, sigma[judged], scattered, starts)
+        self.sigma = sigma[self.judged]
+        shape = len(distances), max(starts, 1), len(sigma)
+        draws = np.random.default_rng(seed).normal(size=shape)
+        self.scattered = self.minimum + distances[:, None, None] * scale * draws
 
     def untimed(self, method: Method) -> tuple[Fit, Shares]:
         """The runs that compile, and that may go side by side with other methods'."""
-        return self._solve(self.subject.start, method), self._shares(method)
+        return self._solve(self.start, method), self._shares(method)
 
-    def row(self, name: str, method: Method, fit: Fit, shares: Shares) -> Row:
+    def row(self, name: str, method: Method, fit: Fit, shares: Shares) -> MethodResult:
+        """Times the method, so nothing else may run beside it."""
         seconds = math.inf
         for _ in range(_TIMINGS):
             began = time.perf_counter()
-            jax.block_until_ready(self._solve(self.subject.start, method).params)
+            jax.block_until_ready(self._solve(self.start, method).params)
             seconds = min(seconds, time.perf_counter() - began)
         count = int(fit.iterations)
         record = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], fit.history)
@@ -104,25 +99,27 @@ class Bench:
         names = ("cost", "step", "secant_step", "evaluations")
         history = {key: _listed(getattr(record, key)) for key in names}
         history.update(error=_listed(error[:-1]), error_sigmas=_listed(error_sigmas[:-1]))
-        return Row(
-            name,
-            method.damping,
-            Status(int(fit.status)).label,
-            count,
-            int(record.evaluations[-1]),
-            seconds,
-            self._order(fit, method),
-            _listed(error)[-1],
-            _listed(error_sigmas)[-1],
-            *shares,
-            history,
+        return MethodResult(
+            method=name,
+            damping=method.damping,
+            status=Status(int(fit.status)).label,
+            iterations=count,
+            evaluations=int(record.evaluations[-1]),
+            seconds=seconds,
+            order=self._order(fit, method),
+            error=_listed(error)[-1],
+            error_sigmas=_listed(error_sigmas)[-1],
+            converged=shares[0],
+            at_minimum=shares[1],
+            history=history,
         )
 
-    def _solve(self, start: Any, method: Method) -> Fit:
-        return solve(self.subject.problem, start, stop=self.stop, history=True, **method._asdict())
+    def _solve(self, start: PyTree, method: Method) -> Fit:
+        return solve(self.problem, start, stop=self.stop, history=True, **method._asdict())
 
     def _path(self, fit: Fit) -> np.ndarray:
-        visited = np.asarray(fit.history.params)[: int(fit.iterations)]  # type: ignore[union-attr]
+        assert fit.history is not None
+        visited = np.asarray(fit.history.params)[: int(fit.iterations)]
         return np.vstack([visited, self.layout.flatten(fit.params)])
 
     def _errors(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,11 +129,11 @@ class Bench:
 
     def _order(self, fit: Fit, method: Method) -> float | None:
         """A good start leaves too few steps to show an order; then one further off serves."""
-        rounding = 1e-14 * abs(self.minimum[self.judged]) / self.sigma
+        rounding = _STEP_ROUNDING * abs(self.minimum[self.judged]) / self.sigma
         further = iter(self.scattered[:, 0])
         while fit.converged and not method.linearizer.estimates:
             steps = abs(np.diff(self._path(fit)[:, self.judged], axis=0)) / self.sigma
-            order = observed_order(steps.max(1), max(1e-6, rounding.max()))
+            order = observed_order(steps.max(1), max(_LEAST_STEP, rounding.max()))
             if order is not None or (start := next(further, None)) is None:
                 return order
             fit = self._solve(self.layout.unflatten(start), method)
@@ -147,7 +144,7 @@ class Bench:
             return [], []
         # A faster path would reuse one factor, which is another method than the one compared.
         fits = solve_batch(
-            self.subject.problem,
+            self.problem,
             self.layout.unflatten(self.scattered.reshape(-1, self.layout.size)),
             stop=self.stop,
             own_starts=True,
