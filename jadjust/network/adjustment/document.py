@@ -1,43 +1,47 @@
 """An adjustment as the plain data of its JSON file."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any
 
 from jadjust.engine import reliability
 from jadjust.engine.quality.suspects import search_alpha
+from jadjust.network.adjustment.figures import AdjustmentFigures
+from jadjust.network.adjustment.quality import FIGURES, most_suspects
+from jadjust.network.adjustment.solution import each_row
 from jadjust.network.model.data import NetworkData, Observation
-from jadjust.network.model.exclusions import Excluded
-
-if TYPE_CHECKING:
-    from jadjust.network.adjustment.result import Adjustment
+from jadjust.network.model.exclusions import by_reason
 
 FORMAT, VERSION = "jadjust-adjustment", 1
+_ANGLE_UNITS = ("gon", "dms", "deg")
 
 
-def conventions(network: NetworkData) -> dict[str, Any]:
+def conventions(network: NetworkData) -> dict[str, object]:
     """What a report needs to show a network as its user wrote it."""
-    units = Counter(observation.unit for observation in network.observations)
+    units = Counter([observation.unit for observation in network.observations])
     return {
         "source": network.source,
         "description": network.description,
         "axes": network.frame.axes,
         "clockwise": network.frame.clockwise,
-        "angle_unit": max(("gon", "dms", "deg"), key=units.__getitem__),
+        "angle_unit": max(_ANGLE_UNITS, key=units.__getitem__),
         "angular_kinds": [name for name, kind in network.kinds.items() if kind.angular],
     }
 
 
-def document(result: Adjustment) -> dict[str, Any]:
-    """The longest lists are iterators, so that they can be written as they are made."""
+def document(result: AdjustmentFigures, indexed: bool = False) -> dict[str, Any]:
+    """The longest lists are iterators, so that they can be written as they are made.
+
+    With `indexed`, the observations are an `ObservationRecords` instead.
+    """
     network, settings, test = result.network, result.settings, result.global_test
-    given = network.observations
+    shown, used = conventions(network), len(result.layout.rows)
+    observations = ObservationRecords(result, shown["angle_unit"])
     return {
         "format": FORMAT,
         "version": VERSION,
-        **conventions(network),
+        **shown,
         "status": result.status,
         "advice": "" if result.converged else result.advice,
         "iterations": result.iterations,
@@ -55,21 +59,32 @@ def document(result: Adjustment) -> dict[str, Any]:
         "alpha": settings.alpha,
         "power": settings.power,
         "w_critical": reliability.w_critical(settings.alpha),
-        "suspect_critical": reliability.w_critical(
-            search_alpha(settings.alpha, len(result.layout.rows))
-        ),
+        "suspect_critical": reliability.w_critical(search_alpha(settings.alpha, used)),
         "tau_critical": _finite(reliability.tau_critical(result.dof, settings.alpha)),
+        "most_suspects": None if settings.robust_name else most_suspects(used),
         "notes": list(result.notes),
         "suspects": [
-            {**_record(suspect, given[suspect.observation]), "rivals": list(suspect.rivals)}
+            observations.identity(suspect.observation)
+            | {key: value for key, value in suspect._asdict().items() if key != "points"}
+            | {"rivals": list(suspect.rivals)}
             for suspect in result.suspects
         ],
-        "excluded": [_excluded(record, given) for record in result.excluded],
+        "excluded": [
+            {"type": one.type}
+            | (
+                {"id": one.name, "axes": one.axes, "line": one.line}
+                if one.observation is None
+                else observations.identity(one.observation)
+            )
+            | {"reason": one.reason}
+            for one in result.excluded
+        ],
+        "excluded_by_reason": by_reason(result.excluded),
         "variance_components": [component._asdict() for component in result.variance_components],
         "unknowns": [{"name": name, **value._asdict()} for name, value in result.unknowns.items()],
         "orientations": [orientation._asdict() for orientation in result.orientations],
         "points": (point._asdict() for point in result.points.values()),
-        "observations": (_record(row, given[row.observation]) for row in result.each_observation()),
+        "observations": observations if indexed else iter(observations),
         "relative_ellipses": (
             {"from": a, "to": b, "major": major, "minor": minor, "major_angle": angle}
             for (a, b), major, minor, angle in result.each_relative_ellipse()
@@ -77,34 +92,51 @@ def document(result: Adjustment) -> dict[str, Any]:
     }
 
 
-def _identity(observation: Observation) -> dict[str, Any]:
-    points = observation.points
-    named: dict[str, Any] = {
-        "kind": observation.kind,
-        "from": points[0] if points else None,
-        "to": points[-1] if len(points) > 1 else None,
-    }
-    if observation.kind == "angle":
-        named["bs"], named["fs"] = points[1:]
-    elif len(points) > 2:
-        named["points"] = list(points)
-    named["extern"], named["line"] = observation.extern, observation.line
-    return named
+class ObservationRecords:
+    """The records of the observations, each made when it is read, since there may be millions.
 
+    `columns` holds their numbers as arrays, which is nearly all that a summary needs.
+    """
 
-def _record(row: Any, observation: Observation) -> dict[str, Any]:
-    record = _identity(observation)
-    record["observation"] = row.observation
-    record.update(zip(row._fields[3:], row[3:], strict=True))
-    return record
+    def __init__(self, result: AdjustmentFigures, usual_unit: object) -> None:
+        self._given: list[Observation] = result.network.observations
+        self._other_units = set(_ANGLE_UNITS) - {usual_unit}
+        self.columns = result.columns | {"observation": result.layout.rows}
 
+    def __len__(self) -> int:
+        return len(self.columns["observation"])
 
-def _excluded(record: Excluded, observations: list[Observation]) -> dict[str, Any]:
-    if record.observation is not None:
-        named = {**_identity(observations[record.observation]), "observation": record.observation}
-    else:
-        named = {"id": record.name, "axes": record.axes, "line": record.line}
-    return {"type": record.type, **named, "reason": record.reason}
+    def __iter__(self) -> Iterator[dict[str, object]]:
+        return self._records(slice(None))
+
+    def __getitem__(self, row: int) -> dict[str, object]:
+        return next(self._records(slice(row, row + 1)))
+
+    def identity(self, index: int) -> dict[str, object]:
+        """What says which of the network's observations a record is about."""
+        observation = self._given[index]
+        points = observation.points
+        named: dict[str, object] = {
+            "kind": observation.kind,
+            "from": points[0] if points else None,
+            "to": points[-1] if len(points) > 1 else None,
+        }
+        if observation.kind == "angle":
+            named["bs"], named["fs"] = points[1:]
+        elif len(points) > 2:
+            named["points"] = list(points)
+        if observation.unit in self._other_units:
+            named["angle_unit"] = observation.unit
+        named["extern"], named["line"] = observation.extern, observation.line
+        named["observation"] = index
+        return named
+
+    def _records(self, rows: slice) -> Iterator[dict[str, object]]:
+        figures = each_row(*(self.columns[name][rows] for name in FIGURES))
+        for index, row in zip(self.columns["observation"][rows].tolist(), figures, strict=True):
+            record = self.identity(index)
+            record.update(zip(FIGURES, row, strict=True))
+            yield record
 
 
 def _finite(value: float | None) -> float | None:

@@ -2,28 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jadjust.arrays import Values
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.solve import solve
 from jadjust.errors import InputError, NotSolvedError
 from jadjust.network.adjustment.solution import Solution
+from jadjust.network.problem.definition import NetworkProblem
 
-_MOST_ENTRIES = 50_000_000
-_ROWS_AT_ONCE = 32
+_MOST_ENTRIES = 50_000_000  # 400 MB
+_ROWS_AT_ONCE = 32  # each holds a pullback's intermediates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Influence:
-    """Derivatives of the adjusted `coordinates`, with a row for each (point, axis).
+    """The derivatives of adjusted coordinates, which `Adjustment.influence` returns.
 
-    The columns of `by_observation` are the network's observations, in metres for each metre or
-    radian; those that were left out have zeros. The columns of `by_control` are the (point, axis)
-    of `control`: the fixed coordinates, then the given ones that carry a datum.
+    Attributes:
+        coordinates: The (point, axis) of each row.
+        control: The (point, axis) of the fixed coordinates, then of the given ones in a datum.
+        by_observation: A column for each of the network's observations, in metres for each metre
+            or radian. Those that were left out have zeros.
+        by_control: A column for each of `control`.
+        labels: What messages call each observation.
+        sigmas: Each observation's standard deviation.
     """
 
     coordinates: list[tuple[str, str]]
@@ -40,7 +46,12 @@ class Influence:
         )
 
     def strongest(self, point: str, count: int = 5) -> list[tuple[str, float]]:
-        """The observations in which an error of one sigma moves `point` furthest, and how far."""
+        """The observations in which an error of one sigma moves `point` furthest, and how far.
+
+        Args:
+            point: The name of a point among `coordinates`.
+            count: How many observations to list.
+        """
         rows = [row for row, (name, _) in enumerate(self.coordinates) if name == point]
         if not rows:
             raise InputError(f"the influence on {point!r} was not computed")
@@ -49,49 +60,56 @@ class Influence:
 
 
 def influence(solution: Solution, names: Sequence[str]) -> Influence:
-    layout, table, fit = solution.layout, solution.layout.table, solution.fit
+    prepared, table, fit = solution.prepared, solution.prepared.table, solution.fit
     if not fit.converged:
         raise NotSolvedError(f"there is no influence without a solution: {solution.status.message}")
-    if stray := sorted(set(names) - {name for name, _ in layout.coordinates}):
+    rows = _parameters_of(prepared, names)
+    factors, problem = np.asarray(fit.weight_factors), prepared.problem
+    problem = problem.replace(
+        observed=np.where(factors > 0, problem.observed, np.nan),
+        sigma=problem.sigma / np.sqrt(np.where(factors > 0, factors, 1.0)),
+    )
+    by_row, by_known, by_origin = map(np.asarray, _derivatives(problem, fit.params, rows))
+    if not np.isfinite(by_row).all():
+        raise NotSolvedError("the solution has no derivative here; is the model smooth?")
+    by_observation = np.zeros((len(rows), len(table.values)))
+    by_observation[:, prepared.rows] = by_row
+    known = np.flatnonzero((table.slots_in_use(prepared.row_of >= 0) > 0) & table.fixed)
+    slots = np.concatenate([known, prepared.slots[prepared.datum]])
+    is_coordinate = slots < table.coordinates
+    return Influence(
+        coordinates=[prepared.coordinates[row] for row in rows],
+        control=[(table.names[slot // 3], "xyz"[slot % 3]) for slot in slots[is_coordinate]],
+        by_observation=by_observation,
+        by_control=np.hstack([by_known, by_origin[:, prepared.datum]])[:, is_coordinate],
+        labels=[one.label for one in prepared.network.observations],
+        sigmas=table.sigmas.copy(),
+    )
+
+
+def _parameters_of(prepared: NetworkProblem, names: Sequence[str]) -> np.ndarray:
+    """The adjusted coordinates of these points, or of all."""
+    table = prepared.table
+    if stray := sorted(set(names) - {name for name, _ in prepared.coordinates}):
         raise InputError(f"{stray[0]!r} is not an adjusted point of the result")
-    rows = np.arange(len(layout.coordinates))
+    rows = np.arange(len(prepared.coordinates))
     if names:
-        rows = layout.point_parameters[[table.numbers[name] for name in names]].ravel()
+        rows = prepared.point_parameters[[table.numbers[name] for name in names]].ravel()
         rows = rows[rows >= 0]
     if not 0 < len(rows) * len(table.values) <= _MOST_ENTRIES:
         raise InputError(
             f"the influence of {len(table.values)} observations on {len(rows)} coordinates is not "
             "computed; name a few adjusted points"
         )
-    factors, problem = np.asarray(fit.weight_factors), layout.problem
-    problem = problem.replace(
-        observed=np.where(factors > 0, problem.observed, np.nan),
-        sigma=problem.sigma / np.sqrt(np.where(factors > 0, factors, 1.0)),
-    )
-    found = _derivatives(problem, fit.params, rows)
-    by_row, by_known, by_origin = map(np.asarray, found)
-    if not np.isfinite(by_row).all():
-        raise NotSolvedError("the solution has no derivative here; is the model smooth?")
-    by_observation = np.zeros((len(rows), len(table.values)))
-    by_observation[:, layout.rows] = by_row
-    known = np.flatnonzero((table.slots_in_use(layout.row_of >= 0) > 0) & table.fixed)
-    slots = np.concatenate([known, layout.slots[layout.datum]])
-    by_control = np.hstack([by_known, by_origin[:, layout.datum]])[:, slots < table.coordinates]
-    return Influence(
-        [layout.coordinates[row] for row in rows],
-        [(table.names[slot // 3], "xyz"[slot % 3]) for slot in slots[slots < table.coordinates]],
-        by_observation,
-        by_control,
-        [one.label for one in layout.network.observations],
-        table.sigmas.copy(),
-    )
+    return rows
 
 
 @jax.jit
-def _derivatives(problem: Problem, start: Any, rows: Any) -> Any:
+def _derivatives(problem: Problem, start: Values, rows: Values) -> tuple[jax.Array, ...]:
+    """Of these parameters, by the observations, the fixed values and the datum's origin."""
     datum = problem.datum
 
-    def params(observed: Any, known: Any, origin: Any) -> Any:
+    def params(observed: Values, known: Values, origin: Values) -> jax.Array:
         moved = None if datum is None else datum._replace(origin=origin)
         return solve(problem.replace(observed=observed, args=(known,), datum=moved), start).params
 

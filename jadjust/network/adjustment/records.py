@@ -6,7 +6,17 @@ import numpy as np
 
 
 class AdjustedPoint(NamedTuple):
-    """`major` and `minor` are the standard ellipse; `major_angle` runs from +x towards +y."""
+    """One of `Adjustment.points`.
+
+    Attributes:
+        id: Its name.
+        x, y, z: Its coordinates; None for one that is neither fixed nor adjusted.
+        sx, sy, sz: Their standard deviations; 0 for a fixed coordinate.
+        major, minor: The semi-axes of its standard ellipse; None unless x or y is adjusted.
+        major_angle: The angle of the major axis, from +x towards +y.
+        fixed: The axes that were held, such as "xy".
+        datum: The axes that carry a minimum-norm datum.
+    """
 
     id: str
     x: float | None
@@ -23,10 +33,22 @@ class AdjustedPoint(NamedTuple):
 
 
 class AdjustedObservation(NamedTuple):
-    """`observation` is the index in the network, and `residual` is adjusted minus observed.
+    """One of `Adjustment.observations`. Its tests and its `mdb` are None if nothing checks it.
 
-    `mdb` is the minimal detectable bias. An undetected blunder of that size moves one of the
-    observation's own points by `effect`, and no result by more than `distortion` of its sigmas.
+    Attributes:
+        observation: Its index in the network.
+        kind: Such as "distance".
+        points: The names of its points, the station first.
+        value: What was observed.
+        sigma: Its stated standard deviation, times its group's factor with `scale_groups`.
+        residual: Adjusted less observed.
+        redundancy: The share of a blunder that shows in its own residual.
+        standardized: Baarda's w.
+        tau: Pope's tau, which is w over the root of the variance factor.
+        weight_factor: What robust estimation multiplied its weight by.
+        mdb: The minimal detectable bias.
+        effect: How far a blunder of that size moves the furthest moved of its own points.
+        distortion: The most that such a blunder moves any result, in that result's sigmas.
     """
 
     observation: int
@@ -45,9 +67,17 @@ class AdjustedObservation(NamedTuple):
 
 
 class Suspect(NamedTuple):
-    """`blunder` is what the value is too large by. `rivals` cannot be told from this one.
+    """One of `Adjustment.suspects`: an observation that probably holds a blunder.
 
-    `standardized` and `tau` are the tests once the suspects before it are set aside.
+    Attributes:
+        observation: Its index in the network.
+        kind: Such as "distance".
+        points: The names of its points, the station first.
+        standardized: Baarda's w, once the suspects before it are set aside.
+        tau: Pope's tau, likewise.
+        blunder: What the value is too large by.
+        blunder_sigma: The standard deviation of that estimate.
+        rivals: The indices of the observations that cannot be told from this one.
     """
 
     observation: int
@@ -61,7 +91,13 @@ class Suspect(NamedTuple):
 
 
 class RelativeEllipse(NamedTuple):
-    """The standard ellipse of the difference between two points."""
+    """The standard ellipse of the difference between two points.
+
+    Attributes:
+        points: Their names.
+        major, minor: The semi-axes.
+        major_angle: The angle of the major axis, from +x towards +y.
+    """
 
     points: tuple[str, str]
     major: float
@@ -70,7 +106,15 @@ class RelativeEllipse(NamedTuple):
 
 
 class VarianceComponent(NamedTuple):
-    """The group's sigmas fit its residuals when multiplied by the root of `variance_factor`."""
+    """How well the sigmas of one group of observations fit their residuals.
+
+    Attributes:
+        group: The `group=` of its observations, or else their kind.
+        observations: How many it has.
+        redundancy: The sum of their redundancies.
+        variance_factor: Its sigmas fit when multiplied by the root of this. None without
+            redundancy.
+    """
 
     group: str
     observations: int
@@ -79,7 +123,14 @@ class VarianceComponent(NamedTuple):
 
 
 class Orientation(NamedTuple):
-    """The bearing of the circle's zero from +x, turning as the network's angles do."""
+    """The orientation of one set of directions.
+
+    Attributes:
+        station: The point that they were observed from.
+        setup: What tells the set from others at that station.
+        value: The bearing of the circle's zero from +x, turning as the network's angles do.
+        sigma: Its standard deviation.
+    """
 
     station: str
     setup: int | str | None
@@ -88,7 +139,12 @@ class Orientation(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A number or an array, with the standard deviation of each element."""
+    """An extra unknown, or a quantity derived from the result.
+
+    Attributes:
+        value: A number or an array.
+        sigma: The standard deviation of each element.
+    """
 
     value: float | np.ndarray
     sigma: float | np.ndarray

@@ -1,55 +1,58 @@
 """The result of adjusting a network, in the user's names."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
+from jadjust.arrays import UserFunction
 from jadjust.engine import reliability
+from jadjust.engine.problem.linearizers import Linearizer
+from jadjust.engine.robust.settings import Robust
 from jadjust.errors import InputError
-from jadjust.network.adjustment import precision, quality
 from jadjust.network.adjustment.document import document
+from jadjust.network.adjustment.figures import AdjustmentFigures
 from jadjust.network.adjustment.influence import Influence, influence
-from jadjust.network.adjustment.records import (
-    AdjustedObservation,
-    AdjustedPoint,
-    Estimate,
-    Orientation,
-    RelativeEllipse,
-    Suspect,
-    VarianceComponent,
-)
-from jadjust.network.adjustment.solution import AdjustmentSettings, Solution, solve_network
+from jadjust.network.adjustment.records import Estimate, RelativeEllipse
+from jadjust.network.adjustment.solution import AdjustmentSettings, solve_network
 from jadjust.network.network import Network
 from jadjust.report.displayed import Displayed
 
 
-class Adjustment(Displayed):
-    """An adjusted network. Statistics are computed when they are first asked for.
+class Adjustment(AdjustmentFigures, Displayed):
+    """An adjusted network, which `ja.adjust` returns. `print` gives its summary.
 
-    Sigmas, ellipses and covariances are scaled by the estimated variance factor where
-    `aposteriori` is true. `fit` is the engine's result, and `layout` names its rows and columns.
+    Units are metres and radians. Lists such as `points`, `observations` and `suspects` are computed
+    when they are first asked for.
+
+    Attributes:
+        network: The network that was adjusted.
+        converged: Whether the coordinates can be used.
+        status: "converged", or the reason why not.
+        advice: What to do about that reason.
+        iterations: How many were taken in all.
+        dof: The degrees of freedom.
+        defect: How many motions a minimum-norm datum removed.
+        chi_square: vᵀPv, with the final weights.
+        variance_factor: `chi_square` over `dof`; None without redundancy.
+        aposteriori: Whether sigmas, ellipses and covariances are scaled by the variance factor.
+        excluded: What was left out, each with its `reason`.
+        notes: The warnings.
+        fit: The engine's result.
+        layout: Its `rows` give each of the fit's rows its observation, and its `coordinates`
+            each parameter's point and axis. The rest of it is internal.
+        settings: The arguments of `adjust`; internal.
+
+    Example:
+        >>> import jadjust as ja
+        >>> result = ja.adjust(ja.read("example:dam"))
+        >>> result.converged, result.dof, result.suspects
+        (True, 61, [])
+        >>> round(1000 * result.points["D4"].major, 1)  # in mm
+        0.5
     """
-
-    def __init__(self, solution: Solution) -> None:
-        self._solution = solution
-        self.layout, self.fit, self.settings = solution.layout, solution.fit, solution.settings
-        self.network = self.layout.network
-        self.status: str = solution.status.label
-        self.advice: str = solution.status.message
-        self.converged = bool(self.fit.converged)
-        self.iterations = solution.iterations
-        self.dof = int(self.fit.dof)
-        self.defect = self.layout.defect
-        self.chi_square = float(self.fit.chi_square)
-        self.variance_factor = self.chi_square / self.dof if self.dof > 0 else None
-        self.aposteriori = self.network.aposteriori and self.dof > 0
-        self.excluded = self.layout.excluded
-        self.notes = self.network.notes + self.layout.notes
-        self._scale = self.chi_square / self.dof if self.aposteriori else 1.0
 
     def __repr__(self) -> str:
         left_out = f", {len(self.excluded)} things left out" if self.excluded else ""
@@ -58,71 +61,12 @@ class Adjustment(Displayed):
             f"chi-square {self.chi_square:.6g} on {self.dof} degrees of freedom{left_out}>"
         )
 
-    @cached_property
-    def points(self) -> dict[str, AdjustedPoint]:
-        return {point.id: point for point in precision.points(self._solution, self._scale)}
-
-    @cached_property
-    def observations(self) -> list[AdjustedObservation]:
-        """Those that were used, in their order."""
-        return list(self.each_observation())
-
-    def each_observation(self) -> Iterator[AdjustedObservation]:
-        """The same one at a time, which saves memory on a very large network."""
-        return quality.observations(self._solution, self.columns)
-
-    @cached_property
-    def columns(self) -> dict[str, np.ndarray]:
-        """The numbers of `observations` as arrays, with NaN for None."""
-        return quality.columns(self._solution)
-
-    @cached_property
-    def global_test(self) -> reliability.GlobalTest | None:
-        return reliability.global_test(self.chi_square, self.dof, self.network.confidence)
-
-    @cached_property
-    def suspects(self) -> list[Suspect]:
-        """The observations that fail their test, worst first."""
-        return quality.suspects(self._solution)
-
-    @cached_property
-    def variance_components(self) -> list[VarianceComponent]:
-        return self._solution.variance_components()
-
-    @cached_property
-    def relative_ellipses(self) -> list[RelativeEllipse]:
-        """One for each pair of points, neither fixed, that an observation joins in plan."""
-        return list(self.each_relative_ellipse())
-
-    def each_relative_ellipse(self) -> Iterator[RelativeEllipse]:
-        return precision.relative_ellipses(self._solution, self._scale)
-
-    @property
-    def ellipse_scale(self) -> float:
-        """What turns a standard ellipse into one of the network's `confidence`."""
-        dof = self.dof if self.aposteriori else None
-        return reliability.ellipse_scale(self.network.confidence, dof)
-
-    @cached_property
-    def orientations(self) -> list[Orientation]:
-        table = self.layout.table
-        found = {key: self._estimate(table.coordinates + k) for key, k in table.setups.items()}
-        return [
-            Orientation(*key, estimate[0] % math.tau, estimate[1])
-            for key, estimate in found.items()
-            if estimate
-        ]
-
-    @cached_property
-    def unknowns(self) -> dict[str, Estimate]:
-        """The extra unknowns, such as a scale."""
-        found = {name: self._estimate(slot) for name, slot in self.layout.table.extras.items()}
-        return {name: Estimate(*estimate) for name, estimate in found.items() if estimate}
-
     def covariance(self, *names: str) -> np.ndarray:
-        """The covariance of the named points' coordinates, in turn, and of named unknowns.
+        """The joint covariance of some points' coordinates and extra unknowns.
 
-        A point brings those of x, y, z that it has in the result. Fixed ones have no variance.
+        Args:
+            names: The points and unknowns, in the order of the rows. A point brings those of
+                x, y, z that it has in the result. Fixed ones have no variance.
         """
         slots = np.concatenate(self._slots(names))
         parameters = self.layout.parameter_of[slots]
@@ -131,18 +75,19 @@ class Adjustment(Displayed):
         product = self._solution.covariance_times(picks)[parameters]
         return self._scale * np.where(parameters[:, None] >= 0, product, 0.0)
 
-    def derived(self, function: Callable[..., Any], *names: str) -> Estimate:
-        """The value and sigma of `function`, which is pure JAX, by automatic differentiation.
+    def derived(self, function: UserFunction, *names: str) -> Estimate:
+        """The value and sigma of any function of the result, by automatic differentiation.
 
-        It is given an array of coordinates for each point named, and a number for each unknown.
+        Args:
+            function: Pure JAX. It is given an array of coordinates for each point named, and a
+                number for each unknown, and returns a number or an array.
+            names: The points and unknowns, in the order of its arguments.
         """
-        import jax
-
         slots = self._slots(names)
         values = self._solution.values[np.concatenate(slots)]
         bounds = np.cumsum([0, *map(len, slots)]).tolist()
 
-        def flat(vector: Any) -> Any:
+        def flat(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
             parts = (
                 vector[low:high] if str(name) in self.network.points else vector[low]
                 for name, low, high in zip(names, bounds, bounds[1:], strict=False)
@@ -154,7 +99,12 @@ class Adjustment(Displayed):
         return Estimate(value[()], np.sqrt(np.maximum(variance, 0))[()])
 
     def relative_ellipse(self, first: str, second: str) -> RelativeEllipse:
-        """The same as in `relative_ellipses`, for any two points."""
+        """The same as in `relative_ellipses`, for any two points.
+
+        Args:
+            first: The name of one point.
+            second: The name of the other.
+        """
         first, second = str(first), str(second)
         slots = self._slots((first, second))
         for name, own in zip((first, second), slots, strict=True):
@@ -166,7 +116,14 @@ class Adjustment(Displayed):
         return RelativeEllipse((first, second), *map(float, reliability.error_ellipses(covariance)))
 
     def effect(self, observation: int) -> dict[str, dict[str, float]]:
-        """How a blunder of the minimal detectable size would move every coordinate."""
+        """How a blunder of the minimal detectable size would move every coordinate.
+
+        Args:
+            observation: The index in the network of the observation that would hold it.
+
+        Returns:
+            For each adjusted point, the shift along each of its adjusted axes.
+        """
         rows = np.flatnonzero(self.layout.rows == observation)
         if not len(rows):
             raise InputError(f"observation {observation} is not part of the adjustment")
@@ -181,16 +138,25 @@ class Adjustment(Displayed):
         return moved
 
     def influence(self, *names: str) -> Influence:
-        """How each observation and control coordinate moves these points (by default all).
+        """How each observation and control coordinate moves the adjusted coordinates.
 
         Robust weights are held at their final values.
+
+        Args:
+            names: The points whose coordinates are wanted; by default all.
         """
         return influence(self._solution, list(map(str, names)))
 
     def to_datum(self, points: Iterable[str] | None = None) -> "Adjustment":
-        """The S-transformation to the minimum-norm datum of `points` (by default all).
+        """The S-transformation to the minimum-norm datum of other points.
 
         The shape, the residuals and their tests stay. It is exact for any size of rotation.
+
+        Args:
+            points: The names of the points that carry the new datum; by default all.
+
+        Raises:
+            InputError: The fixed points constrain more than the datum, or there is none to choose.
         """
         network = self.network.with_datum(points)
         for name, found in self.points.items():
@@ -215,11 +181,8 @@ class Adjustment(Displayed):
             for key, value in document(self).items()
         }
 
-    def _estimate(self, slot: int) -> tuple[float, float] | None:
-        if (parameter := self.layout.parameter_of[slot]) < 0:
-            return None
-        variance = self._scale * self._solution.variances[parameter]
-        return float(self._solution.values[slot]), float(np.sqrt(variance))
+    def _lazy_dict(self) -> dict[str, Any]:
+        return document(self, indexed=True)
 
     def _slots(self, names: tuple[str, ...]) -> list[np.ndarray]:
         if not names:
@@ -239,8 +202,8 @@ class Adjustment(Displayed):
 def adjust(
     network: Network,
     *,
-    linearizer: Any = None,
-    robust: Any = None,
+    linearizer: Linearizer | None = None,
+    robust: Robust | str | bool | None = None,
     free: bool = False,
     scale_groups: bool = False,
     alpha: float = reliability.ALPHA,
@@ -248,10 +211,44 @@ def adjust(
 ) -> Adjustment:
     """Adjust all that the observations determine; `excluded` lists the rest, with reasons.
 
-    `robust` is a `Robust`, an estimator's name, or True for the default. `free` gives the
-    minimum-norm datum to any part that has none. `scale_groups` rescales each group's sigmas
-    until its variance component is 1. `alpha` and `power` belong to each observation's test.
+    Start coordinates are computed where they are missing. If the iteration does not converge,
+    the result says so, and a `NotConvergedWarning` is given.
+
+    Args:
+        network: From `ja.read`, or built with `ja.Network`.
+        linearizer: How derivatives are taken; by default `Autodiff()`.
+        robust: Down-weights outliers. It is a `Robust`, an estimator's name such as "huber", or
+            True for the default estimator.
+        free: Gives the minimum-norm datum to any part that has none.
+        scale_groups: Rescales each group's sigmas until its variance component is 1.
+        alpha: The false-alarm rate of each observation's test.
+        power: The chance that this test finds a minimal detectable bias.
+
+    Returns:
+        The coordinates with their precision, and the observations with their tests.
+
+    Raises:
+        InputError: An argument is wrong.
+        NotSolvedError: Most of the network has no datum, or nothing in it can be adjusted.
+
+    Example:
+        >>> import jadjust as ja
+        >>> network = ja.Network()
+        >>> network.add_point("A", z=100.0, fix="z")
+        >>> network.add_point("B", adj="z")
+        >>> for value in (1.002, 0.998, 1.003):
+        ...     _ = network.observe("dh", "A", "B", value=value, sigma=0.002)
+        >>> point = ja.adjust(network).points["B"]
+        >>> round(point.z, 4), round(point.sz, 4)
+        (101.001, 0.0015)
     """
-    reliability.noncentrality(alpha, power)
-    settings = AdjustmentSettings(linearizer, robust, free, scale_groups, alpha, power)
+    reliability.noncentrality(alpha, power)  # it refuses wrong values before the work
+    settings = AdjustmentSettings(
+        linearizer=linearizer,
+        robust=robust,
+        free=free,
+        scale_groups=scale_groups,
+        alpha=alpha,
+        power=power,
+    )
     return Adjustment(solve_network(network, settings))

@@ -5,12 +5,16 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jadjust.engine.fit import Fit
+from jadjust.engine.problem.definition import Problem
+from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.quality.suspects import HostFit
 from jadjust.engine.robust.estimators import DEFAULT, estimator
+from jadjust.engine.robust.settings import Robust
 from jadjust.engine.solve import solve
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
@@ -20,26 +24,39 @@ from jadjust.network.problem.definition import NetworkProblem, covariance_blocks
 from jadjust.network.problem.preparation import prepare
 from jadjust.network.starts.approximation import oriented, start_values
 
-_DATUM_ROUNDS = 8
-_SETTLED = 1e-7
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# The datum is taken again until no coordinate moves this many metres, or at most so often.
+_SETTLED, _DATUM_ROUNDS = 1e-7, 8
 # A variance factor this large may be a false minimum, and is worth a second start.
 _ABSURD = 1e4
 # So is a weight factor this small, if a start was this many metres off.
 _REJECTED, _FAR = 0.01, 1.0
-_SCALING_ROUNDS = 100
+# The second start must lower the misfit to this share, or it has found the same minimum.
+_BETTER = 0.99
+# A group with less redundancy than this has none, but for rounding.
+_NO_REDUNDANCY = 1e-6
+# Groups are rescaled until no sigma changes by this share, or at most so often.
+_SCALED, _SCALING_ROUNDS = 1e-5, 100
+# Sigmas that would shrink by more than this are running to zero, and are left as they are.
+_LEAST_SCALE = 1e-3
+_ROWS_AT_ONCE = 4096
 _GROUPS = dict.fromkeys(("dx", "dy", "dz"), "vector") | dict.fromkeys("xyz", "coordinates")
 
 
 class AdjustmentSettings(NamedTuple):
-    linearizer: Any
-    robust: Any
+    """The arguments of `adjust`."""
+
+    linearizer: Linearizer | None
+    robust: Robust | str | bool | None
     free: bool
     scale_groups: bool
     alpha: float
     power: float
 
     @property
-    def reweighting(self) -> Any:
+    def reweighting(self) -> Robust | None:
         """`robust` as a Robust, or None."""
         robust = "default" if self.robust is True else self.robust
         return estimator(robust) if isinstance(robust, str) else robust or None
@@ -53,8 +70,10 @@ class AdjustmentSettings(NamedTuple):
 
 @dataclass(eq=False)
 class Solution:
-    layout: NetworkProblem
-    fit: Any
+    """A network's fit. `iterations` counts those of all rounds of the datum."""
+
+    prepared: NetworkProblem
+    fit: Fit
     settings: AdjustmentSettings
     iterations: int
 
@@ -65,7 +84,7 @@ class Solution:
     @cached_property
     def values(self) -> np.ndarray:
         """The adjusted or fixed value of every slot."""
-        return self.layout.slot_values(np.asarray(self.fit.params))
+        return self.prepared.slot_values(np.asarray(self.fit.params))
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -90,21 +109,21 @@ class Solution:
             np.asarray(self.fit.residuals),
             np.asarray(self.fit.blunder_sigma),
             int(self.fit.dof),
-            self.layout.problem.datum,
+            self.prepared.problem.datum,
         )
 
     def without(self, blunders: np.ndarray) -> HostFit | None:
         """The plain adjustment of the observations less these blunders, if it converges."""
-        layout = self.layout
-        problem = layout.problem.replace(observed=layout.table.values[layout.rows] - blunders)
-        fit = _quietly(problem, layout.start, self.settings.linearizer, None)
-        return Solution(layout, fit, self.settings, 0).linearized if fit.converged else None
+        prepared = self.prepared
+        problem = prepared.problem.replace(observed=prepared.table.values[prepared.rows] - blunders)
+        fit = _quietly(problem, prepared.start, self.settings.linearizer, None)
+        return Solution(prepared, fit, self.settings, 0).linearized if fit.converged else None
 
     @cached_property
     def groups(self) -> tuple[list[str], np.ndarray]:
         """The names of the variance components, and the number of each row's one."""
-        given, numbers = self.layout.network.observations, {}  # type: ignore[var-annotated]
-        used = map(given.__getitem__, self.layout.rows.tolist())
+        numbers: dict[str, int] = {}
+        used = map(self.prepared.network.observations.__getitem__, self.prepared.rows.tolist())
         names = (o.group or _GROUPS.get(o.kind, o.kind) for o in used)
         members = np.array([numbers.setdefault(name, len(numbers)) for name in names])
         return list(numbers), members
@@ -117,29 +136,30 @@ class Solution:
         redundancies = np.bincount(members, np.asarray(self.fit.redundancy)).tolist()
         return [
             VarianceComponent(name, count, redundancy, max(share, 0) / redundancy)
-            if redundancy > 1e-6
+            if redundancy > _NO_REDUNDANCY
             else VarianceComponent(name, count, 0.0, None)
             for name, count, redundancy, share in zip(
                 names, np.bincount(members).tolist(), redundancies, shares, strict=True
             )
         ]
 
-    def _design(self) -> Any:
+    def _design(self) -> "csr_array":
         from scipy.sparse import coo_array
 
-        layout = self.layout
-        rows, columns, values = layout.design_matrix(np.asarray(self.fit.params))
+        prepared = self.prepared
+        rows, columns, values = prepared.design_matrix(np.asarray(self.fit.params))
         return coo_array(
-            (np.nan_to_num(values), (rows, columns)), shape=(len(layout.rows), len(layout.slots))
+            (np.nan_to_num(values), (rows, columns)),
+            shape=(len(prepared.rows), len(prepared.slots)),
         ).tocsr()
 
-    def _weight(self) -> Any:
+    def _weight(self) -> "csr_array":
         from scipy.sparse import coo_array
 
-        layout, entries, first = self.layout, [], 0
+        prepared, entries, first = self.prepared, [], 0
         roots = np.sqrt(np.asarray(self.fit.weight_factors))
-        blocks = covariance_blocks(layout.table, layout.row_of >= 0)
-        for block in blocks or [layout.table.sigmas[layout.rows] ** 2]:
+        blocks = covariance_blocks(prepared.table, prepared.row_of >= 0)
+        for block in blocks or [prepared.table.sigmas[prepared.rows] ** 2]:
             rows = first + np.arange(len(block))
             first += len(block)
             if block.ndim == 1:
@@ -159,8 +179,8 @@ def solve_network(network: NetworkData, settings: AdjustmentSettings) -> Solutio
     if not isinstance(network, NetworkData):
         raise InputError("adjust takes a Network; read a file first with jadjust.read(path)")
     _ = settings.reweighting  # a misspelt name is found before the work
-    layout = prepare(network, settings.free, settings.linearizer)
-    solution = _in_datum(layout, layout.start, settings)
+    prepared = prepare(network, settings.free, settings.linearizer)
+    solution = _in_datum(prepared, prepared.start, settings)
     solution = _or_from_computed_starts(solution)
     if settings.scale_groups:
         solution = _with_scaled_groups(solution)
@@ -174,74 +194,83 @@ def solve_network(network: NetworkData, settings: AdjustmentSettings) -> Solutio
 
 def each_row(*columns: np.ndarray) -> Iterator[tuple[Any, ...]]:
     """Rows of plain Python numbers with None for NaN, made a few thousand at a time."""
-    for first in range(0, len(columns[0]), 4096):
-        parts = [column[first : first + 4096] for column in columns]
-        yield from zip(*(np.where(np.isfinite(p), p, None).tolist() for p in parts), strict=True)  # type: ignore[call-overload]
+    for first in range(0, len(columns[0]), _ROWS_AT_ONCE):
+        parts = [column[first : first + _ROWS_AT_ONCE] for column in columns]
+        yield from zip(*map(with_none, parts), strict=True)
 
 
-def _quietly(problem: Any, start: np.ndarray, linearizer: Any, robust: Any) -> Any:
+def with_none(values: np.ndarray) -> list[float | None]:
+    """Plain Python numbers, with None for what is not finite."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
+def _quietly(
+    problem: Problem, start: np.ndarray, linearizer: Linearizer | None, robust: Robust | None
+) -> Fit:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotConvergedWarning)
         return solve(problem, start, linearizer=linearizer, robust=robust)
 
 
-def _in_datum(layout: NetworkProblem, start: np.ndarray, settings: AdjustmentSettings) -> Solution:
+def _in_datum(
+    prepared: NetworkProblem, start: np.ndarray, settings: AdjustmentSettings
+) -> Solution:
     """Solve. The datum's constraints are linear, so take them again until they hold there."""
     iterations = 0
     for rounds_left in reversed(range(_DATUM_ROUNDS)):
-        fit = _quietly(layout.problem, start, settings.linearizer, settings.reweighting)
+        fit = _quietly(prepared.problem, start, settings.linearizer, settings.reweighting)
         iterations += int(fit.iterations)
         params = np.asarray(fit.params)
-        if not (layout.defect and rounds_left and fit.converged):
+        if not (prepared.defect and rounds_left and fit.converged):
             break
-        if np.abs(params - start)[: len(layout.coordinates)].max() < _SETTLED:
+        if np.abs(params - start)[: len(prepared.coordinates)].max() < _SETTLED:
             break
-        null = layout.null_space(params)
-        if null.shape[1] != layout.defect:
+        null = prepared.null_space(params)
+        if null.shape[1] != prepared.defect:
             break
-        layout.set_datum(null)
+        prepared.set_datum(null)
         start = params
-    return Solution(layout, fit, settings, iterations)
+    return Solution(prepared, fit, settings, iterations)
 
 
 def _or_from_computed_starts(first: Solution) -> Solution:
     """Wrong approximate coordinates, such as x and y swapped, must not decide the result."""
-    layout, table, fit = first.layout, first.layout.table, first.fit
+    prepared, table, fit = first.prepared, first.prepared.table, first.fit
     doubted = table.adjusted & np.isfinite(table.given)
-    doubted[table.coordinates :] = doubted[layout.slots[layout.datum]] = False
+    doubted[table.coordinates :] = doubted[prepared.slots[prepared.datum]] = False
     if not doubted.any():
         return first
     misfit = _misfit(fit)
     # Reweighting hides a false minimum, by rejecting the observations that speak against it.
     hidden = np.min(np.asarray(fit.weight_factors)) < _REJECTED and (
         np.abs(first.values - table.given)[doubted].max() > _FAR
-        or np.abs(np.asarray(fit.residuals) / table.sigmas[layout.rows]).max() > _ABSURD**0.5
+        or np.abs(np.asarray(fit.residuals) / table.sigmas[prepared.rows]).max() > _ABSURD**0.5
     )
     if misfit < _ABSURD * max(int(fit.dof), 1) and not hidden:
         return first
-    usable = layout.row_of >= 0
+    usable = prepared.row_of >= 0
     values = start_values(table, usable, np.where(doubted, np.nan, table.given), free=False)
-    values = oriented(table, usable, np.where(np.isnan(values), layout.values, values))
-    layout = replace(layout, values=values, notes=list(layout.notes))
-    second = _in_datum(layout, layout.start, first.settings)
-    if not _misfit(second.fit) < 0.99 * misfit:
+    values = oriented(table, usable, np.where(np.isnan(values), prepared.values, values))
+    prepared = replace(prepared, values=values, notes=list(prepared.notes))
+    second = _in_datum(prepared, prepared.start, first.settings)
+    if not _misfit(second.fit) < _BETTER * misfit:
         return first
     errors = np.where(doubted, np.nan_to_num(np.abs(second.values - table.given)), 0)
-    layout.notes.append(
+    prepared.notes.append(
         "the approximate coordinates led astray, so computed ones were used; the worst is "
         f"point {table.names[int(np.argmax(errors)) // 3]}, {errors.max():.1f} m off"
     )
     return second
 
 
-def _misfit(fit: Any) -> float:
+def _misfit(fit: Fit) -> float:
     """Chi-square, in which an observation that lost its weight counts as three sigmas off."""
     lost = np.maximum(1 - np.asarray(fit.weight_factors), 0).sum()
-    return float(fit.chi_square) + 9 * lost if fit.converged else math.inf
+    return float(fit.chi_square) + 3**2 * lost if fit.converged else math.inf
 
 
 def _with_scaled_groups(solution: Solution) -> Solution:
-    layout, table = solution.layout, solution.layout.table
+    prepared, table = solution.prepared, solution.prepared.table
     names, members = solution.groups
     total = np.ones(len(names))
     # With less than one degree of freedom a component is mere noise, and tends to run to zero.
@@ -249,19 +278,19 @@ def _with_scaled_groups(solution: Solution) -> Solution:
     for _ in range(_SCALING_ROUNDS):
         components = solution.variance_components()
         factors = np.array([math.sqrt(c.variance_factor or 0) for c in components])
-        free &= total * factors > 1e-3
+        free &= total * factors > _LEAST_SCALE
         factors[~free] = 1
-        if np.abs(factors - 1).max() < 1e-5 or not solution.fit.converged:
+        if np.abs(factors - 1).max() < _SCALED or not solution.fit.converged:
             break
         total *= factors
-        table.sigmas[layout.rows] *= factors[members]
-        layout.problem = layout.problem.replace(sigma=table.sigmas[layout.rows])
-        solution = _in_datum(layout, np.asarray(solution.fit.params), solution.settings)
+        table.sigmas[prepared.rows] *= factors[members]
+        prepared.problem = prepared.problem.replace(sigma=table.sigmas[prepared.rows])
+        solution = _in_datum(prepared, np.asarray(solution.fit.params), solution.settings)
     else:
-        layout.notes.append("the variance components did not settle; join the weak groups")
+        prepared.notes.append("the variance components did not settle; join the weak groups")
     scaled = ", ".join(f"{name} by {scale:.4g}" for name, scale in zip(names, total, strict=True))
-    layout.notes.append(f"sigmas were multiplied: {scaled}")
+    prepared.notes.append(f"sigmas were multiplied: {scaled}")
     if not free.all():
         weak = ", ".join(np.array(names)[~free])
-        layout.notes.append(f"too little redundancy or misfit to estimate the sigmas of: {weak}")
+        prepared.notes.append(f"too little redundancy or misfit to estimate the sigmas of: {weak}")
     return solution

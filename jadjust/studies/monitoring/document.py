@@ -1,38 +1,57 @@
 """A monitoring result as the plain data of its JSON file."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jadjust.engine.reliability import error_ellipses
-from jadjust.network.adjustment.solution import each_row
+from jadjust.network.adjustment.solution import each_row, with_none
+from jadjust.network.model.series import Unusable
+from jadjust.studies.monitoring.analysis.baseline import Baseline
 from jadjust.studies.monitoring.analysis.velocity import Velocities
-
-if TYPE_CHECKING:
-    from jadjust.studies.monitoring.result import Monitoring
+from jadjust.studies.monitoring.settings import MonitoringSettings
 
 FORMAT, VERSION = "jadjust-epochs", 1
-VELOCITY_KEYS = [
-    "vx",
-    "vy",
-    "vz",
-    "sx",
-    "sy",
-    "sz",
-    "major",
-    "minor",
-    "major_angle",
-    "statistic",
-    "p_value",
-]
+_ELLIPSE = ["major", "minor", "major_angle"]
+VELOCITY_KEYS = ["vx", "vy", "vz", "sx", "sy", "sz", *_ELLIPSE, "statistic", "p_value"]
+_TESTS = ("network_test", "reference_test", "stable_test")
 
 
-def document(result: Monitoring) -> dict[str, Any]:
-    """The longest lists are iterators, so that they can be written as they are made."""
+class MonitoringFigures(Protocol):
+    """What is read of a `Monitoring`, which describes each."""
+
+    settings: MonitoringSettings
+    baseline: Baseline
+    points: list[str]
+    added: list[str]
+    notes: list[str]
+    unusable: list[Unusable]
+    joint: Velocities | None
+    coordinates: np.ndarray
+
+    @property
+    def latest(self) -> Mapping[str, NamedTuple]: ...
+    @property
+    def epochs(self) -> Sequence[NamedTuple]: ...
+    @property
+    def velocities(self) -> Velocities | None: ...
+    @property
+    def first_epochs(self) -> np.ndarray: ...
+    @property
+    def displacements(self) -> np.ndarray: ...
+    @property
+    def displacement_sigmas(self) -> np.ndarray: ...
+    @property
+    def statistics(self) -> np.ndarray: ...
+    @property
+    def moved(self) -> np.ndarray: ...
+
+
+def document(result: MonitoringFigures) -> dict[str, Any]:
+    """`series` is an iterator, so that it is written as it is made, and only if it is wanted."""
     settings, joint = result.settings, result.joint
+    displacements = [one._asdict() for one in result.latest.values()]
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -46,22 +65,20 @@ def document(result: Monitoring) -> dict[str, Any]:
         "hold_fixed": settings.hold_fixed,
         "ignore": list(settings.ignore),
         "notes": list(result.notes),
-        "moved": [name for name, one in result.latest.items() if one.moved],
+        "moved": [one["id"] for one in displacements if one["moved"]],
+        "added": len(result.added),
         "unusable": [one._asdict() for one in result.unusable],
         "points": list(_points(result)),
-        "displacements": [one._asdict() for one in result.latest.values()],
+        "displacements": displacements,
         "velocities": velocity_rows(result, result.velocities),
         "joint": None if joint is None else {"chi_square": joint.chi_square, "dof": joint.dof},
         "joint_velocities": velocity_rows(result, joint),
-        "epochs": (
-            {k: v._asdict() if hasattr(v, "_asdict") else v for k, v in epoch._asdict().items()}
-            for epoch in result.each_epoch()
-        ),
+        "epochs": list(map(_epoch, result.epochs)),
         "series": _series(result),
     }
 
 
-def velocity_rows(result: Monitoring, velocities: Velocities | None) -> list[dict[str, Any]]:
+def velocity_rows(result: MonitoringFigures, velocities: Velocities | None) -> list[dict[str, Any]]:
     if velocities is None:
         return []
     sigmas = np.sqrt(np.maximum(np.einsum("pii->pi", velocities.covariance), 0))
@@ -77,7 +94,14 @@ def velocity_rows(result: Monitoring, velocities: Velocities | None) -> list[dic
     ]
 
 
-def _points(result: Monitoring) -> Iterator[dict[str, Any]]:
+def _epoch(epoch: NamedTuple) -> dict[str, object]:
+    record = epoch._asdict()
+    for key in _TESTS:
+        record[key] = record[key] and record[key]._asdict()
+    return record
+
+
+def _points(result: MonitoringFigures) -> Iterator[dict[str, object]]:
     settings, counts = result.settings, np.isfinite(result.coordinates).any(2).sum(0).tolist()
     rows = zip(result.points, each_row(*result.baseline.coordinates.T), counts, strict=True)
     for number, (name, place, count) in enumerate(rows):
@@ -93,12 +117,11 @@ def _points(result: Monitoring) -> Iterator[dict[str, Any]]:
         }
 
 
-def _series(result: Monitoring) -> Iterator[dict[str, Any]]:
+def _series(result: MonitoringFigures) -> Iterator[dict[str, object]]:
     """For each point, lists that run along the epochs. An axis that it never has is None."""
 
     def listed(values: np.ndarray) -> list[float | None] | None:
-        known = np.isfinite(values)
-        return np.where(known, values, None).tolist() if known.any() else None  # type: ignore[call-overload]
+        return with_none(values) if np.isfinite(values).any() else None
 
     for number, name in enumerate(result.points):
         shifts, sigmas = result.displacements[:, number], result.displacement_sigmas[:, number]
