@@ -20,35 +20,36 @@ def _lengths(text: str) -> list[float]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("network", metavar="NETWORK", help="the network file")
+    add = parser.add_argument
+    add("network", metavar="NETWORK", help="the network file")
     outputs.add_options(parser, "compare")
-    parser.add_argument(
+    add(
         "--methods",
         type=options.names,
         metavar="A,B,...",
         help="of autodiff, secant, secant-central, secant-broyden, autodiff-undamped, "
         "secant-residual, secant-weighted and secant-previous (default: all)",
     )
-    parser.add_argument(
+    add(
         "--beta",
         type=options.probability,
         default=0.5,
         help="the published step's share of the residuals' norm (default: 0.5)",
     )
-    parser.add_argument(
+    add(
         "--starts",
         type=int,
         default=32,
         metavar="N",
         help="scattered starts at each distance; 0 for none (default: 32)",
     )
-    parser.add_argument(
+    add(
         "--distances",
         type=_lengths,
         metavar="M,M,...",
         help="the sigmas of their scatter, in metres (default: up to the network's extent)",
     )
-    parser.add_argument("--seed", type=int, default=0, help="of the scatter (default: 0)")
+    add("--seed", type=int, default=0, help="of the scatter (default: 0)")
     options.add_free_option(parser)
     options.add_reading_options(parser)
 
@@ -56,21 +57,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     outputs.check(arguments, [arguments.network])
     network = options.read_network(arguments)
-    options.warn_of(arguments.network, network.notes)
     compile_quickly(small=False)
 
     from jadjust.studies.comparison.run import compare
 
-    result = compare(
-        network,
-        methods=arguments.methods,
-        beta=arguments.beta,
-        distances=arguments.distances,
-        starts=arguments.starts,
-        seed=arguments.seed,
-        free=arguments.free,
-        progress=True,
-    )
+    settings = options.passed_on(arguments, "methods beta distances starts seed free")
+    result = compare(network, progress=True, **settings)
     outputs.write(arguments, result)
     print(result)
     return 0

@@ -6,6 +6,9 @@ import sys
 from functools import cache
 from pathlib import Path
 
+# With fewer observations than this, optimizing a program takes longer than it saves.
+SMALL_NETWORK = 5000
+# Beyond this many, the older half of the stored programs is deleted.
 _MOST_PROGRAMS = 1000
 
 

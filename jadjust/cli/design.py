@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from jadjust.cli import options, outputs
-from jadjust.cli.compilation import compile_quickly
+from jadjust.cli.compilation import SMALL_NETWORK, compile_quickly
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
 
 SUMMARY = "Predict the quality of a planned network, and choose repetitions and places."
@@ -70,30 +70,18 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("--move names one point twice")
     network = options.read_network(arguments, planned=True)
     searches = bool(move or arguments.budget)
-    compile_quickly(small=not searches and len(network.observations) < 5000)
+    compile_quickly(small=not searches and len(network.observations) < SMALL_NETWORK)
 
     from jadjust.formats.writing import write
-    from jadjust.report.design_text import summary
+    from jadjust.report.terminal import summary
     from jadjust.studies.design.run import design
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotConvergedWarning)  # it becomes the error below
-        result = design(
-            network,
-            budget=arguments.budget,
-            move=move,
-            criterion=arguments.criterion,
-            targets=arguments.targets,
-            min_redundancy=arguments.min_redundancy,
-            min_repetitions=arguments.min_repetitions,
-            max_repetitions=arguments.max_repetitions,
-            whole_sets=arguments.whole_sets,
-            min_sight=arguments.min_sight,
-            free=arguments.free,
-            alpha=arguments.alpha,
-            power=arguments.power,
-            progress=True,
-        )
+    goal = options.passed_on(arguments, "budget criterion targets free alpha power")
+    limits = options.passed_on(
+        arguments, "min_redundancy min_repetitions max_repetitions whole_sets min_sight"
+    )
+    with warnings.catch_warnings(action="ignore", category=NotConvergedWarning):  # an error below
+        result = design(network, move=move, progress=True, **goal, **limits)
     options.warn_of(arguments.network, result.notes)
     if result.before.excluded:
         options.warn(f"{arguments.network}: parts were left out; the summary lists them")

@@ -7,13 +7,15 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jadjust.cli import options, outputs
 from jadjust.cli.compilation import compile_quickly
 from jadjust.errors import InputError, NotConvergedWarning
 
 if TYPE_CHECKING:
+    from jadjust.network.model.series import Epochs
+    from jadjust.network.network import Network
     from jadjust.studies.monitoring.result import Monitoring
 
 SUMMARY = "Adjust many epochs of one network, and find what moved."
@@ -22,6 +24,8 @@ EXAMPLES = """\
   jadjust epochs sights.csv --reference "R*" --robust --csv series.csv
   jadjust epochs tonight.csv --state slope.state --json slope.json"""
 _MOST_WARNINGS = 10
+# Up to so many bytes of input, a program is optimized not at all, and only a little.
+_SMALL_INPUT, _MIDDLING_INPUT = 2**18, 2**24
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -81,13 +85,13 @@ def run(arguments: argparse.Namespace) -> int:
     if not arguments.files and version is None:
         raise InputError("name the files of the epochs, or a --state that exists")
     sizes = [os.path.getsize(path) for path in arguments.files if os.path.isfile(path)]
-    if sum(sizes) < 2**24:
-        compile_quickly(small=sum(sizes) < 2**18 and not arguments.robust)
+    if sum(sizes) < _MIDDLING_INPUT:
+        compile_quickly(small=sum(sizes) < _SMALL_INPUT and not arguments.robust)
 
     from jadjust.formats.csv import epoch_tables
     from jadjust.formats.csv.output import write_csv
     from jadjust.formats.states.files import save_state
-    from jadjust.report.epochs_text import summary
+    from jadjust.report.terminal import summary
     from jadjust.studies.monitoring.document import document
 
     result = _analysed(arguments, None if version is None else _earlier(state))
@@ -106,7 +110,7 @@ def run(arguments: argparse.Namespace) -> int:
         write_csv(arguments.csv, epoch_tables.series_rows(result))
     if arguments.csv_points:
         write_csv(arguments.csv_points, epoch_tables.point_rows(result))
-    sys.stdout.write(summary(result, arguments.full))
+    sys.stdout.write(summary(document(result), arguments.full))
     return 0
 
 
@@ -116,25 +120,15 @@ def _analysed(arguments: argparse.Namespace, previous: Monitoring | None) -> Mon
     from jadjust.formats.epoch_reader import read_epochs
     from jadjust.studies.monitoring.run import epochs
 
-    def chosen(names: str) -> dict:
-        return {name: getattr(arguments, name) for name in names.split()}
-
-    source: Any = []
-    if arguments.files:
-        with tqdm(
-            arguments.files, desc="reading", unit=" files", leave=False, disable=None
-        ) as files:
-            reading = chosen("times encoding points angle_unit axes decimal date_order gap")
+    reading = options.passed_on(arguments, f"{options.READING} times date_order gap")
+    source: Epochs | list[Network] = []
+    if paths := arguments.files:
+        with tqdm(paths, desc="reading", unit=" files", leave=False, disable=None) as files:
             source = read_epochs(files, **reading)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotConvergedWarning)  # the summary lists them
-        return epochs(
-            source,
-            **chosen("reference ignore method alpha hold_fixed robust joint"),
-            linearizer=options.chosen_linearizer(arguments),
-            previous=previous,
-            progress=True,
-        )
+    settings = options.passed_on(arguments, "reference ignore method alpha hold_fixed robust joint")
+    linearizer = options.chosen_linearizer(arguments)
+    with warnings.catch_warnings(action="ignore", category=NotConvergedWarning):  # in the summary
+        return epochs(source, linearizer=linearizer, previous=previous, progress=True, **settings)
 
 
 def _earlier(path: str) -> Monitoring:

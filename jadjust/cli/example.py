@@ -65,34 +65,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from jadjust.formats.starters import FILES
-    from jadjust.output import check_writable, write_text
 
     name = "adjust" if arguments.name == "dam" else arguments.name
     chosen = list(STARTERS.values()) if name == "all" else [STARTERS[name]]
     folder = Path(arguments.folder)
     texts = {folder / file: FILES[file].text() for files, _ in chosen for file in files}
+    new = _write_missing(folder, texts)
+    print("Generated files, of no real survey:")
+    width = max(len(path.name) for path in texts)
+    for path in texts:
+        kept = "" if path in new else " (already there)"
+        print(f"  {path.name:<{width}}  {FILES[path.name].about}{kept}")
+    change = [] if folder.samefile(".") else [f"cd {shlex.quote(str(folder))}"]
+    print("\nTry:", *change, *(line for _, lines in chosen for line in lines), sep="\n  ")
+    return 0
+
+
+def _write_missing(folder: Path, texts: dict[Path, str]) -> list[Path]:
+    """The files that were written. None is, if one exists with other content."""
+    from jadjust.output import check_writable, write_text
+
     try:
-        kept = [path for path in texts if os.path.lexists(path)]
-        for path in kept:
-            if not path.is_file() or path.read_bytes() != texts[path].encode():
+        for path, text in texts.items():
+            if os.path.lexists(path) and not (
+                path.is_file() and path.read_bytes() == text.encode()
+            ):
                 raise InputError(
                     f"{path}: it exists, and is not the example; choose another folder"
                 )
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot use it as a folder: {error.strerror}") from None
-    new = [path for path in texts if path not in kept]
+    new = [path for path in texts if not os.path.lexists(path)]
     for path in new:
         check_writable(path)
     for path in new:
         write_text(path, texts[path])
-
-    print("Generated files, of no real survey:")
-    width = max(len(path.name) for path in texts)
-    for path in texts:
-        print(
-            f"  {path.name:<{width}}  {FILES[path.name].about}{' (already there)' * (path in kept)}"
-        )
-    change = [] if folder.samefile(".") else [f"cd {shlex.quote(str(folder))}"]
-    print("\nTry:", *change, *(line for _, lines in chosen for line in lines), sep="\n  ")
-    return 0
+    return new

@@ -13,31 +13,35 @@ import re
 import sys
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled, Wrapped
+from jax.tree_util import PyTreeDef
 
 import jadjust
+from jadjust.arrays import PyTree
 from jadjust.output import atomic
 
 # A function of a module is known by its name. Any other address makes a key worthless.
 _FUNCTION = re.compile(r"<function (\w+) at 0x[0-9a-fA-F]+>")
+_DIGEST_BYTES = 32  # a file begins with the SHA-256 of the rest
 
 
 class Executables:
     """Only for programs that consist of the package's own functions."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.loaded = folder, {}  # type: ignore[var-annotated]
+        self.folder = folder
+        self.loaded: dict[str, Compiled] = {}
 
-    def __call__(self, jitted: Any, arguments: tuple[Any, ...], static: set[int]) -> Any:
+    def __call__(self, jitted: Wrapped, arguments: tuple[PyTree, ...], static: set[int]) -> PyTree:
         dynamic = [value for place, value in enumerate(arguments) if place not in static]
         leaves, tree = jax.tree.flatten((tuple(dynamic), {}))
         settings = [arguments[place] for place in sorted(static)]
-        described = f"{jitted.__module__} {jitted.__name__} {settings} {tree}"
+        described = f"{jitted.__module__} {getattr(jitted, '__name__', jitted)} {settings} {tree}"
         key = _FUNCTION.sub(r"\1", f"{described} {list(map(jax.typeof, leaves))}")
         if " at 0x" in key:
             return jitted(*arguments)
@@ -48,18 +52,19 @@ class Executables:
         return self.loaded[key](*dynamic)
 
 
-def _load(path: Path, tree: Any) -> Any:
+def _load(path: Path, tree: PyTreeDef) -> Compiled | None:
     # Whatever is wrong with a stored program, compiling it again is the remedy.
     with contextlib.suppress(Exception):
         stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+        digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if hashlib.sha256(content).digest() == digest:
             _link_lapack()
-            program, results = pickle.loads(stored[32:])
+            program, results = pickle.loads(content)
             return serialize_executable.deserialize_and_load(program, tree, results)
     return None
 
 
-def _store(path: Path, compiled: Any) -> Any:
+def _store(path: Path, compiled: Compiled) -> Compiled:
     with contextlib.suppress(Exception):
         program, _, results = serialize_executable.serialize(compiled)
         content = pickle.dumps((program, results))

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-_PAUSE = 0.2
+_PAUSE = 0.2  # the seconds between two attempts
 
 
 @contextmanager

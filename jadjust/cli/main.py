@@ -19,17 +19,10 @@ from jadjust.cli.options import warn
 from jadjust.errors import InputError, NotSolvedError
 
 # Each is a module here with SUMMARY, EXAMPLES, add_arguments(parser) and run(arguments) -> int.
-COMMANDS = [
-    "adjust",
-    "study",
-    "epochs",
-    "compare",
-    "design",
-    "example",
-]
+COMMANDS = ["adjust", "study", "epochs", "compare", "design", "example"]
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
-_M_ARENA_MAX = -8
+_M_ARENA_MAX = -8  # from glibc's malloc.h
 _EPILOG = """\
 examples:
   jadjust example adjust
@@ -80,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The matrices are small, and on a busy machine waiting BLAS threads cost far more.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         with insistent(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: warn(str(message))  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
             status: int = arguments.run(arguments)
         sys.stdout.flush()
         return status

@@ -8,7 +8,18 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jadjust.engine.problem.linearizers import Linearizer
     from jadjust.network.network import Network
+
+# The `add_argument` of a parser, or of one of its groups.
+AddArgument = Callable[..., object]
+# The options of `add_reading_options`.
+READING = "encoding points angle_unit axes decimal"
+
+
+def passed_on(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
+    """The options with these names, as the keyword arguments of the same names."""
+    return {name: getattr(arguments, name) for name in names.split()}
 
 
 def warn(message: str) -> None:
@@ -34,18 +45,12 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
 
 
 def read_network(arguments: argparse.Namespace, planned: bool = False) -> Network:
-    """Read with the options of `add_reading_options`."""
+    """Read the network, and warn of what its file holds amiss. A design gives its own warnings."""
     from jadjust.formats.reading import read
 
-    return read(
-        arguments.network,
-        encoding=arguments.encoding,
-        points=arguments.points,
-        angle_unit=arguments.angle_unit,
-        axes=arguments.axes,
-        decimal=arguments.decimal,
-        planned=planned,
-    )
+    network = read(arguments.network, planned=planned, **passed_on(arguments, READING))
+    warn_of(arguments.network, [] if planned else network.notes)
+    return network
 
 
 def add_free_option(parser: argparse.ArgumentParser) -> None:
@@ -63,11 +68,11 @@ def add_linearizer_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def chosen_linearizer(arguments: argparse.Namespace) -> Any:
-    import jadjust
+def chosen_linearizer(arguments: argparse.Namespace) -> Linearizer:
+    from jadjust.engine.problem.linearizers import Autodiff, Secant
 
     # One-sided differences settle 0.05 mm beside the minimum on a long, weak corridor.
-    return jadjust.Secant(central=True) if arguments.linearizer == "secant" else jadjust.Autodiff()
+    return Secant(central=True) if arguments.linearizer == "secant" else Autodiff()
 
 
 def add_robust_option(parser: argparse.ArgumentParser) -> None:
@@ -80,14 +85,13 @@ def add_robust_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_test_options(add: Callable[..., Any], tests: str, finding: str) -> None:
-    """`add` is the `add_argument` of a parser or of one of its groups."""
-    for flag, default, text in (
-        ("--alpha", 0.001, f"the false-alarm rate of {tests}"),
-        ("--power", 0.8, f"the chance of finding {finding}"),
-    ):
-        text += " (default: %(default)s)"
-        add(flag, type=probability, default=default, metavar="P", help=text)
+def add_test_options(add: AddArgument, tests: str, finding: str) -> None:
+    add_probability(add, "--alpha", 0.001, f"the false-alarm rate of {tests}")
+    add_probability(add, "--power", 0.8, f"the chance of finding {finding}")
+
+
+def add_probability(add: AddArgument, flag: str, default: float, text: str) -> None:
+    add(flag, type=probability, default=default, metavar="P", help=f"{text} (default: {default})")
 
 
 def probability(text: str) -> float:

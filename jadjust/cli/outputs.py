@@ -3,11 +3,13 @@
 import argparse
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from jadjust.cli.options import warn
 from jadjust.errors import InputError
 from jadjust.report import catalog
+
+SomeResult = TypeVar("SomeResult", bound=catalog.Result)
 
 
 def add_options(parser: argparse.ArgumentParser, topic: str) -> None:
@@ -46,13 +48,15 @@ def check(arguments: argparse.Namespace, inputs: Sequence[str], *more: str | Non
 
 
 def write(
-    arguments: argparse.Namespace, result: Any, lazy: Callable[[Any], Any] | None = None
+    arguments: argparse.Namespace,
+    result: SomeResult,
+    streamed: Callable[[SomeResult], catalog.Document] = catalog.document_of,
 ) -> None:
-    """`result` may be its own `to_dict()`. `lazy(result)` is that with iterators for long lists."""
+    """`streamed(result)` is what the JSON file holds, and may have iterators for long lists."""
     from jadjust.output import atomic, write_json
 
     if arguments.json:
-        write_json(arguments.json, (lazy or catalog.document_of)(result))
+        write_json(arguments.json, streamed(result))
     if not (arguments.html or arguments.plot):
         return
     from jadjust.report import views

@@ -2,11 +2,14 @@
 
 import argparse
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jadjust.cli import options, outputs, study_values
 from jadjust.cli.compilation import compile_quickly
 from jadjust.errors import InputError, NotSolvedError
+
+if TYPE_CHECKING:
+    from jadjust.network.network import Network
 
 SUMMARY = "Compare estimators on a network by Monte Carlo simulation."
 EXAMPLES = """\
@@ -79,12 +82,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="S", help="(default: 0)")
 
     add = parser.add_argument_group("how it is judged").add_argument
-    for flag, default, text in (
-        ("--confidence", 0.95, "the level of the intervals and ellipses"),
-        ("--excluded-below", 0.5, "the weight factor that counts as an exclusion"),
-    ):
-        text += " (default: %(default)s)"
-        add(flag, type=options.probability, default=default, metavar="P", help=text)
+    options.add_probability(add, "--confidence", 0.95, "the level of the intervals and ellipses")
+    options.add_probability(
+        add, "--excluded-below", 0.5, "the weight factor that counts as an exclusion"
+    )
     options.add_test_options(add, "each test, for minimal biases", "a minimal bias")
     add(
         "--breakdown-sigmas",
@@ -127,7 +128,6 @@ def run(arguments: argparse.Namespace) -> int:
     if len(dict(arguments.sweep)) < len(arguments.sweep):
         raise InputError("--sweep names a setting twice; list its values with commas")
     network = options.read_network(arguments)
-    options.warn_of(arguments.network, network.notes)
     if arguments.replay is not None:
         more = [arguments.checkpoint, arguments.scheduler, arguments.html, arguments.plot]
         if any(more) or any(tables.values()):
@@ -139,7 +139,7 @@ def run(arguments: argparse.Namespace) -> int:
     from jadjust.formats.csv.output import write_csv
     from jadjust.formats.csv.study_tables import table
     from jadjust.formats.states.checkpoint import Checkpoint
-    from jadjust.report.study_text import summary
+    from jadjust.report.terminal import summary
     from jadjust.studies.montecarlo.running import study
 
     result = study(
@@ -163,19 +163,18 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _replay(network: Any, arguments: argparse.Namespace) -> int:
+def _replay(network: "Network", arguments: argparse.Namespace) -> int:
     compile_quickly(small=False)
 
     from jadjust.output import write_json
-    from jadjust.report.study_text import replayed
+    from jadjust.report.content.study import replay_report
+    from jadjust.report.terminal import as_text
     from jadjust.studies.montecarlo.result import heading, replay
     from jadjust.studies.montecarlo.running import set_up
     from jadjust.studies.montecarlo.settings import StudySettings
 
-    settings, linearizer = (
-        StudySettings.of(**_settings(arguments)),
-        options.chosen_linearizer(arguments),
-    )
+    settings = StudySettings.of(**_settings(arguments))
+    linearizer = options.chosen_linearizer(arguments)
     experiment = set_up(network, None, settings, arguments.free, linearizer)[0]
     document = heading(experiment, "jadjust-study-replay") | {
         "labels": [one["label"] for one in experiment.subject.names.observations],
@@ -183,7 +182,7 @@ def _replay(network: Any, arguments: argparse.Namespace) -> int:
     }
     if arguments.json:
         write_json(arguments.json, document)
-    sys.stdout.write(replayed(document))
+    sys.stdout.write(as_text(replay_report(document)))
     return 0
 
 
@@ -192,5 +191,5 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
 
     from jadjust.studies.montecarlo.settings import StudySettings
 
-    given = {field.name: getattr(arguments, field.name) for field in fields(StudySettings)}
-    return given | {"sweep": dict(arguments.sweep)}
+    names = " ".join(field.name for field in fields(StudySettings))
+    return options.passed_on(arguments, names) | {"sweep": dict(arguments.sweep)}

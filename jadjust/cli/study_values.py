@@ -3,14 +3,13 @@
 import argparse
 import math
 from decimal import Decimal
-from typing import Any
 
 from jadjust.cli import options
 
-_LONGEST_LIST = 10_000
+_LONGEST_LIST = 10_000  # a longer range is surely mistyped
 
 
-def number(text: str) -> Any:
+def number(text: str) -> float:
     value = _decimal(text)
     return int(value) if value == int(value) else float(value)
 
@@ -25,7 +24,7 @@ def _decimal(text: str) -> Decimal:
     return value
 
 
-def _numbers(text: str) -> list[Any]:
+def _numbers(text: str) -> list[float]:
     """One number, or FROM:TO:STEP with both ends; the step is 1 unless given."""
     if ":" not in text:
         return [number(text)]
@@ -35,7 +34,7 @@ def _numbers(text: str) -> list[Any]:
     return [number(str(first + k * step)) for k in range(int((last - first) / step) + 1)]
 
 
-def outliers(text: str) -> list[Any]:
+def outliers(text: str) -> list[float]:
     found = []
     for part in options.names(text):
         found += (values := _numbers(part))
@@ -44,24 +43,24 @@ def outliers(text: str) -> list[Any]:
     return found
 
 
-def magnitudes(text: str) -> list[Any]:
-    found: list[Any] = []
+def magnitudes(text: str) -> list[float | tuple[float, ...]]:
+    found: list[float | tuple[float, ...]] = []
     for part in options.names(text):
         found += [tuple(map(number, part.split("..")))] if ".." in part else _numbers(part)
     return found
 
 
-def positions(text: str) -> Any:
+def positions(text: str) -> str | list[float]:
     if text in ("random", "each"):
         return text
     return [row for part in options.names(text) for row in _numbers(part)]
 
 
-def sweep(text: str) -> tuple[str, list[Any]]:
+def sweep(text: str) -> tuple[str, list[str | float]]:
     name, _, listed = text.partition("=")
     if not listed:
         raise argparse.ArgumentTypeError("write a setting and its values, such as k=4,5,6")
-    values: list[Any] = []
+    values: list[str | float] = []
     for part in options.names(listed):
         values += [part] if part[0].isalpha() or "/" in part else _numbers(part)
     return name.strip().lower(), values

@@ -1,16 +1,17 @@
-"""What can be drawn of each kind of result. Importing this imports nothing heavy."""
+"""The kinds of result, and what can be drawn of each. Importing this imports nothing heavy."""
 
 import json
 import os
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from jadjust.errors import InputError
 
+# Parsed JSON: what `to_dict()` returns, or one record of its lists.
 Document = dict[str, Any]
 
-# A topic is a module of `pages` and of `plots`, and a plot is a function there. The first plot
+# A topic is a module of `content` and of `plots`, and a plot is a function there. The first plot
 # that has something to show is the default.
 PLOTS = {
     "adjustment": ("network", "detail", "heights", "residuals", "reliability"),
@@ -27,8 +28,16 @@ class NothingToDraw(InputError):
     """The result lacks what this plot shows."""
 
 
-def document_of(result: Any) -> Document:
-    """The plain data of a result, of its `to_dict()`, or of its JSON file."""
+class Documented(Protocol):
+    def to_dict(self) -> Document: ...
+
+
+# The result of a command, its `to_dict()`, or the path of its JSON file.
+Result = Documented | Document | str | os.PathLike[str]
+
+
+def document_of(result: object, lazy: bool = False) -> Document:
+    """The plain data of a `Result`. With `lazy`, its long lists may be read only once."""
     if isinstance(result, str | os.PathLike):
         try:
             result = json.loads(Path(result).read_bytes())
@@ -36,7 +45,8 @@ def document_of(result: Any) -> Document:
             raise InputError(f"{result}: cannot read it: {error.strerror}") from None
         except ValueError:
             raise InputError(f"{result}: this is not a file that --json wrote") from None
-    document = result.to_dict() if hasattr(result, "to_dict") else result
+    method = getattr(result, "_lazy_dict" if lazy else "to_dict", None)
+    document = method() if method else result
     if not isinstance(document, dict) or topic_of(document) not in PLOTS:
         raise InputError(
             "give the result of adjust, study, epochs, compare or design, or its JSON file, "

@@ -1,21 +1,34 @@
 """The lists of a result as pandas data frames."""
 
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jadjust.errors import InputError
-from jadjust.report.catalog import Document, document_of, topic_of
-from jadjust.report.wording import Record
+from jadjust.report.catalog import Document, Result, document_of, topic_of
 
 _MAIN = {"adjustment": "points", "design": "points", "epochs": "displacements"}
+_LISTS_OF_TEXT = ("notes", "moved", "ignore", "angular_kinds", "excluded_by_reason")
 _OF_MEMBERS = ("iterations", "chi_square", "dof")
 _OF_OBSERVATIONS = ("residuals", "redundancy", "standardized", "weight_factors")
+# The label of each of the engine's status codes, in their order.
+STATUSES = "converged max-iterations singular not-finite stalled max-reweightings diverged cycling"
 
 
-def frame(result: Any, table: str | None) -> pd.DataFrame:
-    if hasattr(result, "weight_factors") and table is None:
+@runtime_checkable
+class FitFigures(Protocol):
+    """What tells a `Fit` from the other results."""
+
+    @property
+    def params(self) -> object: ...
+    @property
+    def status(self) -> ArrayLike: ...
+
+
+def frame(result: Result | FitFigures, table: str | None) -> pd.DataFrame:
+    if isinstance(result, FitFigures) and table is None:
         return _of_fit(result)
     document = document_of(result)
     topic = topic_of(document)
@@ -24,7 +37,7 @@ def frame(result: Any, table: str | None) -> pd.DataFrame:
     offered = [
         key
         for key, value in tables.items()
-        if isinstance(value, list) and key not in ("notes", "moved", "ignore", "angular_kinds")
+        if isinstance(value, list) and key not in _LISTS_OF_TEXT
         if all(isinstance(one, dict) for one in value)
     ]
     if name not in offered:
@@ -39,9 +52,9 @@ def frame(result: Any, table: str | None) -> pd.DataFrame:
     return found.set_index("id") if "id" in found and name != "excluded" else found
 
 
-def _flat(record: Record) -> Record:
+def _flat(record: Document) -> Document:
     """An interval becomes two columns, and a nested record one for each of its keys."""
-    flat: Record = {}
+    flat: Document = {}
     for key, value in record.items():
         if key.endswith("_interval"):
             name = key.removesuffix("_interval")
@@ -66,16 +79,14 @@ def _series(document: Document) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
 
-def _of_fit(fit: Any) -> pd.DataFrame:
+def _of_fit(fit: FitFigures) -> pd.DataFrame:
     """A row for each observation of one fit, or for each member of a batch."""
     from jax.tree_util import keystr, tree_leaves_with_path
-
-    from jadjust.engine.status import Status
 
     status = np.asarray(fit.status)
     if not status.ndim:
         return pd.DataFrame({name: np.ravel(getattr(fit, name)) for name in _OF_OBSERVATIONS})
-    columns: Record = {"status": [Status(code).label for code in status.ravel().tolist()]}
+    columns = {"status": np.array(STATUSES.split(), object)[status.ravel()]}
     columns |= {name: np.ravel(getattr(fit, name)) for name in _OF_MEMBERS}
     for path, leaf in tree_leaves_with_path(fit.params):
         name, values = keystr(path, simple=True, separator=".") or "params", np.asarray(leaf)

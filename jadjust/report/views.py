@@ -3,25 +3,53 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from jadjust.errors import InputError
 from jadjust.output import FilePath, atomic, check_writable, write_text
 from jadjust.report import catalog
-from jadjust.report.catalog import Document
+from jadjust.report.catalog import Document, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+    from jadjust.report.frames import FitFigures
+
 
 def plot(
-    result: Any, name: str | None = None, *, path: FilePath | None = None, **options: Any
+    result: Result,
+    name: str | None = None,
+    *,
+    path: FilePath | None = None,
+    **options: str | Sequence[str] | None,
 ) -> Figure:
-    """The named plot of a result, or its main one, as a matplotlib figure.
+    """Draw one plot of a result. It needs matplotlib, but no screen and no pyplot.
 
-    With a `path` that ends in .png, .svg or .pdf, it is also written there. An adjustment's
-    "detail" takes `around=`, a point's name; the "series" of epochs takes `points=`.
+    Args:
+        result: That of `adjust`, `study`, `epochs`, `compare` or `design`, its `to_dict()`, or
+            the path of its JSON file.
+        name: Which plot; by default the first of these that has something to show.
+            An adjustment has "network", "detail", "heights", "residuals" and "reliability".
+            A study has "power", "rmse", "breakdown" and "biases".
+            Epochs have "displacements", "heights", "series", "velocities" and "tests".
+            A comparison has "convergence" and "starts".
+            A design has "network", "precision" and "reliability".
+        path: A file to write it to, whose name ends in .png, .svg or .pdf.
+        options: "detail" takes `around=`, a point's name, and "series" takes `points=`.
+
+    Returns:
+        A matplotlib figure, which shows itself in a notebook.
+
+    Raises:
+        InputError: There is no such plot, it has nothing to show, or matplotlib is missing.
+
+    Example:
+        >>> import jadjust as ja
+        >>> result = ja.adjust(ja.read("example:dam"))
+        >>> ja.plot(result, "detail", around="D4", path="crest.svg").get_suptitle()
+        'Around D4'
     """
     catalog.require("a plot", "matplotlib")
     from jadjust.report.plots.base import draw
@@ -39,33 +67,65 @@ def plot(
     return figure
 
 
-def page(result: Any, path: FilePath) -> None:
-    """Write the report of a result as one HTML file that needs no other."""
+def page(result: Result, path: FilePath) -> None:
+    """Write the report of a result as one HTML file that needs no other.
+
+    It opens with the verdict, then shows every plot that applies, then the tables.
+
+    Args:
+        result: That of `adjust`, `study`, `epochs`, `compare` or `design`, its `to_dict()`, or
+            the path of its JSON file.
+        path: The file to write. It is replaced only once the new one is complete.
+
+    Returns:
+        None.
+
+    Raises:
+        InputError: `path` is an input or cannot be written, or jinja2 or matplotlib is missing.
+
+    Example:
+        >>> import jadjust as ja
+        >>> from pathlib import Path
+        >>> ja.page(ja.adjust(ja.read("example:dam")), "report.html")
+        >>> "Global test at 95%" in Path("report.html").read_text(encoding="utf-8")
+        True
+    """
     catalog.require("an HTML page", "jinja2", "matplotlib")
-    from jadjust.report.pages.rendering import whole_page
+    from jadjust.report.page import whole_page
 
     document = catalog.document_of(result)
     check_writable(path, _inputs(result, document))
     write_text(path, whole_page(document))
 
 
-def to_pandas(result: Any, table: str | None = None) -> DataFrame:
-    """One of the lists in a result's JSON file, or its main one, in metres and radians."""
+def to_pandas(result: Result | FitFigures, table: str | None = None) -> DataFrame:
+    """One of the lists in a result's JSON file as a data frame, in metres and radians.
+
+    Args:
+        result: That of `adjust`, `study`, `epochs`, `compare` or `design`, its `to_dict()`, or
+            the path of its JSON file. A `Fit` gives its observations, and a batch its members.
+        table: The key of the list, such as "observations". The default is "points" for an
+            adjustment or a design, "displacements" for epochs, and otherwise "rows".
+
+    Returns:
+        A row for each record. Points are indexed by name, and an interval becomes the columns
+        `_low` and `_high`.
+
+    Raises:
+        InputError: The result has no such list, or pandas is missing.
+
+    Example:
+        >>> import jadjust as ja
+        >>> observations = ja.to_pandas(ja.adjust(ja.read("example:dam")), "observations")
+        >>> len(observations), round(observations["redundancy"].sum())
+        (84, 61)
+    """
     catalog.require("a data frame", "pandas")
     from jadjust.report.frames import frame
 
     return frame(result, table)
 
 
-def notebook(result: Any) -> str | None:
-    """What `_repr_html_` returns. None makes the notebook show the plain `repr`."""
-    if catalog.missing("jinja2", "matplotlib"):
-        return None
-    from jadjust.report.pages.rendering import fragment
-
-    return fragment(catalog.document_of(result))
-
-
-def _inputs(result: Any, document: Document) -> list[FilePath]:
+def _inputs(result: Result, document: Document) -> list[FilePath]:
     named = [result, document.get("source"), document.get("problem", {}).get("source")]
     return [one for one in named if one and isinstance(one, str | os.PathLike)]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jadjust as ja
 from jadjust.cli.main import main
 from jadjust.network.generate import grid_network
-from jadjust.report.study_text import summary
+from jadjust.report.terminal import summary
 from tests.paths import SAMPLES
 
 

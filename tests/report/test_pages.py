@@ -5,9 +5,9 @@ import pytest
 
 import jadjust as ja
 from jadjust.report import catalog
-from jadjust.report.design_text import summary
-from jadjust.report.pages import content, rendering
-from jadjust.report.wording import BY_TAU
+from jadjust.report import page as rendering
+from jadjust.report.content.adjustment import BY_TAU
+from jadjust.report.terminal import summary
 from tests.paths import SAMPLES
 from tests.report.hostile import NAMES
 from tests.report.markup import Markup
@@ -63,7 +63,7 @@ def test_no_convergence_is_said_first_and_in_the_picture(polar, page_of):
 
 
 def test_a_table_that_is_too_long_keeps_the_worst_and_says_so(polar, page_of, monkeypatch):
-    monkeypatch.setattr(content, "MOST_ROWS", 2)
+    monkeypatch.setattr(rendering, "MOST_ROWS", 2)
     text = page_of(polar)
     assert [row["w"] for row in Markup(text).records("observations")] == ["-0.52", "0.42"]
     assert "These are the worst 2" in text

@@ -4,18 +4,21 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jadjust.errors import InputError
 from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
-from jadjust.report.plots.base import AMBER, BLUE, GREY, INK, MANY, PALE, RED, Picture, numbers
+from jadjust.report.plots.base import AMBER, BLUE, GREY, INK, MANY, PALE, RED, Picture
 from jadjust.report.plots.maps import Map, placed, sights, spacing
-from jadjust.report.wording import MM, WEAK, Record, ends, percent
+from jadjust.report.wording import MM, WEAK, ends, numbers, percent, suspect_limit
 
+# A detail shows so many points, and a network with more than `_LARGE` always has one.
 _IN_DETAIL, _LARGE = 16, 80
 _MOST_MARKED = 10
 _MOST_BARS = 60
+_MANY_TESTS = 400  # from here on, dots are smaller and bins narrower
 
 
 def network(document: Document) -> Picture:
@@ -51,7 +54,7 @@ def _map(document: Document, title: str, view: list[str] | None) -> Picture:
     plan.lines(sights(suspects), "suspect, with its rank", RED, 1.8)
     plan.roles(points)
     alone = [one["from"] for one in suspects if one["to"] is None]
-    plan.points(alone, "suspect coordinate", "o", RED, 11, markerfacecolor="none")
+    plan.points(alone, "suspect coordinate", "o", RED, 11, face="none")
     plan.fit_ellipses(scale * (p["major"] or 0) for p in points if view is None or p["id"] in view)
     plan.ellipses(points, scale, f"{percent(document['confidence'])} ellipse", BLUE)
     for rank, suspect in enumerate(suspects[:_MOST_MARKED], 1):
@@ -80,19 +83,16 @@ def residuals(document: Document) -> Picture:
     rows = [row for row in document["observations"] if row["standardized"] is not None]
     if not rows:
         raise NothingToDraw("no observation is checked by another, so all residuals are zero")
-    limit = document.get("suspect_critical") or document["w_critical"]
-    caption = "Without blunders, and with the right sigmas, they follow the curve on the right."
-    if document["suspects"]:
-        caption += " A blunder also raises its neighbours, so not every large one is a suspect."
-    if any(abs(one["standardized"]) < limit for one in document["suspects"]):
-        caption += " A suspect between the lines stands out from the actual scatter (Pope's τ)."
-    if document["robust"]:
-        caption += " They are taken at the final weights, so a damped suspect looks small."
-    figure = base.picture("Standardized residuals", caption, 3.9)
+    limit = suspect_limit(document)
+    figure = base.picture("Standardized residuals", _residuals_caption(document), 3.9)
     axes, side = figure.subplots(1, 2, width_ratios=(6, 1), sharey=True)
     index, tests = numbers(rows, "observation"), numbers(rows, "standardized")
     kinds, key = np.array([row["kind"] for row in rows]), {}
-    dots = {"linestyle": "", "markersize": 4 if len(rows) < 400 else 2, "markeredgewidth": 0}
+    dots = {
+        "linestyle": "",
+        "markersize": 4 if len(rows) < _MANY_TESTS else 2,
+        "markeredgewidth": 0,
+    }
     for number, kind in enumerate(dict.fromkeys(kinds.tolist())):
         own, style = kinds == kind, dots | base.look(number)
         (key[kind],) = axes.plot(index[own], tests[own], rasterized=len(rows) > MANY / 5, **style)
@@ -114,22 +114,36 @@ def residuals(document: Document) -> Picture:
         figure.caption += " Beyond the critical value the scale is logarithmic."
     axes.set(xlabel="observation, in the order of the input", ylabel="w", ylim=(-reach, reach))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _distribution(side, tests, 1.5 * limit)
+    return base.with_legend(figure, key)
 
-    edges = np.linspace(-1.5 * limit, 1.5 * limit, 22 if len(rows) < 400 else 52)
+
+def _residuals_caption(document: Document) -> str:
+    caption = "Without blunders, and with the right sigmas, they follow the curve on the right."
+    if suspects := document["suspects"]:
+        caption += " A blunder also raises its neighbours, so not every large one is a suspect."
+    if any(abs(one["standardized"]) < suspect_limit(document) for one in suspects):
+        caption += " A suspect between the lines stands out from the actual scatter (Pope's τ)."
+    if document["robust"]:
+        caption += " They are taken at the final weights, so a down-weighted suspect looks small."
+    return caption
+
+
+def _distribution(axes: Axes, tests: np.ndarray, reach: float) -> None:
+    """A histogram on its side, against the normal density."""
+    edges = np.linspace(-reach, reach, 22 if len(tests) < _MANY_TESTS else 52)
     shares = np.histogram(tests, edges)[0] / (len(tests) * np.diff(edges))
-    side.stairs(shares, edges, orientation="horizontal", fill=True, color=PALE)
-    along = np.linspace(edges[0], edges[-1], 101)
-    side.plot(np.exp(-(along**2) / 2) / math.sqrt(math.tau), along, color=INK, linewidth=1)
-    side.set_axis_off()
-    base.legend(figure, key)
-    return figure
+    axes.stairs(shares, edges, orientation="horizontal", fill=True, color=PALE)
+    along = np.linspace(-reach, reach, 101)
+    axes.plot(np.exp(-(along**2) / 2) / math.sqrt(math.tau), along, color=INK, linewidth=1)
+    axes.set_axis_off()
 
 
 def reliability(document: Document) -> Picture:
     return redundancies(document["observations"])
 
 
-def redundancies(rows: Sequence[Record]) -> Picture:
+def redundancies(rows: Sequence[Document]) -> Picture:
     """A histogram for each kind of observation."""
     kinds = list(dict.fromkeys(row["kind"] for row in rows))[:12]
     if not any(row["redundancy"] for row in rows):

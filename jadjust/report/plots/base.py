@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
@@ -12,12 +12,15 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from jadjust.report.catalog import PLOTS, Document, NothingToDraw, topic_of
+from jadjust.report.wording import printable
 
+# Keyword arguments for matplotlib, which checks them itself.
 Style = dict[str, Any]
 
 WIDTH = 9.0
@@ -81,7 +84,7 @@ class Picture(Figure):
     title = caption = ""
 
     # Ticks are made as late as this, and must be in the style too.
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         with styled():
             super().draw(renderer)
 
@@ -119,7 +122,7 @@ def picture(title: str, caption: str, height: float, layout: Any = "constrained"
     return figure
 
 
-def draw(document: Document, name: str | None = None, **options: Any) -> Picture:
+def draw(document: Document, name: str | None = None, **options: object) -> Picture:
     """The named plot, or the first that has something to show."""
     topic = topic_of(document)
     module, reasons = import_module(f"jadjust.report.plots.{topic}"), []
@@ -140,28 +143,24 @@ def notice(text: str) -> Picture:
 
 
 def short(name: str, most: int = 24) -> str:
-    """A user's name on one line, without the control characters that SVG forbids."""
-    text = "".join(c if c.isprintable() else " " for c in name)
+    """A user's name on one line, with its middle left out if it is too long."""
+    text = printable(name)
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def look(index: int) -> dict[str, Any]:
+def look(index: int) -> Style:
     """The colour and marker of the series with this index."""
     return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
 
-def numbers(records: Iterable[dict[str, Any]], key: str) -> np.ndarray:
-    """With NaN for None."""
-    return np.array([record.get(key) for record in records], float)
-
-
-def legend(figure: Figure, entries: dict[str, Any]) -> None:
+def with_legend(figure: Picture, entries: dict[str, Any]) -> Picture:
     """Below the axes. Labels are given outright, since matplotlib hides any that start with _."""
     labels = [short(text, 56) for text in entries]
     widths = sorted((len(text) + 8 for text in labels), reverse=True)
     columns = max(1, int((np.cumsum(widths) <= 125).sum()))
     place: Any = "outside lower center" if figure.get_layout_engine() else "lower center"
     figure.legend(list(entries.values()), labels, loc=place, ncols=columns, columnspacing=1.6)
+    return figure
 
 
 def grid(figure: Figure, panels: int, columns: int, **shared: Any) -> list[Axes]:
@@ -187,7 +186,7 @@ def name_ticks(axes: Axes, names: Sequence[str]) -> None:
 def logarithmic(axes: Axes, which: str) -> None:
     """matplotlib's own labels for such an axis are formulas, which are turned off."""
 
-    def text(value: float, _: Any) -> str:
+    def text(value: float, _: int) -> str:
         power = round(math.log10(value)) if value > 0 else 0
         return f"{value:g}" if abs(power) < 4 else "10" + str(power).translate(_SUPERSCRIPTS)
 

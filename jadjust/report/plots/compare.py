@@ -6,13 +6,12 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
 from jadjust.report.plots.base import Picture
-from jadjust.report.wording import Record
 
 _FLOOR, _CEILING = 1e-12, 1e15
 _MOST_ITERATIONS = 30
 
 
-def _style(index: int, row: Record, methods: int) -> Record:
+def _style(index: int, row: Document, methods: int) -> base.Style:
     """Methods often coincide, so each is drawn thinner than the one below it."""
     depth = 1 - index / max(methods - 1, 1)
     sizes = {"linewidth": 1.0 + 1.4 * depth, "markersize": 3.5 + 4 * depth}
@@ -45,8 +44,7 @@ def convergence(document: Document) -> Picture:
     base.logarithmic(left, "y")
     for axes in (left, right):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    base.legend(figure, key)
-    return figure
+    return base.with_legend(figure, key)
 
 
 def starts(document: Document) -> Picture:
@@ -63,5 +61,4 @@ def starts(document: Document) -> Picture:
     axes.set_xticks(distances, [f"{distance:g}" for distance in distances])
     axes.set_xticks([], minor=True)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    base.legend(figure, key)
-    return figure
+    return base.with_legend(figure, key)

@@ -65,9 +65,7 @@ def precision(document: Document) -> Picture:
         key[label] = axes.bar(places, [own.get(name, 0) for name in names], width, color=colour)
     axes.set_ylabel("point error [mm]")
     base.name_ticks(axes, names)
-    if len(parts) > 1:
-        base.legend(figure, key)
-    return figure
+    return base.with_legend(figure, key) if len(parts) > 1 else figure
 
 
 def reliability(document: Document) -> Picture:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,12 +11,12 @@ from matplotlib.ticker import MaxNLocator
 from jadjust.errors import InputError
 from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
-from jadjust.report.plots.base import BLUE, GREY, INK, RED, Picture, numbers
+from jadjust.report.plots.base import BLUE, GREY, INK, RED, Picture
 from jadjust.report.plots.maps import Map, placed
-from jadjust.report.wording import MM, Record, percent, ranked
+from jadjust.report.wording import MM, numbers, percent, ranked, velocity_source
 
 _MOST_SERIES, _MOST_BARS = 6, 60
-_DENSE = 30
+_DENSE = 30  # with more epochs, a series has no markers
 
 
 def displacements(document: Document) -> Picture:
@@ -29,17 +28,13 @@ def displacements(document: Document) -> Picture:
 
 
 def velocities(document: Document) -> Picture:
-    joint = document["joint_velocities"]
-    if not (rows := joint or document["velocities"]):
+    if not (rows := document["joint_velocities"] or document["velocities"]):
         raise NothingToDraw("velocities need epochs with times")
-    caption = (
-        f"From {'one adjustment of all epochs' if joint else 'a line through each time series'}."
-    )
-    return _vectors(document, rows, "Velocities", caption, "v", "moving")
+    return _vectors(document, rows, "Velocities", velocity_source(document), "v", "moving")
 
 
 def _vectors(
-    document: Document, rows: list[Record], title: str, caption: str, prefix: str, flag: str
+    document: Document, rows: list[Document], title: str, caption: str, prefix: str, flag: str
 ) -> Picture:
     points, shifts = placed(document["points"]), prefix == "d"
     vectors = {row["id"]: (row[f"{prefix}x"], row[f"{prefix}y"]) for row in rows}
@@ -52,7 +47,7 @@ def _vectors(
     fixed = [p["id"] for p in points if "x" in p["fixed"]]
     reference = [p["id"] for p in points if p["reference"] and p["id"] not in fixed]
     plan.points(sorted(plan.at.keys() - {*fixed, *reference}), "point", "o", INK, 3)
-    plan.points(reference, "reference point", "^", INK, 7, markerfacecolor="white")
+    plan.points(reference, "reference point", "^", INK, 7, face="white")
     plan.points(fixed, "fixed point", "^", INK, 7)
     longest = max(math.hypot(*vectors[row["id"]]) for row in rows)
     widest = np.median([(row["major"] or 0) * row.get("ellipse_scale", 1) for row in rows])
@@ -78,18 +73,12 @@ def heights(document: Document) -> Picture:
     axes, key = figure.subplots(), {}
     shifts, sigmas = numbers(rows, "dz") / MM, numbers(rows, "sz") / MM
     axes.axhline(0, color=INK, linewidth=0.8)
-    for label, colour, wanted in (
-        ("not significant", GREY, False),
-        ("moved, in any direction", RED, True),
-    ):
-        if len(own := np.flatnonzero(numbers(rows, "moved") == wanted)):
-            key[label] = axes.errorbar(
-                own, shifts[own], 2 * sigmas[own], fmt="o", color=colour, lw=1
-            )
+    for label, ink, moved in (("not significant", GREY, 0), ("moved, in any direction", RED, 1)):
+        if len(own := np.flatnonzero(numbers(rows, "moved") == moved)):
+            key[label] = axes.errorbar(own, shifts[own], 2 * sigmas[own], fmt="o", color=ink, lw=1)
     axes.set_ylabel("dz [mm]")
     base.name_ticks(axes, [row["id"] for row in rows])
-    base.legend(figure, key)
-    return figure
+    return base.with_legend(figure, key)
 
 
 def series(document: Document, points: Sequence[str] | None = None) -> Picture:
@@ -109,9 +98,8 @@ def series(document: Document, points: Sequence[str] | None = None) -> Picture:
     times, key, moved = _times(document), {}, set(document["moved"])
     panels = base.grid(figure, len(points), 2, sharex=True, sharey=True)
     for name, axes in zip(points, panels, strict=True):
-        axes.set_title(
-            base.short(name, 40) + " (moved)" * (name in moved), color=RED if name in moved else INK
-        )
+        title = base.short(name, 40) + " (moved)" * (name in moved)
+        axes.set_title(title, color=RED if name in moved else INK)
         for index, axis in enumerate("xyz"):
             if known[name][f"d{axis}"] is None:
                 continue
@@ -126,8 +114,7 @@ def series(document: Document, points: Sequence[str] | None = None) -> Picture:
         axes.set_ylabel("mm")
     for axes in panels[-2:]:
         _time_axis(axes, times)
-    base.legend(figure, key)
-    return figure
+    return base.with_legend(figure, key)
 
 
 def tests(document: Document) -> Picture:
@@ -156,16 +143,12 @@ def tests(document: Document) -> Picture:
     lower.axhline(1, color=GREY, linewidth=0.9)
     lower.set(title="Fit of each epoch", ylabel="variance factor", ylim=(0, None))
     _time_axis(lower, times)
-    if key:
-        base.legend(figure, key)
-    return figure
+    return base.with_legend(figure, key) if key else figure
 
 
-def _series_style(index: int, epochs: int) -> dict[str, Any]:
-    thin = (
-        {"marker": "", "linewidth": 0.8} if epochs > _DENSE else {"markersize": 3, "linewidth": 1.2}
-    )
-    return base.look(index) | thin | {"rasterized": epochs > 1000}
+def _series_style(index: int, epochs: int) -> base.Style:
+    style = base.look(index) | {"markersize": 3, "linewidth": 1.2, "rasterized": epochs > 1000}
+    return style | {"marker": "", "linewidth": 0.8} if epochs > _DENSE else style
 
 
 def _times(document: Document) -> np.ndarray:

@@ -1,43 +1,44 @@
 """A plan view with north up and east to the right, whichever way the input's axes point."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
 
 from jadjust.frame import Frame
 from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
 from jadjust.report.plots.base import GREY, INK, MANY, PALE, Style
-from jadjust.report.wording import MM, Record, ends
+from jadjust.report.wording import MM, ends, numbers
 
 # The margins around the map, in inches.
 _LEFT, _RIGHT, _TOP, _BOTTOM = 1.0, 0.15, 0.38, 1.05
 _COMPASS = {"n": "north", "e": "east", "s": "south", "w": "west"}
 _LABEL_SIZE, _MOST_LABELS = 8, 150
-_CROWDED = 150
+_CROWDED = 150  # with more points in view, markers shrink and ellipses are thinned
 _BADGE_OFFSETS = ((-26, -8), (26, -12), (-8, -32), (-24, 22), (10, 34), (-46, -26), (30, -40))
 
 
-def placed(points: Iterable[Record]) -> list[Record]:
+def placed(points: Iterable[Document]) -> list[Document]:
     found = [point for point in points if point["x"] is not None and point["y"] is not None]
     if not found:
         raise NothingToDraw("no point has x and y, so there is no map")
     return found
 
 
-def sights(observations: Iterable[Record]) -> set[tuple[str, str]]:
+def sights(observations: Iterable[Document]) -> set[tuple[str, str]]:
     """The pairs of points that the observations join."""
     named = map(ends, observations)
     return {(min(own[0], end), max(own[0], end)) for own in named for end in own[1:]}
 
 
-def spacing(places: Any) -> float:
+def spacing(places: ArrayLike) -> float:
     """The median distance to the nearest neighbour, from a sample of the places."""
     places = np.array(places)
     if len(places) < 2:
@@ -52,14 +53,14 @@ class Map:
     def __init__(
         self,
         document: Document,
-        points: Sequence[Record],
+        points: Sequence[Document],
         title: str,
         caption: str,
         view: Iterable[str] | None = None,
     ) -> None:
         self.frame = Frame(document["axes"], document["clockwise"])
         self.at = {p["id"]: np.array(self.frame.east_north(p["x"], p["y"])) for p in points}
-        self.key: dict[str, Any] = {}
+        self.key: dict[str, Artist] = {}
         self.magnified = 1.0
         self._badges: list[list[float]] = []
         places = np.array([self.at[name] for name in view or self.at])
@@ -97,20 +98,21 @@ class Map:
         marker: str,
         color: str,
         size: float = 4.5,
-        **style: Any,
+        face: str | None = None,
     ) -> None:
         if places := [self.at[name] for name in names if name in self.at]:
-            style.update(marker=marker, color=color, linestyle="", markersize=size)
+            style: Style = {"marker": marker, "color": color, "linestyle": "", "markersize": size}
+            style["markerfacecolor"] = face or color
             self.key[label] = Line2D([], [], **style)
             if self._crowded and len(places) > 20:
                 style.update(markersize=size * 0.45, markeredgewidth=0.4)
             self.axes.plot(*np.transpose(places), zorder=4, rasterized=len(places) > MANY, **style)
 
-    def roles(self, points: Sequence[Record], other: str = "adjusted point") -> None:
+    def roles(self, points: Sequence[Document]) -> None:
         fixed = [p["id"] for p in points if "x" in p["fixed"]]
         datum = [p["id"] for p in points if "x" in p.get("datum", "")]
-        self.points(sorted(self.at.keys() - {*fixed, *datum}), other, "o", INK, 3.5)
-        self.points(datum, "datum point", "s", INK, markerfacecolor="white")
+        self.points(sorted(self.at.keys() - {*fixed, *datum}), "adjusted point", "o", INK, 3.5)
+        self.points(datum, "datum point", "s", INK, face="white")
         self.points(fixed, "fixed point", "^", INK, 7.5)
 
     def fit_ellipses(self, semi_axes: Iterable[float]) -> None:
@@ -134,7 +136,7 @@ class Map:
 
     def ellipses(
         self,
-        records: Iterable[Record],
+        records: Iterable[Document],
         scale: float | None,
         label: str,
         color: str,
@@ -148,12 +150,12 @@ class Map:
             drawn = self._thinned(drawn)
             label += " (a selection)"
         factors = 2 * self.magnified * np.array([scale or one["ellipse_scale"] for one in drawn])
-        turns = base.numbers(drawn, "major_angle")
+        turns = numbers(drawn, "major_angle")
         east, north = self.frame.east_north(np.cos(turns), np.sin(turns))
         style: Style = {"facecolor": to_rgba(color, 0.13 * filled), "edgecolor": color}
         layer = EllipseCollection(
-            factors * base.numbers(drawn, "major"),
-            factors * base.numbers(drawn, "minor"),
+            factors * numbers(drawn, "major"),
+            factors * numbers(drawn, "minor"),
             np.degrees(np.arctan2(north, east)),
             units="xy",
             offsets=[self.at[one["id"]] for one in drawn],
@@ -183,20 +185,15 @@ class Map:
         if places and self._inside(middle := np.mean(places, axis=0)):
             disc = {"boxstyle": "circle,pad=0.25", "facecolor": base.RED, "linewidth": 0}
             stem = {"arrowstyle": "-", "color": base.RED, "shrinkA": 0, "shrinkB": 0}
-            style: Style = {
-                "color": "white",
-                "weight": "bold",
-                "size": 8,
-                "ha": "center",
-                "va": "center",
-            }
+            font: Style = {"color": "white", "weight": "bold", "size": 8}
             placing: Style = {"textcoords": "offset points", "arrowprops": stem, "zorder": 8}
+            placing |= {"ha": "center", "va": "center"}
             others = np.reshape(self._badges, (-1, 4))[:, :2] + 7
             for offset in _BADGE_OFFSETS:
                 centre = self._in_points(middle) + offset
                 if (np.hypot(*(others - centre).T) > 16).all():
                     break
-            self.axes.annotate(text, tuple(middle), offset, bbox=disc, **placing, **style)
+            self.axes.annotate(text, tuple(middle), offset, bbox=disc, **placing, **font)
             self._badges.append([*(centre - 7), *(centre + 7)])
 
     def finish(self, first: Iterable[str] = ()) -> base.Picture:
@@ -223,11 +220,10 @@ class Map:
                 break
         if named < len(names):
             self.figure.caption += f" There is room for {named} of the {len(names):,} names."
-        base.legend(self.figure, self.key)
-        return self.figure
+        return base.with_legend(self.figure, self.key)
 
-    def _thinned(self, records: list[Record]) -> list[Record]:
-        """The largest ellipse in each small square, since hundreds on end are a mere blot."""
+    def _thinned(self, records: list[Document]) -> list[Document]:
+        """The largest ellipse in each small square, since hundreds on end hide each other."""
         rising = sorted(records, key=lambda one: one["major"])
         squares = (tuple(self._in_points(self.at[one["id"]]) // 12) for one in rising)
         return list(dict(zip(squares, rising, strict=True)).values())

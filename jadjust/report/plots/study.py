@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
-from jadjust.report.plots.base import Picture, numbers
-from jadjust.report.wording import MM, Record, count, labels_of, percent, scenario
+from jadjust.report.plots.base import Picture
+from jadjust.report.wording import MM, count, labels_of, numbers, percent, scenario
 
 _MOST_PANELS = 9
 _ALONG = {
@@ -61,8 +60,7 @@ def biases(document: Document) -> Picture:
         (key[label],) = axes.plot(numbers(rows, "observation"), sizes, **style)
     axes.set(xlabel="observation", ylabel="bias [σ]")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    base.legend(figure, key)
-    return figure
+    return base.with_legend(figure, key)
 
 
 def _curves(
@@ -91,21 +89,7 @@ def _curves(
     every = base.grid(figure, len(shown), 3, sharey=True, **ratios)
     for axes, (name, own), is_curve in zip(every, shown, curved, strict=True):
         axes.set_title(base.short(name, 48))
-        for index, estimator in enumerate(estimators):
-            if line := sorted(
-                (r for r in own if r["estimator"] == estimator), key=lambda r: r[along] or 0
-            ):
-                places = numbers(line, along) if is_curve else np.full(len(line), index)
-                _estimates(
-                    axes, places, line, key, unit, index, is_curve and along != "observation"
-                )
-        if is_curve:
-            axes.set_xlabel(_ALONG[along])
-            axes.xaxis.set_major_locator(
-                MaxNLocator(8, steps=[1, 2, 5, 10], integer=along != "magnitude")
-            )
-        else:
-            axes.set(xticks=[], xlim=(-1, len(estimators)))
+        _panel(axes, own, estimators, along if is_curve else "", key, unit)
     for axes in every[::3]:
         axes.set_ylabel(label)
     values = numbers(rows, key) / unit
@@ -113,18 +97,18 @@ def _curves(
         every[0].set_ylim(-3, 103)
     elif values.min() > 0 and values.max() > 15 * values.min():
         base.logarithmic(every[0], "y")
-    base.legend(figure, {name: Line2D([], [], **base.look(k)) for k, name in enumerate(estimators)})
-    return figure
+    lines = {name: Line2D([], [], **base.look(k)) for k, name in enumerate(estimators)}
+    return base.with_legend(figure, lines)
 
 
-def _panels(document: Document, rows: Sequence[Record], along: str) -> dict[str, list[Record]]:
+def _panels(document: Document, rows: Sequence[Document], along: str) -> dict[str, list[Document]]:
     labels = labels_of(document)
-    groups: dict[Any, list[Record]] = defaultdict(list)
+    groups: dict[tuple[object, ...], list[Document]] = defaultdict(list)
     for row in rows:
         rest = (row[name] for name in _ALONG if name != along)
         groups[tuple(rest) if row["outliers"] else ()].append(row)
 
-    def name(own: list[Record]) -> str:
+    def name(own: list[Document]) -> str:
         row = own[0]
         if along == "observation":
             return scenario(row | {"observation": None}, labels)
@@ -138,19 +122,25 @@ def _panels(document: Document, rows: Sequence[Record], along: str) -> dict[str,
     return {name(own): own for own in groups.values()}
 
 
-def _estimates(
-    axes: Axes,
-    places: np.ndarray,
-    rows: list[Record],
-    key: str,
-    unit: float,
-    index: int,
-    joined: bool,
+def _panel(
+    axes: Axes, rows: list[Document], estimators: list[str], along: str, key: str, unit: float
 ) -> None:
-    style = base.look(index)
-    low, high = np.array([row[f"{key}_interval"] for row in rows], float).T / unit
-    if joined:
-        axes.fill_between(places, low, high, color=style["color"], alpha=0.18, linewidth=0)
+    """Each estimator's figure with its interval; without `along`, they stand side by side."""
+    joined = along in ("magnitude", "outliers")
+    for index, estimator in enumerate(estimators):
+        if not (own := [row for row in rows if row["estimator"] == estimator]):
+            continue
+        own.sort(key=lambda row: row.get(along) or 0)
+        places, style = numbers(own, along) if along else np.full(len(own), index), base.look(index)
+        low, high = np.array([row[f"{key}_interval"] for row in own], float).T / unit
+        if joined:
+            axes.fill_between(places, low, high, color=style["color"], alpha=0.18, linewidth=0)
+        else:
+            axes.vlines(places, low, high, color=style["color"], alpha=0.6, linewidth=1.4)
+        axes.plot(places, numbers(own, key) / unit, linestyle="-" if joined else "", **style)
+    if along:
+        ticks = MaxNLocator(8, steps=[1, 2, 5, 10], integer=along != "magnitude")
+        axes.xaxis.set_major_locator(ticks)
+        axes.set_xlabel(_ALONG[along])
     else:
-        axes.vlines(places, low, high, color=style["color"], alpha=0.6, linewidth=1.4)
-    axes.plot(places, numbers(rows, key) / unit, linestyle="-" if joined else "", **style)
+        axes.set(xticks=[], xlim=(-1, len(estimators)))
