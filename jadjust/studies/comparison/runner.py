@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jadjust.arrays import PyTree
+from jadjust.arrays import PyTree, Values
 from jadjust.engine.fit import Fit
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout
@@ -122,9 +122,9 @@ class MethodRunner:
         visited = np.asarray(fit.history.params)[: int(fit.iterations)]
         return np.vstack([visited, self.layout.flatten(fit.params)])
 
-    def _errors(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _errors(self, params: Values) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(over="ignore", invalid="ignore"):
-            miss = abs(params - self.minimum)[..., self.judged]
+            miss = abs(np.asarray(params) - self.minimum)[..., self.judged]
             return miss.max(-1), (miss / self.sigma).max(-1)
 
     def _order(self, fit: Fit, method: Method) -> float | None:

@@ -20,7 +20,7 @@ from jadjust.network.problem.planning import without_errors
 from jadjust.studies.design import space
 from jadjust.studies.design.analysis import Preanalysis
 from jadjust.studies.design.result import Design
-from jadjust.studies.design.search import BestPlan, Search
+from jadjust.studies.design.search import BestPlan, PlanSearch
 from jadjust.studies.progress import reporter
 
 _PLAN_NOTE = (
@@ -122,7 +122,7 @@ def design(
     best = None
     if budget is not None or move:
         with reporter(progress, None, " plans") as report:
-            best = Search(prepared, request, groups, before.targets, checked, report).run()
+            best = PlanSearch(prepared, request, groups, before.targets, checked, report).run()
         repetitions[prepared.rows] = best.repetitions
     plan = without_errors(_plan(network, repetitions, best.places if best else {}), free)
     after = _analysed(plan, adjusted, before, notes) if best else None

@@ -68,7 +68,7 @@ class _Candidate(NamedTuple):
         return (broken, size) if math.isfinite(broken + size) else (math.inf, math.inf)
 
 
-class Search:
+class PlanSearch:
     """`checked` marks the rows that have any redundancy. `report` is told the plans tried."""
 
     def __init__(

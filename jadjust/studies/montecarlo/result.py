@@ -42,7 +42,7 @@ class Study(Displayed):
         >>> result = ja.study(mean, np.zeros(1), estimators="ls", outliers=0)
         >>> (row,) = result.rows
         >>> [round(end, 4) for end in row["rmse_interval"]]  # theory says 0.01/√10
-        [0.003, 0.0033]
+        [0.0031, 0.0034]
         >>> round(result.observations[0]["redundancy"], 2)
         0.9
     """

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
-from jadjust.arrays import PyTree, UserFunction
+from jadjust.arrays import PyTree
 from jadjust.engine.jaxtools.dispatch import power_of_two
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.reliability import ALPHA, POWER
 from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.weight_functions import WeightFunction
 from jadjust.errors import InputError, NotConvergedWarning
 from jadjust.network.network import Network
 from jadjust.studies.arguments import pose, whole
@@ -29,7 +30,7 @@ from jadjust.studies.progress import ReportProgress, reporter
 if TYPE_CHECKING:
     from distributed import Client
 
-_Estimator = str | Robust | UserFunction | None
+_Estimator = str | Robust | WeightFunction | None
 _USUAL = ("ls", "huber", "qdf", "snooping")
 _SECONDS_BETWEEN_SAVES = 2.0
 _VALUES_IN_A_CHUNK = 2**21  # 16 MB for each array that spans it

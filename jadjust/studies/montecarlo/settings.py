@@ -156,9 +156,11 @@ def _named_estimators(estimators: object, sweep: Mapping[str, object]) -> list[N
         name, one = (item, estimators[item]) if isinstance(estimators, Mapping) else (None, item)
         if isinstance(one, str):
             found += _swept(str(name or one), one, sweep)
-        else:
-            robust = one if one is None or isinstance(one, Robust) else Robust(one)
+        elif one is None or isinstance(one, Robust) or callable(one):
+            robust = Robust(one) if callable(one) else one
             found.append(NamedEstimator(str(name or spelled_out(robust).split(":")[0]), robust, {}))
+        else:
+            raise InputError(f"an estimator is a text, a Robust or a weight function, not {one!r}")
     for key in sweep:
         if not any(key in one.swept for one in found):
             raise InputError(f"sweep: no estimator that is given by name has a setting {key!r}")

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jadjust.arrays import PyTree, UserFunction, Values
+from jadjust.arrays import PyTree, Values
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff
 from jadjust.engine.robust import estimators
 from jadjust.engine.robust.settings import Robust
-from jadjust.engine.robust.weight_functions import Cutoff
+from jadjust.engine.robust.weight_functions import Cutoff, WeightFunction
 from jadjust.errors import InputError, NotSolvedError
 from jadjust.network.network import Network
 from jadjust.studies.arguments import pose, whole
@@ -102,7 +102,7 @@ def tune(
     subject: Network | Problem,
     start: PyTree = None,
     *,
-    estimator: str | Robust | UserFunction = "huber",
+    estimator: str | Robust | WeightFunction = "huber",
     outliers: int = 1,
     magnitude: float | tuple[float, float] = (3.0, 10.0),
     noise: str = "normal",
@@ -185,7 +185,7 @@ def tune(
     )
 
 
-def _ordinary(given: str | Robust | UserFunction) -> Robust:
+def _ordinary(given: str | Robust | WeightFunction) -> Robust:
     if isinstance(given, str):
         robust = estimators.estimator(given)
         if robust and robust.scheme == "cumulative" and "scheme" not in given.lower():

@@ -237,6 +237,8 @@ def test_paired_intervals_cover_as_often_as_they_claim():
         ({"noise": "t:3"}, "write it like t:dof=3"),
         ({"sweep": {"k": [3]}}, "no estimator .* has a setting 'k'"),
         ({"estimators": [jnp.ones_like, jnp.ones_like]}, "given twice"),
+        ({"estimators": [3]}, "a text, a Robust or a weight function"),
+        ({"free": True}, r"study\(problem, start\), and without `free`"),
         ({"confidence": 95}, "between 0 and 1"),
         ({"checkpoint": "file"}, r"ja.Checkpoint\(path\)"),
         ({"client": 3}, "Dask"),
