@@ -26,7 +26,7 @@ from numpy.typing import ArrayLike
 
 from jadjust.arrays import Values, array_module, is_traced
 from jadjust.engine.problem.conditions import Conditions, for_each_point
-from jadjust.engine.problem.covariance import as_floats
+from jadjust.engine.problem.covariance import Covariance, as_floats
 from jadjust.engine.problem.definition import Problem
 from jadjust.errors import InputError
 
@@ -48,7 +48,7 @@ def line(
     points: ArrayLike,
     sigma: ArrayLike | None = None,
     *,
-    covariance: ArrayLike | None = None,
+    covariance: Covariance | None = None,
     origin: ArrayLike = 0.0,
 ) -> tuple[Conditions, Params]:
     """Fit y = intercept + slope·x, with errors in x and y. For any direction, use `plane`.
@@ -87,7 +87,7 @@ def plane(
     points: ArrayLike,
     sigma: ArrayLike | None = None,
     *,
-    covariance: ArrayLike | None = None,
+    covariance: Covariance | None = None,
     origin: ArrayLike = 0.0,
 ) -> tuple[Conditions, Params]:
     """Fit normal·point = distance. For points in 2D this is a line in any direction.
@@ -122,7 +122,7 @@ def plane(
 
 
 def circle(
-    points: ArrayLike, sigma: ArrayLike | None = None, *, covariance: ArrayLike | None = None
+    points: ArrayLike, sigma: ArrayLike | None = None, *, covariance: Covariance | None = None
 ) -> tuple[Conditions, Params]:
     """Fit a circle, with errors in both coordinates.
 
@@ -150,7 +150,7 @@ def circle(
 
 
 def sphere(
-    points: ArrayLike, sigma: ArrayLike | None = None, *, covariance: ArrayLike | None = None
+    points: ArrayLike, sigma: ArrayLike | None = None, *, covariance: Covariance | None = None
 ) -> tuple[Conditions, Params]:
     """Fit a sphere, with errors in all coordinates.
 
@@ -182,7 +182,7 @@ def similarity(
     target: ArrayLike,
     sigma: ArrayLike | None = None,
     *,
-    covariance: ArrayLike | None = None,
+    covariance: Covariance | None = None,
     source_sigma: ArrayLike | None = None,
     origin: ArrayLike = 0.0,
 ) -> tuple[Problem, Params]:
@@ -304,7 +304,7 @@ def _like(vector: ArrayLike, points: Array) -> Array:
 
 
 def _round(
-    points: Values, sigma: ArrayLike | None, covariance: ArrayLike | None, shape: str, flat: str
+    points: Values, sigma: ArrayLike | None, covariance: Covariance | None, shape: str, flat: str
 ) -> tuple[Conditions, Params]:
     """Starts from Taubin's algebraic fit, which does not shrink a short arc as simpler ones do."""
     problem = _pointwise(_on_sphere, points, sigma, covariance=covariance)

@@ -3,11 +3,8 @@
 import math
 import os
 from collections.abc import Collection, Iterable, Sized
-from datetime import date
 from pathlib import Path
 from typing import Literal
-
-import numpy as np
 
 from jadjust.errors import InputError
 from jadjust.formats.csv.epochs import add_epochs
@@ -17,14 +14,14 @@ from jadjust.formats.reading import parser_for
 from jadjust.formats.text.dates import Dates, time_of_file
 from jadjust.formats.text.decoding import read_text
 from jadjust.network.model.series import Epochs, Unusable
-from jadjust.network.model.times import seconds
+from jadjust.network.model.times import Time, seconds
 from jadjust.output import FilePath
 
 
 def read_epochs(
     files: FilePath | Iterable[FilePath],
     *,
-    times: Collection[str | float | date | np.datetime64] | None = None,
+    times: Collection[Time] | None = None,
     encoding: str | None = None,
     points: FilePath | None = None,
     angle_unit: str | None = None,

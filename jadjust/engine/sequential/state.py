@@ -165,11 +165,11 @@ class SequentialState:
         params = joined(self.params, start)
         layout = ParameterLayout.of(params)
         numbers = np.arange(layout.size)
-        source = layout.flatten(
-            joined(old.unflatten(numbers[: old.size]), added.unflatten(numbers[old.size :]))
-        )
+        order = joined(old.unflatten(numbers[: old.size]), added.unflatten(numbers[old.size :]))
+        source = np.asarray(layout.flatten(order))
         # The old parameters keep their order, so the factor stays triangular.
         columns, rows = (source[index] for index in np.tril_indices(layout.size))
+        # Each entry of the new factor is an old one, a new variance, or the zero at the end.
         xp, count = array_module(self.packed, variances), len(self.packed)
         table = [xp.asarray(self.packed), FORMS[self.method].of_variances(variances), xp.zeros(1)]
         place = np.where(rows == columns, count + rows - old.size, -1)
