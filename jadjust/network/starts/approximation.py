@@ -7,8 +7,12 @@ import numpy as np
 
 from jadjust.network.model import equations
 from jadjust.network.model.table import NetworkTable
+from jadjust.network.starts.solver import start_coordinates
 
-COINCIDENT = 1e-6
+_COINCIDENT = 1e-6  # metres; a shorter sight has no direction
+_TELLING_SINE = 0.1  # an angle with a smaller sine is nearly its own mirror image
+_FITTING_ANGLE, _CLEAR_MAJORITY = 0.05, 4  # radians that rough coordinates allow; votes to one
+_LEAST_SCATTER = 100.0  # metres, so that arbitrary places stay apart where few are known
 
 _NEEDS_PLAN_LENGTH = (
     equations.direction,
@@ -37,8 +41,6 @@ def start_values(
 
 
 def _computed(table: NetworkTable, given: np.ndarray, free: bool) -> np.ndarray:
-    from jadjust.network.starts import start_coordinates
-
     network = table.network
     points = dict(network.points)
     changed = np.isnan(given) != np.isnan(table.given)
@@ -66,7 +68,7 @@ def coincident_sights(table: NetworkTable, usable: np.ndarray, values: np.ndarra
             length = np.hypot(line[:, 0], line[:, 1])
             if stack.function in _NEEDS_LENGTH:
                 length = np.hypot(length, line[:, 2] + stack.constants[0])
-            short = (length < COINCIDENT) & usable[stack.observations]
+            short = (length < _COINCIDENT) & usable[stack.observations]
             found.append(np.column_stack([stack.observations, station, target])[short])
     return np.concatenate(found)
 
@@ -91,13 +93,12 @@ def mirrored(table: NetworkTable, usable: np.ndarray) -> bool:
             drawn.append(np.diff(bearings[order])[in_one_set])
             measured.append(np.diff(values[order])[in_one_set])
     turns, angles = table.network.frame.turn * np.concatenate(drawn), np.concatenate(measured)
-    # A straight angle, or none, is its own mirror image.
-    telling = np.abs(np.sin(angles)) > 0.1
+    telling = np.abs(np.sin(angles)) > _TELLING_SINE
     as_stated, opposite = (
-        np.count_nonzero(np.cos(sense * turns - angles)[telling] > math.cos(0.05))
+        np.count_nonzero(np.cos(sense * turns - angles)[telling] > math.cos(_FITTING_ANGLE))
         for sense in (1, -1)
     )
-    return bool(opposite > max(4 * as_stated, telling.sum() / 2, 1))
+    return bool(opposite > max(_CLEAR_MAJORITY * as_stated, telling.sum() / 2, 1))
 
 
 def scattered(table: NetworkTable, values: np.ndarray) -> np.ndarray:
@@ -110,7 +111,7 @@ def scattered(table: NetworkTable, values: np.ndarray) -> np.ndarray:
     for column in filled[: table.coordinates].reshape(-1, 3).T:
         missing = np.isnan(column)
         known = column[~missing] if not missing.all() else np.zeros(1)
-        reach = max(np.ptp(known) / 2, 100.0)
+        reach = max(np.ptp(known) / 2, _LEAST_SCATTER)
         column[missing] = np.median(known) + random.uniform(-reach, reach, missing.sum())
     return filled
 

@@ -2,13 +2,26 @@
 
 import cmath
 import math
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
-from jadjust.network.starts.figure import Fix, Option, judge, option
-from jadjust.network.starts.ties import SLACK
+from jadjust.network.starts.fitting.misfit import ON_TARGET, SHORT_SIGHT
+from jadjust.network.starts.geometry.fix import SINGULAR, Fix, Option, judge, option
+from jadjust.network.starts.observed.ties import NOISE, SLACK
 
-_MAX_PAIRS = 28
+_MAX_PAIRS = 28  # all the pairs of eight loci; more would hardly find another crossing
+_STRAIGHT = 1e-6  # an angle with a smaller sine puts the point on a line, not on an arc
+_POLISH_STEPS = 4  # a crossing is nearly right already
+_NEGLIGIBLE, _LAST_STEP = 1e-3, 0.3  # of the error ellipse: a step to skip, and one to trust
+
+
+class _Curve(NamedTuple):
+    """A circle, or with a `heading` a straight line."""
+
+    centre: complex
+    radius: float
+    heading: complex | None
 
 
 class Circle(NamedTuple):
@@ -18,13 +31,13 @@ class Circle(NamedTuple):
     radius: float
     sigma: float
 
-    def curve(self) -> "_Curve":
+    def curve(self) -> _Curve:
         return _Curve(self.anchor, self.radius, None)
 
     def misfit(self, position: complex, reach: float) -> tuple[float, complex]:
         """The misclosure in tolerances, and its gradient."""
         leg = position - self.anchor
-        length, tolerance = abs(leg), 3 * self.sigma + SLACK * reach
+        length, tolerance = abs(leg), NOISE * self.sigma + SLACK * reach
         return (length - self.radius) / tolerance, leg / ((length or 1.0) * tolerance)
 
 
@@ -35,7 +48,7 @@ class Ray(NamedTuple):
     heading: complex
     sigma: float
 
-    def curve(self) -> "_Curve":
+    def curve(self) -> _Curve:
         return _Curve(self.anchor, 0.0, self.heading)
 
     def misfit(self, position: complex, reach: float) -> tuple[float, complex]:
@@ -52,9 +65,9 @@ class Arc(NamedTuple):
     turn: complex
     sigma: float
 
-    def curve(self) -> "_Curve":
+    def curve(self) -> _Curve:
         chord = self.fore - self.anchor
-        if abs(self.turn.imag) < 1e-6:
+        if abs(self.turn.imag) < _STRAIGHT:
             return _Curve(self.anchor, 0.0, chord / abs(chord))
         centre = self.anchor + chord / 2 * (1 + 1j * self.turn.real / self.turn.imag)
         return _Curve(centre, abs(centre - self.anchor), None)
@@ -69,43 +82,28 @@ class Arc(NamedTuple):
 Locus = Circle | Ray | Arc
 
 
-class _Curve(NamedTuple):
-    """A circle, or with a `heading` a straight line."""
-
-    centre: complex
-    radius: float
-    heading: complex | None
-
-
-def intersect(loci: list[Locus], reach: float) -> Fix | None:
+def intersect(loci: list[Locus], reach: float) -> Fix[complex] | None:
     """Where the loci meet. Pairs are crossed until one gives a point that lies on them all."""
-
-    def weigh(position: complex) -> Option:
-        return option(position, [locus.misfit(position, reach)[0] for locus in loci])
-
     curves = [locus.curve() for locus in loci]
-    count = len(curves)
-    pairs = ((first, first + step) for step in range(1, count) for first in range(count - step))
-    candidates = []
-    for first, second in islice(pairs, _MAX_PAIRS):
-        fitting = False
-        for position in _crossings(curves[first], curves[second]):
-            try:
-                candidates.append(weigh(position))
-            except ZeroDivisionError:
-                continue
-            fitting |= candidates[-1].cost < 0.5 * count
-        if fitting:
-            break
-    return judge(
-        candidates, lambda start: _polish(loci, start, reach), lambda a, b: abs(a - b), 2, reach
-    )
+    pairs = (pair for k in range(1, len(loci)) for pair in zip(curves, curves[k:], strict=False))
+    crossings = (_weighed(loci, reach, _crossings(*pair)) for pair in islice(pairs, _MAX_PAIRS))
+    return judge(crossings, partial(_polish, loci, reach), lambda a, b: abs(a - b), 2, reach)
+
+
+def _weighed(loci: list[Locus], reach: float, positions: list[complex]) -> list[Option[complex]]:
+    found = []
+    for position in positions:
+        try:
+            found.append(option(position, [locus.misfit(position, reach)[0] for locus in loci]))
+        except ZeroDivisionError:
+            continue
+    return found
 
 
 def _angle_tolerance(sigma: float, sight: float, reach: float) -> float:
-    if sight < 1e-5 * reach:
+    if sight < ON_TARGET * reach:
         raise ZeroDivisionError("arcs and rays all pass through their anchors, where no angle is")
-    return 3 * sigma + SLACK * (1 + reach / (sight + 1e-3 * reach))
+    return NOISE * sigma + SLACK * (1 + reach / (sight + SHORT_SIGHT * reach))
 
 
 def _crossings(one: _Curve, other: _Curve) -> list[complex]:
@@ -131,10 +129,13 @@ def _crossings(one: _Curve, other: _Curve) -> list[complex]:
     return [foot + across * math.sqrt(square), foot - across * math.sqrt(square)]
 
 
-def _polish(loci: list[Locus], start: Option, reach: float) -> Option:
-    """Reweighted Gauss-Newton steps, which also tell how sharply the loci cross."""
-    best, position = start._replace(cost=math.inf, blur=math.inf), start.position
-    for _ in range(4):
+def _polish(loci: list[Locus], reach: float, start: Option[complex]) -> Option[complex]:
+    """Reweighted Gauss-Newton steps, which also tell how sharply the loci cross.
+
+    This runs several times for every point, so it uses plain numbers, not arrays.
+    """
+    best, position = start._replace(cost=math.inf, semi_major=math.inf), start.position
+    for _ in range(_POLISH_STEPS):
         try:
             terms = [locus.misfit(position, reach) for locus in loci]
         except ZeroDivisionError:
@@ -147,17 +148,17 @@ def _polish(loci: list[Locus], start: Option, reach: float) -> Option:
             skew += weighted * gradient
             pull += weighted * misfit
         least = trace - abs(skew)
-        blur = math.sqrt(2 / least) if least > 1e-13 * trace else math.inf
-        trial = option(position, [misfit for misfit, _ in terms], blur)
+        semi_major = math.sqrt(2 / least) if least > SINGULAR * trace else math.inf
+        trial = option(position, [misfit for misfit, _ in terms], semi_major)
         if trial.cost >= best.cost:
             break
         best = trial
-        if math.isinf(blur):
+        if math.isinf(semi_major):
             break
         step = 2 * (trace * pull - skew * pull.conjugate()) / (least * (trace + abs(skew)))
-        if abs(step) < 1e-3 * blur:
+        if abs(step) < _NEGLIGIBLE * semi_major:
             break
         position -= step
-        if abs(step) < 0.3 * blur:
+        if abs(step) < _LAST_STEP * semi_major:
             return best._replace(position=position)
     return best

@@ -1,4 +1,4 @@
-"""The last resort: solves small knots of unknown points together, from many random starts.
+"""The last resort: solves small clusters of unknown points together, from many random starts.
 
 A coordinate is taken only if all the best solutions agree on it, so neither a mirror image nor
 a freedom that the ties leave is ever settled by chance.
@@ -6,28 +6,39 @@ a freedom that the ties leave is ever settled by chance.
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from itertools import islice
 
 import numpy as np
 
-from jadjust.network.starts.descent import descend
-from jadjust.network.starts.misfit import MARGIN, Misfit, cost
-from jadjust.network.starts.survey import Survey
-from jadjust.network.starts.ties import ANGLE, DZ, LENGTH, SLOPE, ZENITH, Tie, connected
+from jadjust.network.starts.fitting.least_squares import (
+    CONFIRMING_STARTS,
+    FROM_AFAR,
+    fit_coordinates,
+)
+from jadjust.network.starts.fitting.misfit import MARGIN, Misfit, cauchy_loss
+from jadjust.network.starts.observed.survey import Survey
+from jadjust.network.starts.observed.ties import Tie, TieKind, connected, reached
 
-_STARTS = 96
-_MAX_POINTS = 14
-_MAX_TIES = 300
+_STARTS, _START_SPREAD = 96, (0.2, 1.5)  # normal, with a sigma of these shares of the cluster
+_MAX_POINTS, _MAX_TIES = 14, 300  # random starts seldom find the solution of a larger cluster
+_PRUNINGS = 8  # rounds of dropping loose ends, each of which may leave another
+# As shares of the cluster's size. Any angle fits a point on its target, or one far away.
+_ON_TARGET, _FAR_AWAY = 1e-4, 1e3
+_POOR_FIT, _SAME_PLACE = 0.02, 2e-3  # likewise: a median misclosure, and a scatter of solutions
 # Searching is slow, and a large network that is not determined would ask for it everywhere.
 _MAX_FAILURES = 24
+_AXES = {TieKind.SLOPE: (0, 1, 2), TieKind.ZENITH: (0, 1, 2), TieKind.DZ: (2,)}  # else x and y
 
 
-class Search:
+class ClusterSearch:
+    """A cluster is a connected part of the points that still lack coordinates."""
+
     def __init__(self, survey: Survey) -> None:
         self.survey = survey
         self._failed: set[frozenset[tuple[int, int]]] = set()
 
     def run(self) -> None:
-        """Try each knot as a whole if it is small, and otherwise the surroundings of its points."""
+        """Try each small cluster as a whole, and otherwise the surroundings of its points."""
         points = np.flatnonzero(self.survey.missing.any(axis=1)).tolist()
         links: dict[int, list[int]] = defaultdict(list)
         anchored = set()
@@ -37,17 +48,17 @@ class Search:
                 links[end] += ends
             if len(ends) < len(tie.ends):
                 anchored.update(ends)
-        for knot in connected(list(links), links.__getitem__):
-            if len(knot) <= _MAX_POINTS and self._solve(knot):
+        for cluster in connected(list(links), links.__getitem__):
+            if len(cluster) <= _MAX_POINTS and self._solve(cluster):
                 continue
-            for point in knot:
+            for point in cluster:
                 if len(self._failed) >= _MAX_FAILURES:
                     return
-                if point in anchored and not self._solve([point]) and len(knot) > _MAX_POINTS:
-                    self._solve(_around(point, links))
+                if point in anchored and not self._solve([point]) and len(cluster) > _MAX_POINTS:
+                    self._solve(list(islice(reached(point, links.__getitem__), _MAX_POINTS)))
 
     def _open_axes(self, tie: Tie, point: int) -> list[int]:
-        axes = (0, 1, 2) if tie.kind in (SLOPE, ZENITH) else (2,) if tie.kind == DZ else (0, 1)
+        axes = _AXES.get(tie.kind, (0, 1))
         return [axis for axis in axes if np.isnan(self.survey.xyz[point, axis])]
 
     def _open_ends(self, tie: Tie) -> list[int]:
@@ -61,7 +72,7 @@ class Search:
         def usable(point: int) -> bool:
             return point in inside or not np.isnan(xyz[point]).all()
 
-        for _ in range(8):
+        for _ in range(_PRUNINGS):
             ties = self.survey.ties.touching(inside, usable)
             ties = [t for t in ties if (ends := self._open_ends(t)) and inside.issuperset(ends)]
             counts = Counter(end for tie in ties for end in self._open_ends(tie))
@@ -81,9 +92,8 @@ class Search:
         misfit = Misfit(ties)
         unknown = np.array([[(p, axis) in unknowns for axis in range(3)] for p in misfit.points])
         known = self.survey.xyz[misfit.points]
-        if (unknown.any(axis=0) & np.isnan(known).all(axis=0)).sum() == unknown.any(axis=0).sum():
-            return False
-        if len(points) == 1 and len(ties) < len(unknowns):
+        floating = np.isnan(known[:, unknown.any(axis=0)]).all()
+        if floating or (len(points) == 1 and len(ties) < len(unknowns)):
             return False
         found = _agreed(misfit, known, unknown)
         if np.isnan(found).all():
@@ -93,55 +103,32 @@ class Search:
         return True
 
 
-def _around(point: int, links: dict[int, list[int]]) -> list[int]:
-    near = [point]
-    for member in near:
-        for other in links[member]:
-            if len(near) < _MAX_POINTS and other not in near:
-                near.append(other)
-    return near
-
-
 def _agreed(misfit: Misfit, known: np.ndarray, unknown: np.ndarray) -> np.ndarray:
     """The unknown coordinates that the ties settle; NaN for all others."""
     given = np.ma.masked_invalid(known)
     centre = given.mean(axis=0).filled(0.0)
-    lengths = misfit.value[np.isin(misfit.kind, (LENGTH, SLOPE))]
+    lengths = misfit.value[np.isin(misfit.kind, (TieKind.LENGTH, TieKind.SLOPE))]
     size = max(given.ptp(axis=0).filled(0.0).max(), lengths.max(initial=0.0)) or 1.0
-    base = np.where(unknown, 0.0, (given - centre).filled(0.0))
-    units = np.where(misfit.angular, 1.0, size)
-    column = np.where(unknown, np.cumsum(unknown).reshape(unknown.shape) - 1, -1)[misfit.ends]
-    used = column >= 0
-    used[misfit.kind != ANGLE, 2] = False
-    rows = np.nonzero(used)[0]
-
-    def coordinates(guesses: np.ndarray) -> np.ndarray:
-        xyz = np.repeat(base[None], len(guesses), axis=0)
-        xyz[:, unknown] = size * guesses
-        return xyz
-
-    def linearize(guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        misclosures, slopes = misfit.linearize(coordinates(guesses))
-        jacobians = np.zeros((*misclosures.shape, guesses.shape[1]))
-        jacobians[:, rows, column[used]] = slopes[:, used] * (size / units[rows])[None]
-        return misclosures / units[None], jacobians
-
     random = np.random.default_rng(0)
-    starts = random.normal(size=(_STARTS, unknown.sum())) * random.uniform(0.2, 1.5, (_STARTS, 1))
-    guesses = descend(linearize, starts)
-    xyz = coordinates(guesses)
-    # Any angle fits a point that sits on its target, or one that has run off to infinity.
-    sound = (misfit.sights(xyz)[:, misfit.angular] > 1e-4 * size).all(axis=1)
-    sound &= np.abs(guesses).max(axis=1) < 1e3
-    found = np.full(known.shape, np.nan)
+    starts = random.normal(size=(_STARTS, unknown.sum()))
+    starts *= random.uniform(*_START_SPREAD, (_STARTS, 1))
+    xyz = fit_coordinates(misfit, (given - centre).filled(0.0), unknown, starts, FROM_AFAR, size)
+    sound = (misfit.sights(xyz)[:, misfit.angular] > _ON_TARGET * size).all(axis=1)
+    sound &= np.abs(xyz[:, unknown]).max(axis=1) < _FAR_AWAY * size
     if not sound.any():
-        return found
-    xyz, misclosures = xyz[sound], misfit.misclosures(xyz[sound])
-    best = np.argmin(((misclosures / units[None]) ** 2).sum(axis=1))
-    costs = cost(misclosures / misfit.tolerances(xyz[best])[None])
+        return np.full(known.shape, np.nan)
+    return np.where(unknown, _common_to_best(misfit, xyz[sound], size) + centre, np.nan)
+
+
+def _common_to_best(misfit: Misfit, xyz: np.ndarray, size: float) -> np.ndarray:
+    """The best of the solutions `xyz`, with NaN wherever those that fit as well differ."""
+    misclosures = misfit.misclosures(xyz)
+    relative = np.abs(misclosures) / np.where(misfit.angular, 1.0, size)
+    best = np.argmin((relative**2).sum(axis=1))
+    costs = cauchy_loss(misclosures / misfit.tolerances(xyz[best]))
     equals = xyz[costs < costs[best] + MARGIN]
-    if len(equals) < 3 or np.median(np.abs(misclosures[best]) / units) > 0.02:
-        return found
-    settled = np.ptp(equals, axis=0) < 2e-3 * size
+    if len(equals) < CONFIRMING_STARTS or np.median(relative[best]) > _POOR_FIT:
+        return np.full_like(xyz[best], np.nan)
+    settled = np.ptp(equals, axis=0) < _SAME_PLACE * size
     settled[:, :2] = settled[:, :2].all(axis=1, keepdims=True)
-    return np.where(unknown & settled, xyz[best] + centre[None], found)
+    return np.where(settled, xyz[best], np.nan)

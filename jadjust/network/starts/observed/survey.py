@@ -1,4 +1,4 @@
-"""Turns a Network into ties and an array of the coordinates that are known so far."""
+"""Turns a network into ties and an array of the coordinates that are known so far."""
 
 import math
 import statistics
@@ -8,29 +8,17 @@ import numpy as np
 
 from jadjust.network.model.data import NetworkData, Observation, Point
 from jadjust.network.model.kinds import SHAPES
-from jadjust.network.starts.ties import (
-    BEARING,
-    DX,
-    DY,
-    DZ,
-    LENGTH,
-    SLOPE,
-    ZENITH,
-    Reading,
-    Tie,
-    Ties,
-    merged_bundles,
-)
+from jadjust.network.starts.observed.ties import Measured, Tie, TieKind, Ties, merged_sets, wrap
 
 _LINES = {
-    "distance": LENGTH,
-    "azimuth": BEARING,
-    "s-distance": SLOPE,
-    "z-angle": ZENITH,
-    "dx": DX,
-    "dy": DY,
-    "dh": DZ,
-    "dz": DZ,
+    "distance": TieKind.LENGTH,
+    "azimuth": TieKind.BEARING,
+    "s-distance": TieKind.SLOPE,
+    "z-angle": TieKind.ZENITH,
+    "dx": TieKind.DX,
+    "dy": TieKind.DY,
+    "dh": TieKind.DZ,
+    "dz": TieKind.DZ,
 }
 
 
@@ -55,7 +43,7 @@ class Survey:
         self.xyz = np.array([(point.x, point.y, point.z) for point in points.values()], float)
         self.xyz[~self.wanted] = np.nan
         self._lines: list[Tie] = []
-        self._sets: dict[int, dict[object, dict[int, list[Reading]]]] = defaultdict(dict)
+        self._sets: dict[int, dict[object, dict[int, list[Measured]]]] = defaultdict(dict)
         self._observed: dict[tuple[int, int], list[float]] = defaultdict(list)
         for observation in network.observations:
             self._add(observation)
@@ -63,12 +51,8 @@ class Survey:
             if math.isnan(self.xyz[place]):
                 self.xyz[place] = statistics.median_low(values)
         self.xyz[:, 1] *= network.frame.turn
-        bundles = [
-            bundle
-            for station, sets in self._sets.items()
-            for bundle in merged_bundles(station, list(sets.values()))
-        ]
-        self.ties = Ties(len(self.xyz), self._lines, bundles)
+        sets = [one for a, own in self._sets.items() for one in merged_sets(a, list(own.values()))]
+        self.ties = Ties(len(self.xyz), self._lines, sets)
 
     @property
     def missing(self) -> np.ndarray:
@@ -95,9 +79,9 @@ class Survey:
         value, sigma = observation.value, observation.sigma
         if kind == "direction":
             readings = self._sets[a].setdefault(("setup", observation.setup), {})
-            readings.setdefault(others[0], []).append(Reading(value, sigma))
+            readings.setdefault(others[0], []).append(Measured(value, sigma))
         elif kind == "angle":
-            legs = {others[0]: [Reading(0.0, sigma)], others[1]: [Reading(value, sigma)]}
+            legs = {others[0]: [Measured(0.0, sigma)], others[1]: [Measured(value, sigma)]}
             self._sets[a][len(self._sets[a])] = legs
         elif kind in _LINES:
             if kind == "azimuth":
@@ -105,7 +89,7 @@ class Survey:
             elif kind == "dy":
                 value *= self.network.frame.turn
             elif kind == "z-angle":
-                value = abs(math.remainder(value, math.tau))
+                value = abs(wrap(value))
             rise = observation.to_dh - observation.from_dh
             self._lines.append(Tie(_LINES[kind], a, others[0], value, sigma, rise))
         else:

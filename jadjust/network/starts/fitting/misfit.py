@@ -1,15 +1,20 @@
 """Misclosures of many ties at once, for one set of coordinates or a batch of them."""
 
 import math
+from itertools import chain
 
 import numpy as np
 
-from jadjust.network.starts.ties import ANGLE, ANGULAR, BEARING, SLACK, Tie
+from jadjust.network.starts.observed.ties import NOISE, SLACK, TINY, Tie, TieKind
 
 # Costs that differ by less than this do not tell two solutions apart: five tolerances in one tie.
 MARGIN = math.log1p(5.0**2)
+CLEAR = 2 * MARGIN  # a lead that one bad tie would not give
+SHORT_SIGHT = 1e-3  # of a typical sight: on shorter ones an angle's tolerance stops growing
+ON_TARGET = 1e-5  # of a typical sight: any angle fits a point this close to its target
+_STEP, _LEAST_STEP = 1e-7, 1e-10  # of differences: as a share of the leg, and in metres
 
-# Each takes the legs from a tie's first point: to its second (x, y, z) and to its third (p, q).
+# By TieKind. Each takes the legs from the first point to the second (x, y, z) and third (p, q).
 _PREDICTIONS = (
     lambda x, y, z, p, q: np.hypot(x, y),
     lambda x, y, z, p, q: np.arctan2(y, x),
@@ -22,8 +27,8 @@ _PREDICTIONS = (
 )
 
 
-def cost(misfits: np.ndarray) -> np.ndarray:
-    """The Cauchy loss of misclosures in tolerances, summed over the last axis."""
+def cauchy_loss(misfits: np.ndarray) -> np.ndarray:
+    """The cost of misclosures in tolerances, summed over the last axis."""
     return np.log1p(misfits**2).sum(axis=-1)
 
 
@@ -31,7 +36,7 @@ class Misfit:
     """Coordinates come as an array (..., len(points), 3) in the order of `points`."""
 
     def __init__(self, ties: list[Tie]) -> None:
-        table = np.array(sorted(ties), float)
+        table = np.fromiter(chain(*sorted(ties)), float).reshape(len(ties), -1)
         self.kind = table[:, 0].astype(int)
         self.value, self.sigma, self.rise = table[:, 3:6].T
         ends = table[:, [1, 2, 6]].astype(int)
@@ -39,7 +44,8 @@ class Misfit:
         points, inverse = np.unique(ends, return_inverse=True)
         self.points: list[int] = points.tolist()
         self.ends = inverse.reshape(ends.shape)
-        self.angular = np.isin(self.kind, ANGULAR)
+        self._level = (self.kind == TieKind.BEARING) | (self.kind == TieKind.ANGLE)
+        self.angular = self._level | (self.kind == TieKind.ZENITH)
         bounds = np.searchsorted(self.kind, range(len(_PREDICTIONS) + 1))
         self._groups = [
             (predict, slice(first, last))
@@ -53,22 +59,23 @@ class Misfit:
     def sights(self, xyz: np.ndarray) -> np.ndarray:
         """The length of each tie's shorter leg."""
         x, y, z, p, q = self._legs(xyz)
-        level = np.minimum(np.hypot(x, y), np.hypot(p, q))
-        flat = np.broadcast_to(np.isin(self.kind, (ANGLE, BEARING)), level.shape)
-        return np.hypot(level, z * ~flat)
+        return np.hypot(np.minimum(np.hypot(x, y), np.hypot(p, q)), z * ~self._level)
 
     def tolerances(self, xyz: np.ndarray) -> np.ndarray:
         """The misclosures that are no cause for doubt, near one set of coordinates."""
         sights = self.sights(xyz)
-        reach = np.median(sights) + 1e-9
-        slack = np.where(self.angular, 1 + reach / (sights + 1e-3 * reach), reach)
-        return 3 * self.sigma + SLACK * slack
+        reach = np.median(sights) + TINY
+        slack = np.where(self.angular, 1 + reach / (sights + SHORT_SIGHT * reach), reach)
+        return NOISE * self.sigma + SLACK * slack
+
+    def cost(self, xyz: np.ndarray) -> float:
+        return float(cauchy_loss(self.misclosures(xyz) / self.tolerances(xyz)))
 
     def linearize(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Misclosures (..., ties), and their slopes (..., ties, end, axis) by differences."""
         legs = self._legs(xyz)
         base = self._misclosures(legs)
-        step = 1e-7 * np.abs(legs).max(axis=0) + 1e-10
+        step = _STEP * np.abs(legs).max(axis=0) + _LEAST_STEP
         slopes = np.zeros((*base.shape, 3, 3))
         for leg in range(5):
             moved = legs.copy()
@@ -81,7 +88,7 @@ class Misfit:
         axes = np.moveaxis(xyz, -1, 0)
         a, b, c = (axes[..., end] for end in self.ends.T)
         legs = np.concatenate([b - a, (c - a)[:2]])
-        legs[2] += np.broadcast_to(self.rise, legs[2].shape)
+        legs[2] += self.rise
         return legs
 
     def _misclosures(self, legs: np.ndarray) -> np.ndarray:

@@ -3,11 +3,12 @@
 import heapq
 import math
 
-from jadjust.network.starts.ties import Reading, Tie
+from jadjust.network.starts.observed.ties import Measured, Tie
 
 GIVEN = -1
 
-_VOTES = 12
+_MAX_VOTES = 12  # every vote is compared with every other
+_AGREE_METRES, _AGREE_SIGMAS = 0.05, 5  # heights this close confirm each other
 _CONFIRMED, _UNCHECKED, _DISPUTED = range(3)
 
 
@@ -27,8 +28,8 @@ def carry_heights(known: list[float], steps: list[Tie]) -> tuple[list[float], li
     # A height that was taken unconfirmed from a blunder is outvoted now.
     for point, z in enumerate(known):
         if math.isnan(z) and len(links[point]) > 2:
-            votes = [Reading(levels[other] - step, sigma) for other, step, sigma in links[point]]
-            support, level = _vote(votes[:_VOTES])
+            votes = [Measured(levels[other] - step, sigma) for other, step, sigma in links[point]]
+            support, level = _vote(votes[:_MAX_VOTES])
             if support > 1:
                 levels[point] = level
     return levels, datums
@@ -37,14 +38,15 @@ def carry_heights(known: list[float], steps: list[Tie]) -> tuple[list[float], li
 def _spread(
     sources: list[int], links: list[list[tuple[int, float, float]]], levels: list[float]
 ) -> list[int]:
-    votes: dict[int, list[Reading]] = {}
+    """Fill in `levels` outward from `sources`, and return all the points that were reached."""
+    votes: dict[int, list[Measured]] = {}
     queue: list[tuple[int, int, int]] = []
     reached, done = list(sources), 0
     while True:
         for point in reached[done:]:
             for other, step, sigma in links[point]:
-                if math.isnan(levels[other]) and len(votes.setdefault(other, [])) < _VOTES:
-                    votes[other].append(Reading(levels[point] + step, sigma))
+                if math.isnan(levels[other]) and len(votes.setdefault(other, [])) < _MAX_VOTES:
+                    votes[other].append(Measured(levels[point] + step, sigma))
                     heapq.heappush(queue, (_rank(votes[other]), len(reached), other))
         done = len(reached)
         if not queue:
@@ -59,14 +61,14 @@ def _spread(
                 reached.append(point)
 
 
-def _rank(votes: list[Reading]) -> int:
+def _rank(votes: list[Measured]) -> int:
     return _UNCHECKED if len(votes) == 1 else _CONFIRMED if _vote(votes)[0] > 1 else _DISPUTED
 
 
-def _vote(votes: list[Reading]) -> tuple[int, float]:
-    """The size of the largest camp that agrees, and its most precise height."""
+def _vote(votes: list[Measured]) -> tuple[int, float]:
+    """The size of the largest group that agrees, and its most precise height."""
     support, _, level = max(
-        (sum(abs(z - other) < 0.05 + 5 * (sigma + spread) for other, spread in votes), -sigma, z)
+        (sum(abs(z - y) < _AGREE_METRES + _AGREE_SIGMAS * (sigma + s) for y, s in votes), -sigma, z)
         for z, sigma in votes
     )
     return support, level
