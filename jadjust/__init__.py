@@ -15,7 +15,7 @@ _HOMES = {
     "solve_batch": "engine.solve",
     "Conditions": "engine.problem.conditions",
     "solve_conditions": "engine.solve",
-    "root": "engine.roots",
+    "root": "engine.solve",
     "models": "models",
     "compare": "studies.comparison.run",
     "Fit": "engine.fit",

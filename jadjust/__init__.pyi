@@ -26,7 +26,7 @@ from jadjust.engine.robust.weight_functions import (
     Snooping as Snooping,
     Tukey as Tukey,
 )
-from jadjust.engine.roots import root as root
+from jadjust.engine.solve import root as root
 from jadjust.engine.sequential.state import (
     SequentialState as SequentialState,
     sequential as sequential,

@@ -11,7 +11,7 @@ From the bottom up:
 - `batch/`: the compiled programs, and the choice among them
 - `derivatives/`: derivatives of solutions and statistics
 - `quality/`: precision, suspects and the rank defect
-- `fit`, `solve`, `roots`: the result, and the public solvers
+- `fit`, `solve`: the result, and the public solvers
 - `sequential/`: adjustment one observation at a time
 """
 

@@ -1,5 +1,6 @@
-"""`solve`, `solve_batch` and `solve_conditions`."""
+"""The public solvers."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -8,7 +9,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jadjust.arrays import PyTree, UserFunction, Values, is_traced, is_tracing
+from jadjust.arrays import (
+    PyTree,
+    UserFunction,
+    Values,
+    array_module,
+    is_traced,
+    is_tracing,
+    on_host,
+)
 from jadjust.engine.batch import paths
 from jadjust.engine.batch.members import many_members, one_member
 from jadjust.engine.batch.routes import PathName, route
@@ -19,10 +28,10 @@ from jadjust.engine.equations.formulation import formulate
 from jadjust.engine.equations.model import Inputs, Model
 from jadjust.engine.fit import Fit
 from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
-from jadjust.engine.jaxtools.pytrees import as_pytree
+from jadjust.engine.jaxtools.pytrees import as_pytree, trace
 from jadjust.engine.problem.conditions import Conditions
 from jadjust.engine.problem.covariance import Covariance
-from jadjust.engine.problem.definition import Problem
+from jadjust.engine.problem.definition import Problem, checked_args
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout, as_params
 from jadjust.engine.problem.plan import Analysis
@@ -31,6 +40,11 @@ from jadjust.engine.quality.precision import FitInputs
 from jadjust.engine.robust.settings import Robust
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning
+
+# Newton's iteration doubles its digits, so a correction this small leaves only rounding error.
+_ROOT_TOLERANCE = 1e-10
+# Enough for a double root, at which each step only halves the error.
+_MOST_NEWTON_STEPS = 200
 
 
 def solve(
@@ -72,17 +86,17 @@ def solve(
         >>> print(fit.params.round(6), int(fit.dof))
         [3. 4.] 1
     """
-    _check_problem(problem)
     start = _start(problem, start)
     layout = ParameterLayout.of(start)
     inputs = one_member(problem, start, layout)
-    model, analysis = formulate(problem, layout)
-    job = _job(model, linearizer, robust, stop, damping, history)
-    if isinstance(model, ConditionModel):
-        _refuse_gaps(problem, model.form.blocks)
-        inputs = inputs._replace(start=model.with_adjusted(inputs.start, inputs.observed))
-    outcome = _solve_one(job, analysis, inputs)
-    return _fit(outcome, problem, job, layout, None)
+    job, analysis = _job(problem, layout, linearizer, robust, stop, damping, history)
+    _refuse_gaps(problem, job.model)
+
+    def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
+        return paths.own_factors(job, analysis.single, inputs, np.ones(1, bool), 1, False)
+
+    outcome = differentiable(run, job, analysis, _with_unknowns(job.model, inputs))
+    return _fit(jax.tree.map(lambda leaf: on_host(leaf)[0], outcome), problem, job, layout, None)
 
 
 def solve_batch(
@@ -131,14 +145,18 @@ def solve_batch(
         >>> print(ja.solve_batch(twice, 0.0, observed=[[1.0, 2.0], [5.0, 9.0]]).params.round(6))
         [1.5 7. ]
     """
-    _check_problem(problem)
     start = _start(problem, start)
     inputs, layout = many_members(problem, start, observed, sigma, args, own_starts)
-    model, analysis = formulate(problem, layout)
-    job = _job(model, linearizer, robust, stop, damping, history)
-    if isinstance(model, ConditionModel):
-        inputs = inputs._replace(start=model.with_adjusted(inputs.start, inputs.observed))
-    outcome = _solve_many(job, analysis, inputs, problem.observed, path)
+    job, analysis = _job(problem, layout, linearizer, robust, stop, damping, history)
+
+    def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
+        traced = is_tracing() or is_traced(job, inputs, problem.observed)
+        stages = route(
+            job if traced else to_jax(job), analysis, inputs, held(problem.observed), path
+        )
+        return through_stages(stages, inputs, traced)
+
+    outcome = differentiable(run, job, analysis, _with_unknowns(job.model, inputs))
     return _fit(outcome, problem, job, layout, inputs)
 
 
@@ -208,33 +226,77 @@ def solve_conditions(
     )
 
 
-def _solve_one(job: paths.Job, analysis: Analysis, inputs: Inputs) -> paths.Outcome:
-    def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
-        return paths.own_factors(job, analysis.single, inputs, np.ones(1, bool), 1, False)
+def root(
+    equations: UserFunction,
+    start: PyTree,
+    *,
+    args: Sequence[PyTree] = (),
+    scale: ArrayLike | None = None,
+    linearizer: Linearizer | None = None,
+    stop: Stop | None = None,
+    damping: bool = False,
+    history: bool = False,
+) -> Fit:
+    """Solve n equations in n unknowns by Newton's iteration.
 
-    outcome = differentiable(run, job, analysis, inputs)
-    return jax.tree.map(lambda leaf: leaf[0] if is_traced(leaf) else np.asarray(leaf)[0], outcome)
+    Args:
+        equations: A pure JAX function `equations(params, *args)` whose values must be 0.
+        start: The first parameters: an array, or any pytree of arrays.
+        args: Known values.
+        scale: The typical size of each equation, for where they differ by orders of magnitude.
+        linearizer: As for `solve`.
+        stop: By default the iteration ends when every correction is below 1e-10 (of the start, if
+            that is smaller than 1) or is lost in rounding, and gives up after 200 steps.
+        damping: Whether a step that raises the sum of squares is shortened. Otherwise steps are
+            taken as they come, and the status reports divergence or a cycle.
+        history: As for `solve`.
+
+    Returns:
+        A `Fit`, whose `residuals` are the last values of the equations.
+
+    Raises:
+        InputError: If there are not as many equations as unknowns.
+
+    Example:
+        >>> import jadjust as ja
+        >>> round(float(ja.root(lambda x: x**2 - 2, 1.0).params), 12)
+        1.414213562373
+    """
+    if not callable(equations):
+        raise InputError(f"the equations must be a function, not {type(equations).__name__}")
+    start, args = as_params(start), checked_args(args)
+    layout = ParameterLayout.of(start)
+    shape = trace(equations, "the function of the equations", start, *args)[0]
+    if math.prod(shape) != layout.size:
+        raise InputError(
+            f"there are {math.prod(shape)} equations in {layout.size} unknowns; ja.root needs as "
+            "many of each, and ja.solve takes more equations"
+        )
+    if stop is None:
+        size = array_module(start).abs(layout.flatten(start)).max()
+        unit = array_module(start).where((size > 0) & (size < 1), size, 1.0)
+        stop = Stop("absolute", _ROOT_TOLERANCE * unit, _MOST_NEWTON_STEPS)
+    problem = Problem(equations, np.zeros(shape), scale, args=args)
+    return solve(problem, start, linearizer=linearizer, stop=stop, damping=damping, history=history)
 
 
-def _solve_many(
-    job: paths.Job, analysis: Analysis, inputs: Inputs, observed: Values, path: PathName | None
-) -> paths.Outcome:
-    def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
-        traced = is_tracing() or is_traced(job, inputs, observed)
-        job = job if traced else to_jax(job)
-        return through_stages(route(job, analysis, inputs, held(observed), path), inputs, traced)
-
-    return differentiable(run, job, analysis, inputs)
+def _with_unknowns(model: Model | ConditionModel, inputs: Inputs) -> Inputs:
+    """With conditions, the adjusted observations are unknowns too."""
+    if isinstance(model, Model):
+        return inputs
+    return inputs._replace(start=model.with_adjusted(inputs.start, inputs.observed))
 
 
 def _job(
-    model: Model | ConditionModel,
+    problem: Problem,
+    layout: ParameterLayout,
     linearizer: Linearizer | None,
     robust: Robust | None,
     stop: Stop | None,
     damping: bool,
     history: bool,
-) -> paths.Job:
+) -> tuple[paths.Job, Analysis]:
+    model, analysis = formulate(problem, layout)
     for name, value, kind, example in (
         ("linearizer", linearizer, Linearizer, "ja.Secant()"),
         ("robust", robust, Robust, "ja.Robust(ja.QDF())"),
@@ -243,7 +305,8 @@ def _job(
         if value is not None and not isinstance(value, kind):
             raise InputError(f"{name} must be a {kind.__name__}, such as {example}, not {value!r}")
     linearizer = as_pytree(linearizer or Autodiff())
-    return paths.Job(model, linearizer, stop or Stop(), robust, bool(damping), bool(history))
+    job = paths.Job(model, linearizer, stop or Stop(), robust, bool(damping), bool(history))
+    return job, analysis
 
 
 def _fit(
@@ -297,24 +360,22 @@ def _warn_unless_converged(status: Values) -> None:
     warnings.warn(text, NotConvergedWarning, stacklevel=4)
 
 
-def _start(problem: Problem, start: PyTree) -> PyTree:
+def _start(problem: object, start: PyTree) -> PyTree:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"the first argument must be a ja.Problem, not {type(problem).__name__}; "
+            "for a network, use `problem, start = network.problem()` or ja.adjust"
+        )
     if isinstance(problem, Conditions) and not jax.tree.leaves(start):
         return np.zeros(0)
     return as_params(start)
 
 
-def _refuse_gaps(problem: Problem, blocks: int) -> None:
-    if blocks == 1 and not is_traced(problem.observed) and np.isnan(problem.observed).any():
+def _refuse_gaps(problem: Problem, model: Model | ConditionModel) -> None:
+    needs_all = isinstance(model, ConditionModel) and model.form.blocks == 1
+    if needs_all and not is_traced(problem.observed) and np.isnan(problem.observed).any():
         raise InputError(
             f"observation {int(np.argmax(np.isnan(problem.observed)))} is NaN, but the conditions "
             "need it; write them without it, or make it a parameter. Only with pointwise=True and "
             "no correlations between points is a point with a NaN left out"
-        )
-
-
-def _check_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"the first argument must be a ja.Problem, not {type(problem).__name__}; "
-            "for a network, use `problem, start = network.problem()` or ja.adjust"
         )

@@ -18,8 +18,7 @@ from jax.tree_util import PyTreeDef
 
 from jadjust.arrays import PyTree, UserFunction, Values, array_module
 from jadjust.engine.equations.model import Block, Model
-from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of
-from jadjust.engine.jaxtools.tracing import trace
+from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of, trace
 from jadjust.engine.problem.conditions import Conditions, takes_params
 from jadjust.engine.problem.definition import Problem, Structure
 from jadjust.engine.problem.linearizers import Function, Hint, Linearization, Linearizer

@@ -26,12 +26,12 @@ from jadjust.engine.equations.system import (
     ACCURACY_MARGIN,
     EPSILON,
     LEAST_EFFECT,
-    PILOT_STEP,
     LinearizerState,
     Step,
+    System,
     linearized,
 )
-from jadjust.engine.problem.linearizers import Autodiff, Hint, Linearizer, bounded_step
+from jadjust.engine.problem.linearizers import Autodiff, Linearizer, bounded_step
 from jadjust.linalg import lapack
 from jadjust.linalg.algebra import Algebra
 from jadjust.linalg.rows import product, total
@@ -81,7 +81,7 @@ class ReducedFactor(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GaussHelmert:
+class GaussHelmert(System[ConditionEquations, ReducedFactor]):
     """Condition equations, for the members of one chunk."""
 
     model: ConditionModel
@@ -121,14 +121,6 @@ class GaussHelmert:
         return replace(self, observed=jnp.where(self.present, adjusted - residuals, 0.0))
 
     @property
-    def root_weights(self) -> Array:
-        return self.weights.root
-
-    @property
-    def present(self) -> Array:
-        return self.weights.root != 0
-
-    @property
     def constraint_count(self) -> int:
         form = self.model.form
         return form.blocks * form.height + form.constraint_count
@@ -150,12 +142,8 @@ class GaussHelmert:
     def first_memory(self, params: Array) -> PyTree:
         return self.model.first_memory(self.linearizer, params, self.args)
 
-    def first_steps(self, params: Array) -> Array | None:
-        if not self.linearizer.uses_steps:
-            return None
-        pilot = PILOT_STEP * jnp.maximum(abs(params), 1.0)
-        local = self.linearize(params, pilot, self.first_memory(params))
-        return self.steps(params, self.diagonal(local), local.cost)
+    def size_of(self, params: Array) -> Array:
+        return jnp.maximum(abs(params), 1.0)
 
     def steps(self, params: Array, diagonal: Array, cost: Array) -> Array:
         """Difference steps midway between the rounding of the observations and their spread.
@@ -168,7 +156,7 @@ class GaussHelmert:
         rows, weights = (a.reshape(count, -1, a.shape[-1]) for a in (observed, root**2))
         centre = (rows * weights).sum(0, keepdims=True) / weights.sum(0, keepdims=True)
         spread = jnp.sqrt(((rows - centre) ** 2 * weights).mean((0, 1)))
-        magnitude = jnp.sqrt(self._magnitude() / len(root))
+        magnitude = jnp.sqrt(self.magnitude / len(root))
         effect = jnp.sqrt(EPSILON * magnitude * jnp.fmax(spread, _LEAST_SPREAD * magnitude))
         effect = jnp.maximum(effect, LEAST_EFFECT * jnp.sqrt(cost / len(root)))
         share = jnp.where(jnp.arange(len(params)) < self._size, count**0.5, 1.0)[:, None]
@@ -180,9 +168,7 @@ class GaussHelmert:
         model, size, members = self.model, self._size, params.shape[-1]
         residuals = self.residuals(params)
         in_use = self.weights.in_use
-        plain = jnp.where(self.present, residuals, 0.0)
-        norms = jnp.sqrt((plain**2).sum(0)), jnp.sqrt(self.cost(plain))
-        hint = Hint(params if steps is None else steps, *norms, exact, memory)
+        hint = self.hint(params, steps, memory, exact)
         parts = model.linearize(self.linearizer, params, self.args, hint)
         values, jacobian = jnp.where(in_use, parts[0].values, 0.0), parts[0].jacobian
 
@@ -235,9 +221,6 @@ class GaussHelmert:
     def diagonal(self, local: ConditionEquations) -> Array:
         own = jnp.broadcast_to(self.weights.root**2, local.residuals.shape)
         return jnp.concatenate([(local.design**2).sum((0, 1)), own])
-
-    def rounding(self, params: Array, diagonal: Array) -> Array:
-        return EPSILON**2 * (self._magnitude() + (diagonal * params**2).sum(0))
 
     def factor(
         self, local: ConditionEquations, diagonal: Array, shift: Array | None = None
@@ -324,9 +307,6 @@ class GaussHelmert:
         zeros = jnp.zeros((self.model.form.blocks * self.model.form.height, 1))
         inputs = Inputs(jnp.zeros((self._size, 1)), zeros, zeros + 1, coefficients)
         return LeastSquares.of(self.model.reduced, inputs, self.algebra, Autodiff())
-
-    def _magnitude(self) -> Array:
-        return ((self.observed * self.weights.root) ** 2).sum(0)
 
     def _whiten(self, residuals: Array) -> Array:
         scaled = self.model.by_block(residuals / self.weights.sigma)

@@ -16,12 +16,12 @@ from jadjust.engine.equations.system import (
     ACCURACY_MARGIN,
     EPSILON,
     LEAST_EFFECT,
-    PILOT_STEP,
     LinearizerState,
     Step,
+    System,
 )
 from jadjust.engine.equations.whitening import Weights
-from jadjust.engine.problem.linearizers import Hint, Linearization, Linearizer, bounded_step
+from jadjust.engine.problem.linearizers import Linearization, Linearizer, bounded_step
 from jadjust.linalg.algebra import Algebra, Stacks
 from jadjust.linalg.rows import added, by_column, take, total, with_zero_row
 
@@ -47,7 +47,7 @@ class ObservationEquations(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LeastSquares:
+class LeastSquares(System[ObservationEquations, NormalFactor]):
     """Indirect observations, for the members of one chunk."""
 
     model: Model
@@ -86,14 +86,6 @@ class LeastSquares:
         return replace(self, observed=jnp.where(self.present, predicted - residuals, 0.0))
 
     @property
-    def root_weights(self) -> Array:
-        return self.weights.root
-
-    @property
-    def present(self) -> Array:
-        return self.weights.root != 0
-
-    @property
     def constraint_count(self) -> int:
         datum = self.model.datum
         return self.model.plan.constraint_count + (0 if datum is None else len(datum.pins))
@@ -112,15 +104,11 @@ class LeastSquares:
     def first_memory(self, params: Array) -> PyTree:
         return self.model.first_memory(self.linearizer, params, self.observed, self.args)
 
-    def first_steps(self, params: Array) -> Array | None:
-        if not self.linearizer.uses_steps:
-            return None
-        pilot = jnp.where(params == 0, PILOT_STEP, PILOT_STEP * abs(params))
-        local = self.linearize(params, pilot, self.first_memory(params))
-        return self.steps(params, self.diagonal(local), local.cost)
+    def size_of(self, params: Array) -> Array:
+        return jnp.where(params == 0, 1.0, abs(params))
 
     def steps(self, params: Array, diagonal: Array, cost: Array) -> Array:
-        magnitude = jnp.sqrt(self._magnitude() / len(params))
+        magnitude = jnp.sqrt(self.magnitude / len(params))
         scatter = jnp.sqrt(cost / len(self.observed))
         effect = jnp.maximum(_ROUNDING_EFFECT * EPSILON**0.5 * magnitude, LEAST_EFFECT * scatter)
         return bounded_step(effect[None], params, diagonal)
@@ -129,10 +117,7 @@ class LeastSquares:
         self, params: Array, steps: Array | None, memory: PyTree, exact: bool | Array = True
     ) -> ObservationEquations:
         model, plan = self.model, self.model.plan
-        # Only the published secant step reads these norms; otherwise they are never computed.
-        plain = jnp.where(self.present, self.residuals(params), 0.0)
-        norms = jnp.sqrt((plain**2).sum(0)), jnp.sqrt(self.cost(plain))
-        hint = Hint(params if steps is None else steps, *norms, exact, memory)
+        hint = self.hint(params, steps, memory, exact)
         parts = model.linearize(self.linearizer, params, self.observed, self.args, hint)
         groups = parts[: len(plan.functions)]
         residuals = joined(part.values for part in groups)
@@ -174,9 +159,6 @@ class LeastSquares:
         rows = joined(added(by_column(piece, *stack)) for stack in stacks)
         # The selection also keeps the products out of XLA's slow library reductions.
         return abs(jnp.where(rows >= 0, rows, jnp.inf).sum(0) - len(diagonal))
-
-    def rounding(self, params: Array, diagonal: Array) -> Array:
-        return EPSILON**2 * (self._magnitude() + (diagonal * params**2).sum(0))
 
     def factor(
         self, local: ObservationEquations, diagonal: Array, shift: Array | None = None
@@ -285,9 +267,6 @@ class LeastSquares:
 
     def covariance_times(self, factor: NormalFactor, right: Array) -> Array:
         return statistics.covariance_times(self.algebra, factor, right)
-
-    def _magnitude(self) -> Array:
-        return (self.weights.scale(self.observed) ** 2).sum(0)
 
     def _column_sums(self, stacks: Stacks, whitened: Stacks | None) -> Array:
         """Aᵀr for whitened residuals, and without them the diagonal of AᵀA."""

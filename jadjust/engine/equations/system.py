@@ -15,14 +15,14 @@ from jadjust.arrays import PyTree, Scalar
 from jadjust.engine.equations.condition_model import ConditionModel
 from jadjust.engine.equations.model import Model
 from jadjust.engine.equations.statistics import ResidualPrecision
-from jadjust.engine.problem.linearizers import Linearization, Linearizer
+from jadjust.engine.problem.linearizers import Hint, Linearization, Linearizer
 from jadjust.linalg.algebra import Stacks
 
 EPSILON = float(np.finfo(float).eps)
 # A Jacobian's error is taken to be this many times what its linearizer states.
 ACCURACY_MARGIN = 10
 # The difference step of the pilot linearization, as a share of each parameter: about √EPSILON.
-PILOT_STEP = 1e-8
+_PILOT_STEP = 1e-8
 # A difference step moves the predictions by at least this share of the residuals' scatter.
 LEAST_EFFECT = 1e-5
 
@@ -73,6 +73,12 @@ class Factor(Protocol):
     def singular(self) -> Array: ...
 
 
+class RootWeights(Protocol):
+    @property
+    def root(self) -> Array:
+        """√factor/σ, (n, B), and 0 for a missing observation."""
+
+
 class Step(NamedTuple):
     change: Array  # (u, B)
     size: Array  # in sigmas: it bounds the change of every function of the parameters
@@ -87,21 +93,19 @@ F = TypeVar("F", bound=Factor)
 class System(Protocol[L, F]):
     """A least-squares problem with its weights, for the members of one chunk."""
 
-    @property
-    def model(self) -> Model | ConditionModel: ...
+    model: Model | ConditionModel
+    linearizer: Linearizer
+    observed: Array  # (n, B), and 0 where missing
+    weights: RootWeights
 
     @property
-    def linearizer(self) -> Linearizer: ...
+    def present(self) -> Array:
+        return self.weights.root != 0
 
     @property
-    def observed(self) -> Array: ...
-
-    @property
-    def root_weights(self) -> Array:
-        """√factor/σ, (n, B), and 0 for a missing observation."""
-
-    @property
-    def present(self) -> Array: ...
+    def magnitude(self) -> Array:
+        """The sum of the squares of the observations, in sigmas."""
+        return (jnp.where(self.present, self.observed * self.weights.root, 0.0) ** 2).sum(0)
 
     @property
     def constraint_count(self) -> int: ...
@@ -123,6 +127,21 @@ class System(Protocol[L, F]):
 
     def first_steps(self, params: Array) -> Array | None:
         """Difference steps from a pilot linearization, if the linearizer needs any."""
+        if not self.linearizer.uses_steps:
+            return None
+        local = self.linearize(
+            params, _PILOT_STEP * self.size_of(params), self.first_memory(params)
+        )
+        return self.steps(params, self.diagonal(local), local.cost)
+
+    def size_of(self, params: Array) -> Array:
+        """A first guess of each parameter's scale."""
+
+    def hint(self, params: Array, steps: Array | None, memory: PyTree, exact: bool | Array) -> Hint:
+        # Only the published secant step reads these norms; otherwise they are never computed.
+        plain = jnp.where(self.present, self.residuals(params), 0.0)
+        norms = jnp.sqrt((plain**2).sum(0)), jnp.sqrt(self.cost(plain))
+        return Hint(params if steps is None else steps, *norms, exact, memory)
 
     def steps(self, params: Array, diagonal: Array, cost: Array) -> Array:
         """Difference steps on each parameter's own scale, whatever its origin."""
@@ -136,6 +155,7 @@ class System(Protocol[L, F]):
 
     def rounding(self, params: Array, diagonal: Array) -> Array:
         """The squared norm of the rounding error in the whitened residuals."""
+        return EPSILON**2 * (self.magnitude + (diagonal * params**2).sum(0))
 
     def factor(self, local: L, diagonal: Array, shift: Array | None = None) -> F:
         """Factor AᵀPA + diag(shift), with the constraints."""

@@ -1,7 +1,6 @@
 """Helpers for JAX itself. They know nothing of least squares.
 
-- `pytrees`: settings that cross `jit`, and trees with members on the last axis
-- `tracing`: tries a user's function on shapes alone
+- `pytrees`: settings and functions that cross `jit`, and trees with members on the last axis
 - `compiling`: `jit` with the options that suit a program
 - `unroll`, `elementary`: vector code for small functions and for arctan2
 - `chunks`: compiled loops over the members of a batch

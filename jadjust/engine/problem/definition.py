@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jadjust.arrays import PyTree, UserFunction, Values, is_traced
-from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of
-from jadjust.engine.jaxtools.tracing import trace
+from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of, trace
 from jadjust.engine.problem.covariance import Covariance, as_floats, check_sigma, split
 from jadjust.engine.problem.datum import Datum
 from jadjust.errors import InputError

@@ -12,8 +12,7 @@ from jax import ShapeDtypeStruct
 from jax.tree_util import PyTreeDef
 
 from jadjust.arrays import PyTree, UserFunction, Values
-from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of
-from jadjust.engine.jaxtools.tracing import trace
+from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of, trace
 from jadjust.engine.problem.definition import Problem, Structure
 from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.errors import InputError

@@ -180,7 +180,7 @@ def _statistics(
     if "tests" in names:
         redundancy, deviation = system.residual_precision(factor, local)
         standardized = standardize(system.weighted(residuals), deviation, jnp.nan)
-        sigma = standardize(jnp.ones_like(deviation), deviation * system.root_weights, jnp.inf)
+        sigma = standardize(jnp.ones_like(deviation), deviation * system.weights.root, jnp.inf)
         values["tests"] = tuple(map(model.to_user, (redundancy, standardized, sigma)))
     if {"variances", "blocks", "first_blocks"} & set(names):
         blocks, variances = system.covariance_blocks(factor)

@@ -16,7 +16,6 @@ from jadjust.engine.iterate import iteration
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import least_absolute, low_rank
-from jadjust.engine.robust.extrapolation import LastProposal, extrapolated
 from jadjust.engine.robust.settings import Robust
 from jadjust.engine.robust.weight_functions import worst_beyond
 from jadjust.engine.status import RUNNING, Status
@@ -31,6 +30,33 @@ _GENTLE = 0.8
 _MEDIAN_OF_NORMAL = 0.6744897501960817
 # Where most residuals are 0, their median must not turn rounding errors into outliers.
 _SMALLEST_SCALE = 1e-9
+# A jump changes no factor by more than this share.
+_LONGEST_JUMP = 0.3
+# Plain reweighting always converges, so it finishes whatever the jumps have not.
+_GIVE_UP_AFTER = 200
+
+
+class LastProposal(NamedTuple):
+    factors: Array  # what the last reweighting asked for
+    change: Array  # and how that differed from the factors before it
+
+
+def _extrapolated(
+    old: Array, asked: Array, last: LastProposal, count: Array, below: float
+) -> tuple[Array, LastProposal]:
+    """The factors to try instead of `asked`, if none would change by more than `below`.
+
+    This is Anderson's extrapolation of ordinary reweighting, which alone converges only linearly.
+    """
+    change = asked - old
+    turn = change - last.change
+    length, last_length = (change**2).sum(0), (last.change**2).sum(0)
+    share = -(change * turn).sum(0) / (turn**2).sum(0)
+    way = asked - last.factors
+    limit = _LONGEST_JUMP / jnp.where(asked > 0, abs(way) / asked, 0.0).max(0)
+    helps = (length < last_length) & (count < _GIVE_UP_AFTER) & (abs(change).max(0) <= below)
+    share = jnp.where(helps, jnp.clip(share, -limit, limit), 0.0)
+    return jnp.minimum(asked + share[None] * way, 1.0), LastProposal(asked, change)
 
 
 class Reweighting(NamedTuple):
@@ -81,7 +107,7 @@ def sizes(system: System[L, F], robust: Robust, residuals: Array, deviation: Arr
     """|v̄|, or |v/σ| without a `deviation`, over the scale; 0 for an observation that has none."""
     if deviation is None:
         counted = system.present
-        a = abs(jnp.where(counted, residuals * system.root_weights, 0.0))
+        a = abs(jnp.where(counted, residuals * system.weights.root, 0.0))
     else:
         counted, a = deviation != 0, abs(standardize(system.weighted(residuals), deviation, 0.0))
     if robust.scale == "known":
@@ -197,7 +223,7 @@ def _ordinary(robust: Robust, now: _Adjusted[L, F], old: Reweighting) -> tuple[R
     new = old._replace(factors=factors, count=old.count + 1)
     if old.proposal is not None and not system.model.correlations:
         below = _extrapolates_below(robust)
-        factors, proposal = extrapolated(old.factors, factors, old.proposal, old.count, below)
+        factors, proposal = _extrapolated(old.factors, factors, old.proposal, old.count, below)
         new = new._replace(factors=factors, proposal=proposal)
     return _screened(robust, now, deviation, old, new, unsettled)
 
@@ -223,7 +249,7 @@ def _least_absolute(
     robust: Robust, now: _Adjusted[L, F], old: Reweighting
 ) -> tuple[Reweighting, Array]:
     assert old.smoothing is not None
-    r = jnp.where(now.system.present, now.residuals * now.system.root_weights, 0.0)
+    r = jnp.where(now.system.present, now.residuals * now.system.weights.root, 0.0)
     smoothing, factors, unsettled = least_absolute.advance(
         old.smoothing, r, old.factors, old.count, now.noise, robust.tolerance
     )
