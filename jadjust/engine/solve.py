@@ -3,10 +3,10 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from jadjust.arrays import (
@@ -34,7 +34,6 @@ from jadjust.engine.problem.covariance import Covariance
 from jadjust.engine.problem.definition import Problem, checked_args
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout, as_params
-from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.quality.precision import FitInputs
 from jadjust.engine.robust.settings import Robust
@@ -89,14 +88,16 @@ def solve(
     start = _start(problem, start)
     layout = ParameterLayout.of(start)
     inputs = one_member(problem, start, layout)
-    job, analysis = _job(problem, layout, linearizer, robust, stop, damping, history)
-    _refuse_gaps(problem, job.model)
+    model, analysis = formulate(problem, layout)
+    job = _job(model, linearizer, robust, stop, damping, history)
+    _refuse_gaps(problem, model)
 
     def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
         return paths.own_factors(job, analysis.single, inputs, np.ones(1, bool), 1, False)
 
-    outcome = differentiable(run, job, analysis, _with_unknowns(job.model, inputs))
-    return _fit(jax.tree.map(lambda leaf: on_host(leaf)[0], outcome), problem, job, layout, None)
+    outcome = differentiable(run, job, analysis, _with_unknowns(model, inputs))
+    outcome = jax.tree.map(lambda leaf: on_host(leaf)[0], outcome)
+    return _fit(outcome, FitInputs(problem, job.linearizer, None, layout))
 
 
 def solve_batch(
@@ -147,17 +148,17 @@ def solve_batch(
     """
     start = _start(problem, start)
     inputs, layout = many_members(problem, start, observed, sigma, args, own_starts)
-    job, analysis = _job(problem, layout, linearizer, robust, stop, damping, history)
+    model, analysis = formulate(problem, layout)
+    job = _job(model, linearizer, robust, stop, damping, history)
 
     def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
         traced = is_tracing() or is_traced(job, inputs, problem.observed)
-        stages = route(
-            job if traced else to_jax(job), analysis, inputs, held(problem.observed), path
-        )
+        job = job if traced else to_jax(job)
+        stages = route(job, analysis, inputs, held(problem.observed), path)
         return through_stages(stages, inputs, traced)
 
-    outcome = differentiable(run, job, analysis, _with_unknowns(job.model, inputs))
-    return _fit(outcome, problem, job, layout, inputs)
+    outcome = differentiable(run, job, analysis, _with_unknowns(model, inputs))
+    return _fit(outcome, FitInputs(problem, job.linearizer, (inputs.sigma, inputs.args), layout))
 
 
 def solve_conditions(
@@ -288,15 +289,13 @@ def _with_unknowns(model: Model | ConditionModel, inputs: Inputs) -> Inputs:
 
 
 def _job(
-    problem: Problem,
-    layout: ParameterLayout,
+    model: Model | ConditionModel,
     linearizer: Linearizer | None,
     robust: Robust | None,
     stop: Stop | None,
     damping: bool,
     history: bool,
-) -> tuple[paths.Job, Analysis]:
-    model, analysis = formulate(problem, layout)
+) -> paths.Job:
     for name, value, kind, example in (
         ("linearizer", linearizer, Linearizer, "ja.Secant()"),
         ("robust", robust, Robust, "ja.Robust(ja.QDF())"),
@@ -305,45 +304,23 @@ def _job(
         if value is not None and not isinstance(value, kind):
             raise InputError(f"{name} must be a {kind.__name__}, such as {example}, not {value!r}")
     linearizer = as_pytree(linearizer or Autodiff())
-    job = paths.Job(model, linearizer, stop or Stop(), robust, bool(damping), bool(history))
-    return job, analysis
+    return paths.Job(model, linearizer, stop or Stop(), robust, bool(damping), bool(history))
 
 
-def _fit(
-    outcome: paths.Outcome,
-    problem: Problem,
-    job: paths.Job,
-    layout: ParameterLayout,
-    batch: Inputs | None,
-) -> Fit:
-    def shaped(values: Array) -> Array:
-        return values.reshape(values.shape[:-1] + problem.structure.shape)
-
+def _fit(outcome: paths.Outcome, source: FitInputs) -> Fit:
     _warn_unless_converged(outcome.status)
-    adjusted = None
-    if isinstance(problem, Conditions):
-        params, adjusted = outcome.params[..., : layout.size], outcome.params[..., layout.size :]
-        history = outcome.history
-        history = history and history._replace(params=history.params[..., : layout.size])
-        outcome = outcome._replace(params=params, history=history)
+    params, history, size = outcome.params, outcome.history, source.layout.size
+    if isinstance(source.problem, Conditions):
+        params, source = params[..., :size], replace(source, adjusted=params[..., size:])
+        history = history and history._replace(params=history.params[..., :size])
+    shape = outcome.status.shape + source.problem.structure.shape
     outcome = outcome._replace(
-        params=layout.unflatten(outcome.params),
-        residuals=shaped(outcome.residuals),
-        factors=jax.tree.map(shaped, outcome.factors),
+        params=source.layout.unflatten(params),
+        residuals=outcome.residuals.reshape(shape),
+        factors=None if outcome.factors is None else outcome.factors.reshape(shape),
+        history=history,
     )
-    outcome, own = to_jax(outcome), None if batch is None else (batch.sigma, batch.args)
-    return Fit(
-        params=outcome.params,
-        residuals=outcome.residuals,
-        chi_square=outcome.chi_square,
-        dof=outcome.dof,
-        iterations=outcome.iterations,
-        status=outcome.status,
-        history=outcome.history,
-        _reweightings=outcome.reweightings,
-        _factors=outcome.factors,
-        _source=FitInputs(problem, job.linearizer, own, layout, adjusted),
-    )
+    return Fit(*to_jax(outcome), source)
 
 
 def _warn_unless_converged(status: Values) -> None:

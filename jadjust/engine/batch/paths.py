@@ -39,6 +39,8 @@ _MOST_DRIFT = 0.2
 _MOST_FROZEN_ITERATIONS = 12
 # The shared factor is taken after at most so many steps from the start, less one.
 _REFERENCE_ATTEMPTS = 3
+# A reference, and the point that a step from it leads to.
+_Attempt = tuple[Reference, Array]
 
 
 @register
@@ -55,15 +57,17 @@ class Job:
 
 
 class Outcome(NamedTuple):
+    """The arrays of a `Fit`, in its order."""
+
     params: Array
     residuals: Array
     chi_square: Array
     dof: Array
     iterations: Array
     status: Array
+    history: History | None
     reweightings: Array | None = None
     factors: Array | None = None
-    history: History | None = None
 
 
 class Progress(NamedTuple):
@@ -90,9 +94,8 @@ def own_factors(
 
     def begin(part: Inputs, wanted: Array) -> Progress:
         system, params = own_system(part), _starts(part, len(wanted))
-        safeguard = (LevenbergMarquardt if job.damping else FullSteps).at(
-            params, system.constraint_count
-        )
+        strategy = LevenbergMarquardt if job.damping else FullSteps
+        safeguard = strategy.at(params, system.constraint_count)
         length = job.stop.max_iterations if job.history else 0
         state = iteration.begin(system, params, safeguard, system.first_steps(params), length)
         state = state._replace(status=jnp.where(wanted, state.status, DEFERRED))
@@ -138,13 +141,11 @@ def shared_reference(job: Job, algebra: Algebra, inputs: Inputs) -> Reference:
     part = members_last(inputs)
     system = _least_squares(job, part, Shared(algebra), complete=True)
 
-    def attempt(params: Array) -> tuple[Reference, Array]:
+    def attempt(params: Array) -> _Attempt:
         frozen, local = _freeze(system, params)
         return Reference(frozen, params, local), params + system.step(frozen.factor, local).change
 
-    def improve(
-        best: tuple[Reference, Array], first: Array
-    ) -> tuple[tuple[Reference, Array], None]:
+    def improve(best: _Attempt, first: Array) -> tuple[_Attempt, None]:
         new = attempt(jnp.where(first, part.start, best[1]))
         now, before = new[0], best[0]
         # Only a nearly linear step is sure to stay by the minimum that the start would lead to.
@@ -209,20 +210,16 @@ def frozen_factors(
         state = _kept_if(state, drift < _MOST_DRIFT)
         if job.robust is None or shared is None:
             return _outcome(system, system, state, system.residuals(state.params))
-        return _reweighted(job.robust, job.stop, system, shared, state, rounding)
+        return _reweighted(job, system, shared, state, rounding)
 
     return map_chunks(solve, chunk, inputs, wanted)
 
 
 def _reweighted(
-    robust: Robust,
-    stop: Stop,
-    system: LeastSquares,
-    shared: Reference,
-    state: iteration.State,
-    rounding: Array,
+    job: Job, system: LeastSquares, shared: Reference, state: iteration.State, rounding: Array
 ) -> Outcome:
     """Carry on from least squares to a robust estimate, still with the shared factor."""
+    assert job.robust is not None
     linearize = partial(system.linearize, steps=shared.frozen.steps, memory=state.memory)
     accuracy = system.linearizer.accuracy
     least = Resolution.at(state.last.cost, system.dof, rounding, accuracy)
@@ -230,10 +227,10 @@ def _reweighted(
         params=state.params,
         solved=state.status == Status.CONVERGED,
         linearize=linearize,
-        tolerance=least.unit * stop.tolerance,
+        tolerance=least.unit * job.stop.tolerance,
         noise=least.shortest_step + accuracy * jnp.sqrt(state.last.cost),
     )
-    found = shared_factor.run(system, robust, shared, start)
+    found = shared_factor.run(system, job.robust, shared, start)
     local = linearize(found.params)
     sound = found.sound & (system.drift(local, shared.frozen.diagonal) < _MOST_DRIFT)
     ended = state._replace(params=found.params, iterations=state.iterations + found.iterations)

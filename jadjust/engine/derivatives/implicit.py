@@ -1,7 +1,7 @@
 """Derivatives of a solution and of its statistics, kept apart from the loops that find them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -20,7 +20,7 @@ from jadjust.engine.equations.helmert import GaussHelmert
 from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.equations.model import Inputs, Model
 from jadjust.engine.equations.system import F, L, System, factored, linearized
-from jadjust.engine.jaxtools.pytrees import members_first, members_last
+from jadjust.engine.jaxtools.pytrees import STATIC, members_first, members_last, register
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer, Secant
 from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.robust import reweighting
@@ -50,12 +50,17 @@ def differentiable(
     return attach(_outcome, analysis, outcome, sound, job, inputs)
 
 
-class Linearizing(NamedTuple):
+@register
+@dataclass(frozen=True)
+class StatisticsJob:
     """What the statistics of all members share."""
 
     model: Model | ConditionModel
     linearizer: Linearizer
     matrix: Values | None  # what the covariance is to be multiplied with
+    names: tuple[str, ...] = field(metadata=STATIC)
+    # Whether the members bring their residuals in place of their observations.
+    from_residuals: bool = field(default=True, metadata=STATIC)
 
 
 class Solutions(NamedTuple):
@@ -66,40 +71,40 @@ class Solutions(NamedTuple):
 
 
 def differentiable_statistics(
-    run: Callable[[Linearizing, Solutions], T],
-    of_one: Callable[[Algebra, Linearizing, Solutions, T], T],
+    run: Callable[[StatisticsJob, Solutions], T],
+    of_one: Callable[[Algebra, StatisticsJob, Solutions], T],
     analysis: Analysis,
-    shared: Linearizing,
+    job: StatisticsJob,
     own: Solutions,
 ) -> T:
-    """`run(shared, own)`: the statistics of all members, the first of them NaN where singular.
+    """`run(job, own)`: the statistics of all members, the first of them NaN where singular.
 
-    They are differentiated as `of_one(algebra, shared, own, values)`, which computes them again.
+    They are differentiated as `of_one`, which computes those of one member.
     """
-    if not is_traced(shared, own):
-        return run(shared, own)
-    values = held(run(held(shared), held(own)))
+    if not is_traced(job, own):
+        return run(job, own)
+    values = held(run(held(job), held(own)))
     first = jax.tree.leaves(values)[0]
     sound = jnp.isfinite(first).reshape(len(first), -1).all(1)
-    return attach(_Statistics(of_one), analysis, values, sound, shared, own)
+    return attach(_ExactStatistics(of_one), analysis, values, sound, job, own)
 
 
 @dataclass(frozen=True)
-class _Statistics(Generic[T]):
-    of_one: Callable[[Algebra, Linearizing, Solutions, T], T]
+class _ExactStatistics(Generic[T]):
+    of_one: Callable[[Algebra, StatisticsJob, Solutions], T]
 
     def __call__(
-        self, algebra: Algebra, shared: Linearizing, own: Solutions, values: T
+        self, algebra: Algebra, job: StatisticsJob, own: Solutions, _: T
     ) -> tuple[T, Array]:
-        (model, linearizer, matrix), inputs = shared, members_last(own.inputs)
-        _refuse_linearizer(model, linearizer)
-        exact, params = (
-            Linearizing(masked(model, inputs), Autodiff(), matrix),
+        _refuse_linearizer(job.model, job.linearizer)
+        inputs = members_last(own.inputs)
+        exact = replace(job, model=masked(job.model, inputs), linearizer=Autodiff())
+        system, params = (
+            system_of(job.model, inputs, algebra, job.linearizer),
             jnp.asarray(inputs.start),
         )
-        system = system_of(model, inputs, algebra, linearizer)
         system = system.with_residuals(params, system.observed)
-        return self.of_one(algebra, exact, own, values), _is_exact(system, params)
+        return self.of_one(algebra, exact, own), _is_exact(system, params)
 
 
 class _Setting(NamedTuple):

@@ -21,12 +21,13 @@ from jadjust.engine.equations.border import NormalFactor
 from jadjust.engine.equations.condition_model import ConditionModel
 from jadjust.engine.equations.least_squares import LeastSquares, ObservationEquations
 from jadjust.engine.equations.model import Inputs
-from jadjust.engine.equations.statistics import NO_REDUNDANCY, ResidualPrecision
 from jadjust.engine.equations.system import (
     ACCURACY_MARGIN,
     EPSILON,
     LEAST_EFFECT,
+    NO_REDUNDANCY,
     LinearizerState,
+    ResidualPrecision,
     Step,
     System,
     linearized,

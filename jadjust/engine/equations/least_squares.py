@@ -8,22 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadjust.arrays import PyTree, Scalar, Values
-from jadjust.engine.equations import statistics
 from jadjust.engine.equations.border import Border, NormalFactor
 from jadjust.engine.equations.model import Inputs, Model, joined
-from jadjust.engine.equations.statistics import ResidualPrecision
 from jadjust.engine.equations.system import (
     ACCURACY_MARGIN,
     EPSILON,
     LEAST_EFFECT,
+    NO_REDUNDANCY,
     LinearizerState,
+    ResidualPrecision,
     Step,
     System,
 )
-from jadjust.engine.equations.whitening import Weights
+from jadjust.engine.equations.whitening import Weights, mix
 from jadjust.engine.problem.linearizers import Linearization, Linearizer, bounded_step
 from jadjust.linalg.algebra import Algebra, Stacks
-from jadjust.linalg.rows import added, by_column, take, total, with_zero_row
+from jadjust.linalg.rows import added, by_column, product, set_at, take, total, with_zero_row
 
 # A difference step moves the predictions by this many times the root of their rounding error.
 _ROUNDING_EFFECT = 4
@@ -250,23 +250,70 @@ class LeastSquares(System[ObservationEquations, NormalFactor]):
         """A·`move`."""
         return self._times(local.stacks, move)
 
+    def weighted(self, residuals: Array) -> Array:
+        """WᵀW R v, which is Pv but for the factor R that cancels in Baarda's w."""
+        result = scaled = self.weights.scale(residuals)
+        for whitener, block in zip(self.weights.whiteners, self.model.plan.correlated, strict=True):
+            white = product(whitener, take(scaled, block.rows)[:, :, None])
+            result = set_at(result, block.rows, product(whitener.swapaxes(1, 2), white)[:, :, 0])
+        return result
+
     def residual_precision(
         self, factor: NormalFactor, local: ObservationEquations
     ) -> ResidualPrecision:
-        return statistics.residual_precision(
-            self.model, self.algebra, self.weights, factor, local.stacks, local.unmixed
-        )
+        plan, whiteners = self.model.plan, self.weights.whiteners
+        groups = len(plan.functions)
+        plain, mixed = local.stacks[:groups], local.stacks[groups:]
+        right = (*plain, *(mix(w.swapaxes(1, 2), a) for w, a in zip(whiteners, mixed, strict=True)))
+        explained = self._row_forms(factor, right, right)
+        redundancy = variance = 1.0 - joined(explained[:groups])
+        own = jnp.ones_like(variance)
+        if mixed:
+            leverage = self._row_forms(factor, (*plain, *local.unmixed), right)
+            for number, (rows, _, _) in enumerate(plan.correlated, groups):
+                shape = (*rows.shape, variance.shape[-1])
+                weight = jnp.broadcast_to((whiteners[number - groups] ** 2).sum(1), shape)
+                own = set_at(own, rows, weight)
+                variance = set_at(variance, rows, weight - explained[number].reshape(shape))
+                redundancy = set_at(redundancy, rows, 1 - leverage[number].reshape(shape))
+        unchecked = (variance < NO_REDUNDANCY * own) | (self.weights.root == 0)
+        return ResidualPrecision.of(redundancy, variance, unchecked)
 
     spread = residual_precision
 
-    def weighted(self, residuals: Array) -> Array:
-        return statistics.weighted(self.model, self.weights, residuals)
-
     def covariance_blocks(self, factor: NormalFactor) -> tuple[Stacks, Array]:
-        return statistics.covariance_blocks(self.model, self.algebra, factor)
+        blocks, variances = self.algebra.inverse(factor.matrix)
+        blocks = blocks[: len(self.model.plan.functions)]
+        if factor.border is None:
+            return blocks, variances
+        left, right = factor.border.low_rank()
+        padded_left, padded_right = with_zero_row(left), with_zero_row(right)
+        blocks = tuple(
+            block - product(take(padded_left, columns), take(padded_right, columns).swapaxes(1, 2))
+            for block, columns in zip(blocks, self.model.plan.columns, strict=False)
+        )
+        # A parameter that the constraints hold has a variance of 0, give or take rounding.
+        return blocks, jnp.maximum(variances - total(left * right, 1), 0.0)
 
     def covariance_times(self, factor: NormalFactor, right: Array) -> Array:
-        return statistics.covariance_times(self.algebra, factor, right)
+        result = self.algebra.solve(factor.matrix, right)
+        if factor.border is None:
+            return result
+        solved, gain = factor.border.low_rank()
+        return result - product(gain[None], product(solved.swapaxes(0, 1)[None], right[None]))[0]
+
+    def _row_forms(self, factor: NormalFactor, left: Stacks, right: Stacks) -> Stacks:
+        """aQbᵀ for each row a of `left` and b of `right`."""
+        own = getattr(type(self.algebra), "row_forms", Algebra.row_forms)
+        forms, plan = own(self.algebra, factor.matrix, left, right), self.model.plan
+        # No observation can see a datum, so only real constraints change these forms.
+        if plan.constraints is None or factor.border is None:
+            return forms
+        solved, gain = map(with_zero_row, factor.border.low_rank())
+        return tuple(
+            form - total(product(a, take(solved, columns)) * product(b, take(gain, columns)), 2)
+            for form, a, b, columns in zip(forms, left, right, plan.columns, strict=True)
+        )
 
     def _column_sums(self, stacks: Stacks, whitened: Stacks | None) -> Array:
         """Aᵀr for whitened residuals, and without them the diagonal of AᵀA."""

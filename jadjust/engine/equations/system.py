@@ -14,7 +14,6 @@ from jax import Array
 from jadjust.arrays import PyTree, Scalar
 from jadjust.engine.equations.condition_model import ConditionModel
 from jadjust.engine.equations.model import Model
-from jadjust.engine.equations.statistics import ResidualPrecision
 from jadjust.engine.problem.linearizers import Hint, Linearization, Linearizer
 from jadjust.linalg.algebra import Stacks
 
@@ -25,6 +24,8 @@ ACCURACY_MARGIN = 10
 _PILOT_STEP = 1e-8
 # A difference step moves the predictions by at least this share of the residuals' scatter.
 LEAST_EFFECT = 1e-5
+# Less redundancy than this cannot be told from none.
+NO_REDUNDANCY = 1e-8
 
 
 class LinearizerState(NamedTuple):
@@ -84,6 +85,21 @@ class Step(NamedTuple):
     size: Array  # in sigmas: it bounds the change of every function of the parameters
     predicted: Array  # by how much cost + penalty·|violation| should fall
     penalty: Array  # (c, B)
+
+
+class ResidualPrecision(NamedTuple):
+    redundancy: Array  # the diagonal of QvP, (n, B)
+    deviation: Array  # the sigma of each entry of `weighted`; 0 where nothing checks it
+
+    @classmethod
+    def of(cls, redundancy: Array, variance: Array, unchecked: Array) -> "ResidualPrecision":
+        deviation = jnp.where(unchecked, 0.0, jnp.sqrt(jnp.where(unchecked, 1.0, variance)))
+        return cls(jnp.where(unchecked, 0.0, redundancy), deviation)
+
+
+def standardize(weighted: Array, deviation: Array, otherwise: float) -> Array:
+    checked = deviation != 0
+    return jnp.where(checked, weighted / jnp.where(checked, deviation, 1.0), otherwise)
 
 
 L = TypeVar("L", bound=Linearized)

@@ -1,5 +1,7 @@
 """Judges a step: whether it is progress, is lost in rounding, or ends the iteration."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -56,75 +58,60 @@ class LastStep(NamedTuple):
     led_here: Array  # no other step has come between
 
 
-class Assessment(NamedTuple):
+@dataclass(frozen=True)
+class Assessment:
     """What a step says of the iteration."""
 
     step: Step
-    singular: Array
+    factor: Factor
     undamped: Array  # it is a plain step, on a real Jacobian, from a point that was accepted
-    negligible: Array  # it is too short to matter
-    stuck: Array  # neither cost nor step has shrunk since the last undamped step
-    contraction: Array  # its size over that of the last undamped step
+    local: Linearized
+    last: LastStep
+    least: Resolution
 
-    @property
-    def trusted(self) -> Array:
-        """Only such a step can show convergence."""
-        return self.undamped & ~self.singular
+    @cached_property
+    def singular(self) -> Array:
+        return self.factor.singular | ~jnp.isfinite(self.step.size)
 
+    @cached_property
+    def contraction(self) -> Array:
+        return self.step.size / self.last.size
 
-def assess(
-    step: Step,
-    factor: Factor,
-    undamped: Array,
-    local: Linearized,
-    last: LastStep,
-    least: Resolution,
-) -> Assessment:
-    singular = factor.singular | ~jnp.isfinite(step.size)
-    contraction, fall = step.size / last.size, last.cost - local.cost
-    # Meeting a constraint raises the cost, so with constraints a rise is progress too.
-    level = (abs(fall) if len(local.violation) else fall) <= least.cost_noise
-    short = step.size <= _NEGLIGIBLE_STEP * least.unit + least.shortest_step
-    return Assessment(
-        step=step,
-        singular=singular,
-        undamped=undamped,
-        negligible=short | (step.predicted <= least.cost_rounding),
-        stuck=undamped & level & (singular | (contraction > _STALLED_CONTRACTION)),
-        contraction=contraction,
-    )
+    @cached_property
+    def negligible(self) -> Array:
+        short = self.step.size <= _NEGLIGIBLE_STEP * self.least.unit + self.least.shortest_step
+        return short | (self.step.predicted <= self.least.cost_rounding)
 
+    @cached_property
+    def stuck(self) -> Array:
+        """Neither cost nor step has shrunk since the last undamped step."""
+        fall = self.last.cost - self.local.cost
+        # Meeting a constraint raises the cost, so with constraints a rise is progress too.
+        level = (abs(fall) if len(self.local.violation) else fall) <= self.least.cost_noise
+        return self.undamped & level & (self.singular | (self.contraction > _STALLED_CONTRACTION))
 
-def rule_is_met(
-    stop: Stop,
-    found: Assessment,
-    local: Linearized,
-    last: LastStep,
-    least: Resolution,
-    frozen: bool,
-) -> Array:
-    """The user's stopping rule, or else a step that is only rounding error."""
-    step = found.step
-    if stop.rule == "sigma":
-        # The step is still taken, so what remains is the step after it.
-        fastest = _FASTEST_FROZEN_RATE if frozen else _FASTEST_RATE
-        rate = jnp.where(last.led_here, jnp.clip(found.contraction, fastest, 1.0), 1.0)
-        met = step.size * rate <= stop.tolerance * least.unit
-    elif stop.rule == "absolute":
-        met = abs(step.change).max(0) <= stop.tolerance
-    elif stop.rule == "cost":
-        stable = abs(local.cost - last.cost) <= stop.tolerance * local.cost
-        # Equal costs on two sides of a valley are no minimum.
-        met = stable & (step.size**2 <= stop.tolerance * local.cost)
-    else:
-        feasible = abs(local.violation).sum(0) <= stop.tolerance
-        met = feasible & (jnp.sqrt((local.gradient**2).sum(0)) <= stop.tolerance)
-    return met | (step.size <= least.shortest_step)
+    def meets(self, stop: Stop, frozen: bool) -> Array:
+        """The user's stopping rule, or else a step that is only rounding error."""
+        step, local = self.step, self.local
+        if stop.rule == "sigma":
+            # The step is still taken, so what remains is the step after it.
+            fastest = _FASTEST_FROZEN_RATE if frozen else _FASTEST_RATE
+            rate = jnp.where(self.last.led_here, jnp.clip(self.contraction, fastest, 1.0), 1.0)
+            met = step.size * rate <= stop.tolerance * self.least.unit
+        elif stop.rule == "absolute":
+            met = abs(step.change).max(0) <= stop.tolerance
+        elif stop.rule == "cost":
+            stable = abs(local.cost - self.last.cost) <= stop.tolerance * local.cost
+            # Equal costs on two sides of a valley are no minimum.
+            met = stable & (step.size**2 <= stop.tolerance * local.cost)
+        else:
+            feasible = abs(local.violation).sum(0) <= stop.tolerance
+            met = feasible & (jnp.sqrt((local.gradient**2).sum(0)) <= stop.tolerance)
+        return met | (step.size <= self.least.shortest_step)
 
-
-def at_noise_level(found: Assessment, factor: Factor, least: Resolution, accuracy: float) -> Array:
-    """A noisy model or Jacobian ends here, with steps that are tiny but shrink no more."""
-    effect = ACCURACY_MARGIN * accuracy / jnp.sqrt(factor.ratio)
-    effect = jnp.clip(effect, _LEAST_JACOBIAN_EFFECT, _MOST_JACOBIAN_EFFECT)
-    limit = _NOISY_STEP * least.unit + effect * least.scatter
-    return found.stuck & (found.step.size <= limit + _NOISY_ROUNDING * least.shortest_step)
+    def is_noise(self, accuracy: float) -> Array:
+        """A noisy model or Jacobian ends here, with steps that are tiny but shrink no more."""
+        effect = ACCURACY_MARGIN * accuracy / jnp.sqrt(self.factor.ratio)
+        effect = jnp.clip(effect, _LEAST_JACOBIAN_EFFECT, _MOST_JACOBIAN_EFFECT)
+        limit = _NOISY_STEP * self.least.unit + effect * self.least.scatter
+        return self.stuck & (self.step.size <= limit + _NOISY_ROUNDING * self.least.shortest_step)

@@ -8,14 +8,7 @@ from jax import Array
 
 from jadjust.arrays import PyTree
 from jadjust.engine.equations.system import EPSILON, F, L, Linearized, System
-from jadjust.engine.iterate.convergence import (
-    Assessment,
-    LastStep,
-    Resolution,
-    assess,
-    at_noise_level,
-    rule_is_met,
-)
+from jadjust.engine.iterate.convergence import Assessment, LastStep, Resolution
 from jadjust.engine.iterate.safeguards import Iterate, Safeguard
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.stop import Stop
@@ -135,13 +128,14 @@ def advance(
     safeguard, (kept, damping, shift) = state.safeguard.review(now)
     factor = frozen.factor if frozen else system.factor(local, diagonal, shift)
     step = system.step(factor, local, 1 / (1 + damping))
-    found = assess(step, factor, kept & (damping == 0) & exact, local, state.last, least)
+    found = Assessment(step, factor, kept & (damping == 0) & exact, local, state.last, least)
     safeguard, following, status = safeguard.decide(now, kept, found)
 
-    done = rule_is_met(stop, found, local, state.last, least, frozen is not None)
+    done = found.meets(stop, frozen is not None)
     if frozen is None:
-        done |= at_noise_level(found, factor, least, accuracy)
-    trusted = found.trusted
+        done |= found.is_noise(accuracy)
+    # Only a plain step can show convergence.
+    trusted = found.undamped & ~found.singular
     status = _status(status, trusted & done, state.since + 1 >= stop.max_iterations)
     following = choose(status > Status.CONVERGED, safeguard.fallback(following), following)
 
@@ -161,7 +155,7 @@ def advance(
         safeguard=safeguard,
         steps=steps,
         memory=local.linearizer_state.memory,
-        estimated=_estimates_in_a_row(state, exact, kept, damping, found, least),
+        estimated=_estimates_in_a_row(state, exact, kept & ~(damping > 0), found),
         history=_recorded(state, local, following, damping),
     )
     return after, Work(local, factor, step.change, trusted, rounding)
@@ -186,18 +180,13 @@ def _status(of_safeguard: Array, converged: Array, at_cap: Array) -> Array:
 
 
 def _estimates_in_a_row(
-    state: State,
-    exact: bool | Array,
-    kept: Array,
-    damping: Array,
-    found: Assessment,
-    least: Resolution,
+    state: State, exact: bool | Array, plain: Array, found: Assessment
 ) -> Array | None:
     if state.estimated is None:
         return None
     count = jnp.where(exact, 0, state.estimated + 1)
-    short = found.step.size < _SHORTEST_ESTIMATED_STEP * least.scatter
-    doubtful = ~kept | found.singular | (damping > 0) | short | found.negligible
+    short = found.step.size < _SHORTEST_ESTIMATED_STEP * found.least.scatter
+    doubtful = ~plain | found.singular | short | found.negligible
     return jnp.where(doubtful | (count >= _LONGEST_ESTIMATE), -1, count)
 
 

@@ -108,11 +108,10 @@ class LevenbergMarquardt(NamedTuple):
         )
 
     def restarted(self, members: Array) -> "LevenbergMarquardt":
-        zero = jnp.zeros(())
         return self._replace(
             merit=jnp.where(members, jnp.inf, self.merit),
-            scale=choose(members, zero, self.scale),
-            diagonal=choose(members, zero, self.diagonal),
+            scale=choose(members, 0.0, self.scale),
+            diagonal=choose(members, 0.0, self.diagonal),
         )
 
     def review(self, now: Iterate) -> tuple["LevenbergMarquardt", Review]:

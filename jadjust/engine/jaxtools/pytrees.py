@@ -74,7 +74,7 @@ class _Constant:
         return hash(type(self.value))
 
 
-def choose(mask: Array, chosen: T, other: T) -> T:
+def choose(mask: Array, chosen: T | float, other: T) -> T:
     """For each member, `chosen` where `mask` is true and `other` elsewhere."""
 
     # XLA would derive the mask anew for every row, unless an operation that it deems costly

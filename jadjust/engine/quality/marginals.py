@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jadjust.arrays import Values, is_traced
-from jadjust.engine.derivatives.implicit import Linearizing, Solutions
+from jadjust.engine.derivatives.implicit import Solutions, StatisticsJob
 from jadjust.engine.equations.formulation import formulate
 from jadjust.engine.equations.model import Inputs
 from jadjust.engine.jaxtools.dispatch import to_jax
@@ -29,8 +29,6 @@ def marginals(
     """`inputs.start` holds the solutions, and `factors` the robust weight factors, or None."""
     model, analysis = formulate(problem, ParameterLayout.of(inputs.start, 1))
     model, matrix = to_jax((model, matrix))
-    shared, own = Linearizing(model, as_pytree(linearizer), matrix), Solutions(inputs, factors)
-    found = batch_statistics(
-        analysis, ("first_blocks", "times"), False, is_traced(own), shared, own
-    )
+    job = StatisticsJob(model, as_pytree(linearizer), matrix, ("first_blocks", "times"), False)
+    found = batch_statistics(analysis, is_traced(inputs, factors), job, Solutions(inputs, factors))
     return Marginals(*found["first_blocks"], *found["times"])

@@ -15,12 +15,11 @@ from jax import Array
 from jadjust.arrays import PyTree, Values, is_traced, is_tracing
 from jadjust.engine.batch.paths import is_weak
 from jadjust.engine.batch.routes import general
-from jadjust.engine.derivatives.implicit import Linearizing, Solutions, differentiable_statistics
+from jadjust.engine.derivatives.implicit import Solutions, StatisticsJob, differentiable_statistics
 from jadjust.engine.equations.condition_model import ConditionModel
 from jadjust.engine.equations.formulation import formulate, system_of
 from jadjust.engine.equations.model import Inputs
-from jadjust.engine.equations.statistics import standardize
-from jadjust.engine.equations.system import Factor, factored
+from jadjust.engine.equations.system import Factor, factored, standardize
 from jadjust.engine.jaxtools.chunks import map_chunks
 from jadjust.engine.jaxtools.compiling import program
 from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
@@ -37,10 +36,10 @@ Index = int | slice | Sequence[int] | Values
 # "times" is the covariance times a matrix.
 Name = Literal["tests", "variances", "blocks", "first_blocks", "times"]
 # Each statistic is one array or several, and members are on their first axis.
-Statistics = dict[Name, tuple[Array, ...]]
+Statistics = dict[str, tuple[Array, ...]]
 
 # For one adjustment these share a program, since compiling costs more than computing them.
-_TOGETHER: tuple[Name, ...] = ("tests", "variances", "blocks")
+_TOGETHER = ("tests", "variances", "blocks")
 
 
 @register
@@ -107,17 +106,18 @@ def precision(
         flat = model.with_adjusted(flat, rows(source.adjusted))
     # The residuals stand in for the observations, which a batch's result does not keep.
     own = Solutions(Inputs(flat, rows(residuals), sigma, args), jax.tree.map(rows, factors))
-    shared = Linearizing(model, source.linearizer, matrix)
+    job = StatisticsJob(model, source.linearizer, None, _TOGETHER)
+    alone = replace(job, matrix=matrix, names=(wanted,))
     if source.own or traced:
-        names = (wanted,) if source.own or wanted == "times" else _TOGETHER
-        of_all = partial(batch_statistics, analysis, names, True, traced)
-        found = differentiable_statistics(of_all, _of_one, analysis, shared, own)
+        job = alone if source.own or wanted == "times" else job
+        of_all = partial(batch_statistics, analysis, traced)
+        found = differentiable_statistics(of_all, _of_one, analysis, job, own)
     else:
         found = {}
         if factor is None:
-            found, factor = _with_factor(analysis.single, shared._replace(matrix=None), own)
+            found, factor = _with_factor(analysis.single, job, own)
         if matrix is not None:
-            found["times"] = (_times(analysis.single, shared, own.inputs, factor),)
+            found["times"] = (_times(analysis.single, alone, own.inputs, factor),)
         found = jax.tree.map(np.asarray, found)
     if "tests" in found:
         found["tests"] = tuple(t.reshape(-1, *problem.structure.shape) for t in found["tests"])
@@ -125,53 +125,34 @@ def precision(
 
 
 def batch_statistics(
-    analysis: Analysis,
-    names: tuple[Name, ...],
-    from_residuals: bool,
-    traced: bool,
-    shared: Linearizing,
-    own: Solutions,
+    analysis: Analysis, traced: bool, job: StatisticsJob, own: Solutions
 ) -> Statistics:
-    """From one factor for each member. With `from_residuals`, those replace `inputs.observed`."""
-
     def run(algebra: Algebra, may_defer: bool, part: Solutions, _: Values, chunk: int) -> _Staged:
-        return _compute(algebra, shared, part, names, from_residuals, chunk, may_defer)
+        return _compute(algebra, job, part, chunk, may_defer)
 
     return through_stages(general(analysis, len(own.inputs.start), run), own, traced).values
 
 
-def _of_one(algebra: Algebra, shared: Linearizing, own: Solutions, like: Statistics) -> Statistics:
-    return members_first(_statistics(algebra, shared, members_last(own), tuple(like), True)[0])
+def _of_one(algebra: Algebra, job: StatisticsJob, own: Solutions) -> Statistics:
+    return members_first(_statistics(algebra, job, members_last(own))[0])
 
 
-@program("names", "from_residuals", "chunk", "may_defer")
+@program("chunk", "may_defer")
 def _compute(
-    algebra: Algebra,
-    shared: Linearizing,
-    own: Solutions,
-    names: tuple[Name, ...],
-    from_residuals: bool,
-    chunk: int,
-    may_defer: bool,
+    algebra: Algebra, job: StatisticsJob, own: Solutions, chunk: int, may_defer: bool
 ) -> _Staged:
     def one(part: Solutions) -> _Staged:
-        values, factor = _statistics(algebra, shared, part, names, from_residuals)
+        values, factor = _statistics(algebra, job, part)
         return _Staged(values, jnp.where(may_defer & is_weak(factor), DEFERRED, 0))
 
     return map_chunks(one, chunk, own)
 
 
-def _statistics(
-    algebra: Algebra,
-    shared: Linearizing,
-    own: Solutions,
-    names: tuple[Name, ...],
-    from_residuals: bool,
-) -> tuple[Statistics, Factor]:
-    (model, linearizer, matrix), params = shared, jnp.asarray(own.inputs.start)
-    system = system_of(model, own.inputs, algebra, linearizer)
-    residuals = system.observed if from_residuals else system.residuals(params)
-    if from_residuals:
+def _statistics(algebra: Algebra, job: StatisticsJob, own: Solutions) -> tuple[Statistics, Factor]:
+    model, matrix, names, params = job.model, job.matrix, job.names, jnp.asarray(own.inputs.start)
+    system = system_of(model, own.inputs, algebra, job.linearizer)
+    residuals = system.observed if job.from_residuals else system.residuals(params)
+    if job.from_residuals:
         system = system.with_residuals(params, residuals)
     if own.factors is not None:
         system = system.reweighted(model.to_internal(own.factors))
@@ -193,15 +174,13 @@ def _statistics(
 
 
 @program()
-def _with_factor(
-    algebra: Algebra, shared: Linearizing, own: Solutions
-) -> tuple[Statistics, Factor]:
-    values, factor = _statistics(algebra, shared, members_last(own), _TOGETHER, True)
+def _with_factor(algebra: Algebra, job: StatisticsJob, own: Solutions) -> tuple[Statistics, Factor]:
+    values, factor = _statistics(algebra, job, members_last(own))
     return members_first(values), factor
 
 
 @program()
-def _times(algebra: Algebra, shared: Linearizing, inputs: Inputs, factor: Factor) -> Array:
-    system = system_of(shared.model, members_last(inputs), algebra, shared.linearizer)
-    product = system.covariance_times(factor, jnp.asarray(shared.matrix)[..., None])
-    return members_first(choose(factor.singular, jnp.full((), jnp.nan), product))
+def _times(algebra: Algebra, job: StatisticsJob, inputs: Inputs, factor: Factor) -> Array:
+    system = system_of(job.model, members_last(inputs), algebra, job.linearizer)
+    product = system.covariance_times(factor, jnp.asarray(job.matrix)[..., None])
+    return members_first(choose(factor.singular, jnp.nan, product))

@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jadjust.engine.equations.border import NormalFactor
 from jadjust.engine.equations.least_squares import LeastSquares, ObservationEquations
-from jadjust.engine.equations.statistics import standardize
-from jadjust.engine.equations.system import F, L, System
+from jadjust.engine.equations.system import F, L, System, standardize
 from jadjust.engine.iterate import iteration
+from jadjust.engine.iterate.iteration import State, Work
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import least_absolute, low_rank
@@ -75,7 +75,7 @@ class _Adjusted(NamedTuple, Generic[L, F]):
     current: System[L, F]
     residuals: Array
     deviation: Callable[[], Array]
-    noise: Array  # the rounding error of the residuals, in sigmas
+    work: Work[L, F]
     counts: Array  # the members that are running and have just solved it
 
 
@@ -117,15 +117,19 @@ def sizes(system: System[L, F], robust: Robust, residuals: Array, deviation: Arr
 
 
 def advance(
-    system: System[L, F], stop: Stop, robust: Robust, before: iteration.State, weights: Reweighting
-) -> tuple[iteration.State, Reweighting, iteration.Work[L, F]]:
+    system: System[L, F], stop: Stop, robust: Robust, before: State, weights: Reweighting
+) -> tuple[State, Reweighting, Work[L, F]]:
     """One iteration, and new weights for the members whose adjustment it completes."""
     if robust.scheme == "l1":
         system = _uncorrelated(system)
     current = weighted_system(system, robust, weights)
     state, work = iteration.advance(current, stop, before)
     residuals = current.residuals_after(work.local, work.change)
-    solved = _is_solved(current, state, work, residuals, weights)
+    linear = _was_linear(current, state, work, residuals) & (state.status == RUNNING)
+    if weights.deviation is not None:
+        # The deviations that are kept must be those of the solution, not of a point on the way.
+        linear &= weights.count > 0
+    solved = (state.status == Status.CONVERGED) | linear
     counts = solved & (before.status == RUNNING)
 
     @cache
@@ -138,7 +142,7 @@ def advance(
         # The members of a chunk start together, so in early passes none needs this.
         return lax.cond(counts.any(), computed, lambda: jnp.zeros_like(residuals))
 
-    now = _Adjusted(system, current, residuals, deviation, jnp.sqrt(work.rounding), counts)
+    now = _Adjusted(system, current, residuals, deviation, work, counts)
     proposed, unsettled = _SCHEMES[robust.scheme](robust, now, weights)
 
     broken = solved & ~jnp.isfinite(proposed.factors.sum(0))
@@ -146,7 +150,7 @@ def advance(
     changes = solved & unsettled & ~capped & ~broken
     status = jnp.where(capped, Status.MAX_REWEIGHTINGS, state.status)
     status = jnp.where(broken, Status.NOT_FINITE, status).astype(jnp.int32)
-    proposed, params = _with_low_rank(robust, now, work, state.params, weights, proposed, changes)
+    proposed, params = _with_low_rank(robust, now, state.params, weights, proposed, changes)
     weights = choose(changes, proposed, weights._replace(deviation=proposed.deviation))
     state = iteration.restarted(state._replace(params=params, status=status), changes)
     if robust.scheme == "l1":
@@ -157,27 +161,16 @@ def advance(
     return state, weights, work
 
 
-def _is_solved(
-    system: System[L, F],
-    state: iteration.State,
-    work: iteration.Work[L, F],
-    predicted: Array,
-    weights: Reweighting,
-) -> Array:
-    """Whether the iteration has converged, or its step was so linear that it will have."""
+def _was_linear(system: System[L, F], state: State, work: Work[L, F], predicted: Array) -> Array:
+    """Whether a plain step ended so near its prediction that it has solved the adjustment."""
     miss = system.cost(system.residuals(state.params) - predicted)
     unit = jnp.minimum(work.local.cost / jnp.maximum(system.dof, 1), 1.0)
-    linear = miss <= _PREDICTED_WITHIN**2 * unit + _ROUNDED_MISS * work.rounding
-    if weights.deviation is not None:
-        # The deviations that are kept must be those of the solution, not of a point on the way.
-        linear &= weights.count > 0
-    return (state.status == Status.CONVERGED) | (work.trusted & linear & (state.status == RUNNING))
+    return work.trusted & (miss <= _PREDICTED_WITHIN**2 * unit + _ROUNDED_MISS * work.rounding)
 
 
 def _with_low_rank(
     robust: Robust,
     now: _Adjusted[L, F],
-    work: iteration.Work[L, F],
     params: Array,
     old: Reweighting,
     new: Reweighting,
@@ -189,7 +182,7 @@ def _with_low_rank(
         return new, params
     gentle = (new.factors >= _GENTLE * old.factors).all(0)
     tests = system.weighted(now.residuals), now.deviation(), changes & now.counts & old.slow
-    own = cast(iteration.Work[ObservationEquations, NormalFactor], work)
+    own = cast(Work[ObservationEquations, NormalFactor], now.work)
     ran = low_rank.run(system, robust, own, params, *tests, old.count)
     after = old._replace(factors=old.factors * ran.factors, count=old.count + ran.steps)
     new = choose(ran.steps > 0, after, new)._replace(slow=gentle & ran.unsettled)
@@ -219,7 +212,7 @@ def _ordinary(robust: Robust, now: _Adjusted[L, F], old: Reweighting) -> tuple[R
     factors = robust.weight_factors(sizes(system, robust, now.residuals, old.deviation), old.count)
     if robust.screen is not None:
         factors = jnp.where(old.factors == 0, 0.0, factors)
-    unsettled = abs(factors - old.factors).max(0) > robust.tolerance + now.noise
+    unsettled = abs(factors - old.factors).max(0) > robust.tolerance + jnp.sqrt(now.work.rounding)
     new = old._replace(factors=factors, count=old.count + 1)
     if old.proposal is not None and not system.model.correlations:
         below = _extrapolates_below(robust)
@@ -251,7 +244,7 @@ def _least_absolute(
     assert old.smoothing is not None
     r = jnp.where(now.system.present, now.residuals * now.system.weights.root, 0.0)
     smoothing, factors, unsettled = least_absolute.advance(
-        old.smoothing, r, old.factors, old.count, now.noise, robust.tolerance
+        old.smoothing, r, old.factors, old.count, jnp.sqrt(now.work.rounding), robust.tolerance
     )
     return old._replace(factors=factors, count=old.count + 1, smoothing=smoothing), unsettled
 
@@ -263,7 +256,7 @@ def _uncorrelated(system: System[L, F]) -> System[L, F]:
     if not isinstance(system, LeastSquares):
         raise InputError("l1 cannot adjust conditions on correlated observations; use huber")
     ones = tuple(jnp.eye(w.shape[1])[None, :, :, None] + 0 * w for w in system.weights.whiteners)
-    return replace(system, weights=system.weights._replace(whiteners=ones))
+    return cast(System[L, F], replace(system, weights=system.weights._replace(whiteners=ones)))
 
 
 _SCHEMES = {"cumulative": _cumulative, "ordinary": _ordinary, "l1": _least_absolute}

@@ -15,7 +15,7 @@ from jadjust.engine.equations.border import NormalFactor
 from jadjust.engine.equations.condition_model import ConditionModel
 from jadjust.engine.equations.least_squares import LeastSquares, ObservationEquations
 from jadjust.engine.equations.model import Model, joined
-from jadjust.engine.equations.statistics import NO_REDUNDANCY
+from jadjust.engine.equations.system import NO_REDUNDANCY
 from jadjust.engine.iterate.iteration import Frozen
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.robust.settings import Robust
