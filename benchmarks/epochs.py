@@ -21,10 +21,14 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jadjust.studies.monitoring.generate import Campaign, slope_campaign
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
 
 CASES = {
     "scipy": "SciPy sparse loop",
@@ -88,7 +92,7 @@ class SparseLoop:
         self.design.data = (blocks.reshape(-1, 7) * weights[:, None]).ravel()[self.entries]
         return misfit.ravel() * weights
 
-    def factor(self) -> tuple[object, np.ndarray]:
+    def factor(self) -> tuple["SuperLU", np.ndarray]:
         """SuperLU's factor, and which unknowns no sight reaches."""
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
@@ -116,15 +120,15 @@ class SparseLoop:
             misfit = self.linearize(points, zeros, observed, weights)
             factor = factor or self.factor()[0]
             gradient = self.design.T @ misfit
-            step = factor.solve(gradient)  # type: ignore[attr-defined]
+            step = factor.solve(gradient)
             points[self.free] -= step[:-STATIONS].reshape(-1, 3)
             zeros -= step[-STATIONS:]
             if step @ gradient < TOLERANCE**2:
                 break
         factor, unseen = self.factor()
         # With N = LDLᵀ, inverting L densely is quicker than solving for the identity matrix.
-        inverse = dtrtri(factor.L.toarray(order="F"), lower=1, unitdiag=1, overwrite_c=1)[0]  # type: ignore[attr-defined]
-        variances = ((1 / factor.U.diagonal()) @ inverse**2)[factor.perm_c]  # type: ignore[attr-defined]
+        inverse = dtrtri(factor.L.toarray(order="F"), lower=1, unitdiag=1, overwrite_c=1)[0]
+        variances = ((1 / factor.U.diagonal()) @ inverse**2)[factor.perm_c]
         variances *= misfit @ misfit / (present.sum() - (~unseen).sum())
         sigmas = np.full(points.shape, np.nan)
         sigmas[self.free] = np.sqrt(np.where(unseen, np.nan, variances))[:-STATIONS].reshape(-1, 3)

@@ -136,14 +136,16 @@ class Monitoring(Displayed):
 
     Example:
         >>> import jadjust as ja
-        >>> line = ja.Network(aposteriori=False)
-        >>> line.add_point("B", z=100.0, fix="z")
-        >>> line.add_point("M", adj="z")
-        >>> _ = line.observe("dh", "B", "M", value=1.0, sigma=0.001)
-        >>> result = ja.epochs(line, observed=[[1.0], [0.99]], times=[2020.0, 2022.0])
+        >>> loop = ja.Network(aposteriori=False)
+        >>> loop.add_point("B", z=100.0, fix="z")
+        >>> loop.add_point("M", adj="z")
+        >>> loop.add_point("N", adj="z")
+        >>> for start, end in ("BM", "MN", "NB"):
+        ...     _ = loop.observe("dh", start, end, value=0.0, sigma=0.001)
+        >>> result = ja.epochs(loop, observed=[[1.0, 1.0, -2.0], [0.99, 1.01, -2.0]])
         >>> shift = result.latest["M"]
         >>> round(shift.dz, 4), round(shift.sz, 4), shift.moved
-        (-0.01, 0.0014, True)
+        (-0.01, 0.0012, True)
     """
 
     def __init__(

@@ -66,7 +66,7 @@ class MonitoringSettings:
         # A function of the library has its own settings first; a user's may share its name.
         if settings.startswith("scheme="):
             raise InputError(
-                f"the earlier epochs were analysed with a damping function of your own, {name}; "
+                f"the earlier epochs were analysed with a weight function of your own, {name}; "
                 "pass it again as robust= in Python"
             )
         return estimator(self.robust)
