@@ -46,19 +46,12 @@ class Exclusions:
         self.records: list[Excluded] = []
 
     def observation(self, index: int, reason: str, causes: Causes = ()) -> None:
+        """Leave out the observation of this index, unless it is left out already."""
         if self.usable[index]:
             self.usable[index] = False
             left = self.table.network.observations[index]
-            self.records.append(
-                Excluded(
-                    "observation",
-                    left.label,
-                    reason,
-                    observation=index,
-                    line=left.line,
-                    causes=causes,
-                )
-            )
+            record = Excluded("observation", left.label, reason, observation=index, causes=causes)
+            self.records.append(record._replace(line=left.line))
 
     def observations_touching(self, slots: np.ndarray, wording: Callable[[str, str], str]) -> None:
         """Leave out what touches these coordinates. `wording(point, axes)` is for `_worded`."""

@@ -121,10 +121,8 @@ class Epochs:
         keys = _keys(known, rows, values)
         columns = self._columns_of(known, rows, values, keys)
         numbers = values, known.sigmas[rows], known.rises[rows]
-        digests = _digests(keys, *numbers)
-        self.epochs.append(
-            Epoch(name, time, self._header(network), columns, *numbers, {}, *digests)
-        )
+        header, digests = self._header(network), _digests(keys, *numbers)
+        self.epochs.append(Epoch(name, time, header, columns, *numbers, {}, *digests))
 
     def describe(self, observations: Sequence[Observation]) -> Described:
         """What `add_rows` needs of the observations that many epochs repeat."""
@@ -136,18 +134,16 @@ class Epochs:
                 digest = hashlib.blake2b(repr(what).encode(), digest_size=8).digest()
                 self._hashes[what] = int.from_bytes(digest, "little")
             hashes.append(self._hashes[what])
-            turns = one.kind == "direction"
-            setups.append(
-                numbers.setdefault((one.points[0], one.setup), len(numbers)) if turns else -1
-            )
+            setup = (one.points[0], one.setup) if one.kind == "direction" else None
+            setups.append(numbers.setdefault(setup, len(numbers)) if setup else -1)
         return Described(
-            observations,
-            np.array(hashes, np.uint64),
-            np.array(setups, int),
-            [station for station, _ in numbers],
-            np.array([one.kind == "z-angle" for one in observations], bool),
-            np.array([one.sigma for one in observations], float),
-            np.array([one.to_dh - one.from_dh for one in observations], float),
+            observations=observations,
+            hashes=np.array(hashes, np.uint64),
+            setups=np.array(setups, int),
+            stations=[station for station, _ in numbers],
+            zenith=np.array([one.kind == "z-angle" for one in observations], bool),
+            sigmas=np.array([one.sigma for one in observations], float),
+            rises=np.array([one.to_dh - one.from_dh for one in observations], float),
         )
 
     def series(self, epochs: Sequence[Epoch]) -> Iterator["Series"]:

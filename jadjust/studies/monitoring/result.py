@@ -17,6 +17,7 @@ from jadjust.report.displayed import Displayed
 from jadjust.studies.monitoring.analysis.baseline import Baseline
 from jadjust.studies.monitoring.analysis.congruence import Level, critical, p_value
 from jadjust.studies.monitoring.analysis.velocity import Velocities, regression
+from jadjust.studies.monitoring.document import document
 from jadjust.studies.monitoring.record import CONVERGED, Record
 from jadjust.studies.monitoring.settings import MonitoringSettings
 
@@ -299,8 +300,6 @@ class Monitoring(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `jadjust epochs --json` writes."""
-        from jadjust.studies.monitoring.document import document
-
         return {k: list(v) if isinstance(v, Iterator) else v for k, v in document(self).items()}
 
     @property

@@ -50,6 +50,15 @@ class Solved(NamedTuple):
     chi_square: np.ndarray
 
 
+class _EpochNumbers(NamedTuple):
+    """What each epoch brings to the shared problem. The last two may have one row for all."""
+
+    start: np.ndarray
+    observed: np.ndarray
+    sigma: np.ndarray
+    known: np.ndarray
+
+
 class Adjuster:
     """`tracked` are the slots whose covariance with all others is wanted.
 
@@ -147,17 +156,17 @@ class Adjuster:
         observed = np.hstack([np.where(present, values, np.nan), np.where(pinned, starts, np.nan)])
         sigma = series.table(epochs[:1] if self._share_sigmas else epochs, "sigmas", 1.0)
         sigma = np.pad(sigma, ((0, 0), (0, self.table.size)), constant_values=_PIN_SIGMA)
-        known = shared.problem.args[0][None]
+        known = np.asarray(shared.problem.args[0])[None]
         if len(shared.raised):
             known = np.repeat(known, len(epochs), 0)
             known[:, -len(shared.raised) :] = series.table(epochs, "rises", 0.0)[:, shared.raised]
-        inputs = Inputs(starts[:, shared.slots], observed, sigma, (known,))
+        inputs = _EpochNumbers(starts[:, shared.slots], observed, sigma, known)
         solved = self._by_correlations(epochs, inputs)
         starts[:, shared.slots] = solved.values
         starts[~active] = np.nan
         return solved._replace(values=starts, motions=motions)
 
-    def _by_correlations(self, epochs: Sequence[Epoch], inputs: Inputs) -> Solved:
+    def _by_correlations(self, epochs: Sequence[Epoch], inputs: _EpochNumbers) -> Solved:
         """A batch shares its correlations. Other ones take another call of the same program."""
         blocks = map(self.series.correlated, epochs)
         firsts, same = distinct(b"".join(b.covariance.tobytes() for b in own) for own in blocks)
@@ -168,8 +177,8 @@ class Adjuster:
             fill = len(firsts) == 1 and len(self.series.epochs) > self.size
             rows = np.resize(members, self.size) if fill else members
             if len(rows) != len(epochs):
-                sigma, known = (a if len(a) == 1 else a[rows] for a in (inputs.sigma, *inputs.args))
-                own = Inputs(inputs.start[rows], inputs.observed[rows], sigma, (known,))
+                sigma, known = (a if len(a) == 1 else a[rows] for a in (inputs.sigma, inputs.known))
+                own = _EpochNumbers(inputs.start[rows], inputs.observed[rows], sigma, known)
             solved = self._solve(self.shared.correlated_as(epochs[first]), own)
             parts.append(Solved._make(array[: len(members)] for array in solved))
         if len(parts) == 1:
@@ -177,9 +186,9 @@ class Adjuster:
         order = np.argsort(np.argsort(same, kind="stable"))
         return Solved._make(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True))
 
-    def _solve(self, problem: Problem, inputs: Inputs) -> Solved:
+    def _solve(self, problem: Problem, inputs: _EpochNumbers) -> Solved:
         """The engine's answer: its `values` are only the parameters, and it has no `motions`."""
-        sigma, known = (a[0] if len(a) == 1 else a for a in (inputs.sigma, *inputs.args))
+        sigma, known = (a[0] if len(a) == 1 else a for a in (inputs.sigma, inputs.known))
         fits = solve_batch(
             problem,
             inputs.start,
@@ -193,14 +202,15 @@ class Adjuster:
             # Every member lacks other rows, so they cannot share a factor.
             path="once" if len(inputs.start) > _FEW else None,
         )
-        inputs = inputs._replace(start=np.asarray(fits.params))
+        params = np.asarray(fits.params)
+        solutions = Inputs(params, inputs.observed, inputs.sigma, (inputs.known,))
         factors = None if self.robust is None else np.asarray(fits.weight_factors)
-        found = marginals(problem, self.linearizer, inputs, factors, self._picks)
+        found = marginals(problem, self.linearizer, solutions, factors, self._picks)
         blocks, status = np.asarray(found.blocks), np.asarray(fits.status)
         singular = (status == Status.CONVERGED) & ~np.isfinite(blocks.sum((1, 2, 3)))
         factors = ~np.isnan(inputs.observed) if factors is None else factors
         return Solved(
-            values=inputs.start,
+            values=params,
             blocks=blocks,
             cross=np.asarray(found.times),
             weight_factors=factors[:, : self.shared.count],
