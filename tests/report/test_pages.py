@@ -4,8 +4,7 @@ import math
 import pytest
 
 import jadjust as ja
-from jadjust.report import catalog
-from jadjust.report import page as rendering
+from jadjust.report import catalog, page as rendering
 from jadjust.report.content.adjustment import BY_TAU
 from jadjust.report.terminal import summary
 from tests.paths import SAMPLES

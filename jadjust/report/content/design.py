@@ -3,8 +3,7 @@
 import math
 
 from jadjust.report.catalog import Document
-from jadjust.report.content import adjustment
-from jadjust.report.content import columns as c
+from jadjust.report.content import adjustment, columns as c
 from jadjust.report.content.parts import Conclusion, Form, Report, Table, cut
 from jadjust.report.wording import MM, Units, count, percent, point_error
 
