@@ -110,7 +110,7 @@ def run(arguments: argparse.Namespace) -> int:
         write_csv(arguments.csv, epoch_tables.series_rows(result))
     if arguments.csv_points:
         write_csv(arguments.csv_points, epoch_tables.point_rows(result))
-    sys.stdout.write(summary(document(result), arguments.full))
+    sys.stdout.write(summary(document(result, lazy=True), arguments.full))
     return 0
 
 

@@ -11,6 +11,7 @@ from jadjust.network.model.data import ANGULAR_KINDS
 from jadjust.report import wording
 from jadjust.report.frames import STATUSES
 from jadjust.report.terminal import summary
+from jadjust.studies.monitoring.document import document
 from tests.paths import SAMPLES
 from tests.report.hostile import NAMES
 
@@ -62,6 +63,12 @@ def test_no_name_steers_the_terminal(outputs, command, full):
 def test_a_result_prints_what_its_plain_data_does(result, full):
     assert summary(result, full) == summary(json.loads(json.dumps(result.to_dict())), full)
     assert "5 observations, 3 unknowns" in summary(result, full)
+
+
+@pytest.mark.parametrize("full", [False, True])
+def test_epochs_that_are_not_copied_print_the_same(full):
+    epochs = ja.load_state(SAMPLES / "epochs-v1.state")
+    assert summary(document(epochs, lazy=True), full) == summary(epochs.to_dict(), full)
 
 
 def test_a_summary_makes_no_record_that_it_does_not_show(result, monkeypatch):

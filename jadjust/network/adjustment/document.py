@@ -30,10 +30,10 @@ def conventions(network: NetworkData) -> dict[str, object]:
     }
 
 
-def document(result: AdjustmentFigures, indexed: bool = False) -> dict[str, Any]:
+def document(result: AdjustmentFigures, lazy: bool = False) -> dict[str, Any]:
     """The longest lists are iterators, so that they can be written as they are made.
 
-    With `indexed`, the observations are an `ObservationRecords` instead.
+    With `lazy`, the observations are an `ObservationRecords` instead.
     """
     network, settings, test = result.network, result.settings, result.global_test
     shown, used = conventions(network), len(result.layout.rows)
@@ -84,7 +84,7 @@ def document(result: AdjustmentFigures, indexed: bool = False) -> dict[str, Any]
         "unknowns": [{"name": name, **value._asdict()} for name, value in result.unknowns.items()],
         "orientations": [orientation._asdict() for orientation in result.orientations],
         "points": (point._asdict() for point in result.points.values()),
-        "observations": observations if indexed else iter(observations),
+        "observations": observations if lazy else iter(observations),
         "relative_ellipses": (
             {"from": a, "to": b, "major": major, "minor": minor, "major_angle": angle}
             for (a, b), major, minor, angle in result.each_relative_ellipse()

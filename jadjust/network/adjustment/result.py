@@ -182,7 +182,7 @@ class Adjustment(AdjustmentFigures, Displayed):
         }
 
     def _lazy_dict(self) -> dict[str, Any]:
-        return document(self, indexed=True)
+        return document(self, lazy=True)
 
     def _slots(self, names: tuple[str, ...]) -> list[np.ndarray]:
         if not names:

@@ -48,8 +48,11 @@ class MonitoringFigures(Protocol):
     def moved(self) -> np.ndarray: ...
 
 
-def document(result: MonitoringFigures) -> dict[str, Any]:
-    """`series` is an iterator, so that it is written as it is made, and only if it is wanted."""
+def document(result: MonitoringFigures, lazy: bool = False) -> dict[str, Any]:
+    """`series` is an iterator, so that it is written as it is made, and only if it is wanted.
+
+    With `lazy` the epochs are not copied either, which suits a summary but not a JSON file.
+    """
     settings, joint = result.settings, result.joint
     displacements = [one._asdict() for one in result.latest.values()]
     return {
@@ -73,7 +76,7 @@ def document(result: MonitoringFigures) -> dict[str, Any]:
         "velocities": velocity_rows(result, result.velocities),
         "joint": None if joint is None else {"chi_square": joint.chi_square, "dof": joint.dof},
         "joint_velocities": velocity_rows(result, joint),
-        "epochs": list(map(_epoch, result.epochs)),
+        "epochs": list(map(_FieldsByKey if lazy else _epoch, result.epochs)),
         "series": _series(result),
     }
 
@@ -99,6 +102,21 @@ def _epoch(epoch: NamedTuple) -> dict[str, object]:
     for key in _TESTS:
         record[key] = record[key] and record[key]._asdict()
     return record
+
+
+class _FieldsByKey:
+    """An epoch or one of its tests, to be read like its record."""
+
+    __slots__ = ("_fields",)
+
+    def __init__(self, fields: NamedTuple) -> None:
+        self._fields = fields
+
+    def __getitem__(self, key: str) -> object:
+        value = getattr(self._fields, key)
+        return _FieldsByKey(value) if key in _TESTS and value else value
+
+    get = __getitem__
 
 
 def _points(result: MonitoringFigures) -> Iterator[dict[str, object]]:
