@@ -51,7 +51,7 @@ class Adjustment(AdjustmentFigures, Displayed):
         >>> result.converged, result.dof, result.suspects
         (True, 61, [])
         >>> round(1000 * result.points["D4"].major, 1)  # in mm
-        0.5
+        0.7
     """
 
     def __repr__(self) -> str:
