@@ -1,11 +1,11 @@
-"""A minimum-degree elimination order for small networks, and the fill that it causes."""
+"""The fill of a Cholesky factor, unknown by unknown."""
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
 
 from jadjust.linalg.algebra import Pattern
+from jadjust.linalg.sparse.ordering import order_unknowns
 
 
 class Elimination(NamedTuple):
@@ -16,32 +16,23 @@ class Elimination(NamedTuple):
 
 def eliminate(pattern: Pattern, most_work: int) -> Elimination | None:
     """Order the unknowns, or give up once the factor costs more than `most_work` products."""
-    neighbours: list[set[int]] = [set() for _ in range(pattern.size)]
+    if any(columns.shape[1] ** 3 > 3 * most_work for columns in pattern.columns):
+        return None
+    order = np.argsort(order_unknowns(pattern).node, kind="stable")
+    rank = np.append(np.argsort(order), pattern.size)
+    # Unknowns go by their rank here. Each block, like each column, passes to its first unknown.
+    coupled: list[set[int]] = [set() for _ in range(pattern.size + 1)]
     for columns in pattern.columns:
-        if columns.shape[1] ** 3 > 3 * most_work:
-            return None
-        for block in np.unique(columns, axis=0).tolist():
-            unknowns = set(block) - {pattern.size}
-            for unknown in unknowns:
-                neighbours[unknown] |= unknowns
-    for unknown, around in enumerate(neighbours):
-        around.discard(unknown)
-
-    queue = [(len(around), unknown) for unknown, around in enumerate(neighbours)]
-    heapq.heapify(queue)
-    rank: dict[int, int] = {}
+        for block in np.unique(rank[columns], axis=0).tolist():
+            coupled[min(block)].update(block)
+    below: list[list[int]] = [[] for _ in order]
     work = 0
-    while queue:
-        degree, unknown = heapq.heappop(queue)
-        around = neighbours[unknown]
-        if unknown in rank or degree != len(around):
-            continue
-        rank[unknown] = len(rank)
-        work += degree * degree
+    for place, unknown in enumerate(order):
+        later = sorted(coupled[place] - {place, pattern.size})
+        work += len(later) ** 2
         if work > most_work:
             return None
-        for other in around:
-            neighbours[other] |= around
-            neighbours[other] -= {other, unknown}
-            heapq.heappush(queue, (len(neighbours[other]), other))
-    return Elimination(list(rank), [sorted(a, key=rank.__getitem__) for a in neighbours])
+        if later:
+            coupled[later[0]].update(later)
+        below[unknown] = order[later].tolist()
+    return Elimination(order.tolist(), below)

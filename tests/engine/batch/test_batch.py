@@ -99,7 +99,7 @@ def test_bad_members_get_their_own_status_and_change_no_other():
     assert_array_equal(fits.params[6:], clean.params[6:])
 
 
-def test_the_shared_factor_serves_complete_members_and_hands_on_the_rest(monkeypatch):
+def test_the_shared_factor_serves_complete_members_and_defers_the_rest(monkeypatch):
     handed_on = []
     frozen_factors = paths.frozen_factors
 
@@ -175,7 +175,7 @@ def test_under_jit_with_one_trace():
         assert_equal_to_single(fits[i], single)
 
 
-def test_many_slabs_keep_their_order():
+def test_many_sub_batches_keep_their_order():
     observed = NET.noisy(5000)
     fits = ja.solve_batch(NET.problem(), NET.start, observed=observed)
     for i in (0, 1023, 1024, 4999):

@@ -87,7 +87,7 @@ def test_an_observation_without_redundancy_keeps_its_weight():
     assert fit.blunder_sigma[4] == np.inf
 
 
-def test_creeping_reweightings_need_few_factors_and_match_a_plain_loop():
+def test_many_small_reweightings_need_few_factors_and_match_a_plain_loop():
     larger = net(side=4)
     for observed in larger.noisy(2, seed=2, outlier=8):
         problem = larger.problem().replace(observed=observed)
