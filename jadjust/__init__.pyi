@@ -1,4 +1,4 @@
-"""What editors and type checkers see of the names that `__init__.py` imports on first use."""
+"""The public names. `__init__.py` reads this list, and imports each name on first use."""
 
 from jadjust import models as models
 from jadjust.engine.fit import Fit as Fit

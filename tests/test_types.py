@@ -30,19 +30,14 @@ fit.covariances()  # attr-defined
 """
 
 
-def test_the_stub_lists_each_public_name_at_its_home():
-    stub = ast.parse((PACKAGE / "__init__.pyi").read_bytes())
-    homes = {
-        alias.asname: node.module.removeprefix("jadjust").lstrip(".") or alias.name
-        for node in stub.body
-        if isinstance(node, ast.ImportFrom)
-        for alias in node.names
-    }
-    assert homes == ja._HOMES
-    assert (PACKAGE / "py.typed").exists()
+def test_importing_the_package_loads_nothing_heavy():
+    script = "import sys, jadjust; print(len(jadjust.__all__), {'jax', 'numpy'} & set(sys.modules))"
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert output.split() == [str(len(ja.__all__)), "set()"]
 
 
 def test_mypy_rejects_the_wrong_calls_of_a_script_and_no_others(tmp_path):
+    assert (PACKAGE / "py.typed").exists()
     (tmp_path / "script.py").write_text(SCRIPT)
     settings = f"[mypy]\nmypy_path = {PACKAGE.parent}\nfollow_imports = silent\n"
     (tmp_path / "mypy.ini").write_text(settings)

@@ -2,7 +2,7 @@
 
 - `algebra`: the protocol, which the next four implement
 - `dense`, `sparse/`: one member at a time
-- `lanes`: a factor for each of many members, from `elimination` and run by `schedule`
+- `lanes`: a factor for each of many members, run by `schedule`
 - `shared`: one factor for all members
 - `rows`, `sums`, `lapack`: operations on arrays with members on the last axis
 - `updates`: the four forms of sequential adjustment

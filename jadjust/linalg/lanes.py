@@ -1,6 +1,7 @@
 """A sparse Cholesky factor for each member, computed across the batch by fixed schedules."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,45 @@ from jax import Array
 
 from jadjust.arrays import Values
 from jadjust.linalg.algebra import Algebra, Factorization, Pattern, Stacks
-from jadjust.linalg.elimination import Elimination, eliminate
 from jadjust.linalg.rows import SHORT, add_at, added, row_forms, take, total
 from jadjust.linalg.schedule import FIRST, ONE, PIVOT, ZERO, Assignment, execute, pack, with_head
+from jadjust.linalg.sparse.ordering import order_unknowns
 
 # Beyond these counts of products, a library call for each member is faster.
 _MOST_WORK = 600_000
 _MOST_BLOCK_WORK = 100_000
 
 Entries = dict[tuple[int, int], int]
+
+
+class _Elimination(NamedTuple):
+    order: list[int]
+    # For each unknown, the later unknowns in its column of the factor, in elimination order.
+    below: list[list[int]]
+
+
+def _eliminate(pattern: Pattern, most_work: int) -> _Elimination | None:
+    """Order the unknowns, or give up once the factor costs more than `most_work` products."""
+    if any(columns.shape[1] ** 3 > 3 * most_work for columns in pattern.columns):
+        return None
+    order = np.argsort(order_unknowns(pattern).node, kind="stable")
+    rank = np.append(np.argsort(order), pattern.size)
+    # Unknowns go by their rank here. Each block, like each column, passes to its first unknown.
+    coupled: list[set[int]] = [set() for _ in range(pattern.size + 1)]
+    for columns in pattern.columns:
+        for block in np.unique(rank[columns], axis=0).tolist():
+            coupled[min(block)].update(block)
+    below: list[list[int]] = [[] for _ in order]
+    work = 0
+    for place, unknown in enumerate(order):
+        later = sorted(coupled[place] - {place, pattern.size})
+        work += len(later) ** 2
+        if work > most_work:
+            return None
+        if later:
+            coupled[later[0]].update(later)
+        below[unknown] = order[later].tolist()
+    return _Elimination(order.tolist(), below)
 
 
 @jax.tree_util.register_dataclass
@@ -45,7 +76,7 @@ class Lanes(Algebra):
         shapes = zip(pattern.columns, heights, strict=True)
         if any(d * c.shape[1] ** 2 > 2 * _MOST_BLOCK_WORK for c, d in shapes):
             return None
-        elimination = eliminate(pattern, _MOST_WORK)
+        elimination = _eliminate(pattern, _MOST_WORK)
         if elimination is None:
             return None
         entries: Entries = {(j, j): FIRST + j for j in range(pattern.size)}
@@ -128,7 +159,7 @@ def _assembly(columns: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return np.array([block * width + a, block * width + b, pairs[block, a, b]], np.int32)
 
 
-def _earlier(elimination: Elimination) -> list[list[int]]:
+def _earlier(elimination: _Elimination) -> list[list[int]]:
     """For each unknown, the earlier unknowns in its row of the factor."""
     earlier: list[list[int]] = [[] for _ in elimination.order]
     for j in elimination.order:
@@ -137,7 +168,7 @@ def _earlier(elimination: Elimination) -> list[list[int]]:
     return earlier
 
 
-def _factor_steps(elimination: Elimination, entries: Entries) -> list[Assignment]:
+def _factor_steps(elimination: _Elimination, entries: Entries) -> list[Assignment]:
     earlier = _earlier(elimination)
     steps = []
     for j in elimination.order:
@@ -147,7 +178,7 @@ def _factor_steps(elimination: Elimination, entries: Entries) -> list[Assignment
     return steps
 
 
-def _solve_steps(elimination: Elimination, entries: Entries) -> list[Assignment]:
+def _solve_steps(elimination: _Elimination, entries: Entries) -> list[Assignment]:
     passes = (
         (elimination.order, _earlier(elimination)),
         (elimination.order[::-1], elimination.below),
@@ -159,7 +190,7 @@ def _solve_steps(elimination: Elimination, entries: Entries) -> list[Assignment]
     ]
 
 
-def _inverse_steps(elimination: Elimination, entries: Entries) -> list[Assignment]:
+def _inverse_steps(elimination: _Elimination, entries: Entries) -> list[Assignment]:
     """Takahashi's recurrence, which needs no entry of the inverse outside the factor's pattern."""
     steps = []
     for j in reversed(elimination.order):

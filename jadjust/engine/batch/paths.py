@@ -1,7 +1,7 @@
 """The compiled programs. Each takes and returns arrays with the members on the first axis."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from jadjust.engine.iterate.iteration import Frozen, History
 from jadjust.engine.iterate.safeguards import Deferral, FullSteps, LevenbergMarquardt
 from jadjust.engine.jaxtools.chunks import map_chunks, run_to_end
 from jadjust.engine.jaxtools.compiling import program
-from jadjust.engine.jaxtools.pytrees import STATIC, choose, members_last, register
+from jadjust.engine.jaxtools.pytrees import STATIC, choose, members_last, pytree
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import reweighting, shared_factor
@@ -43,8 +43,7 @@ _REFERENCE_ATTEMPTS = 3
 _Attempt = tuple[Reference, Array]
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Job:
     """Everything but the members' own numbers."""
 

@@ -20,7 +20,7 @@ from jadjust.engine.equations.helmert import GaussHelmert
 from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.equations.model import Inputs, Model
 from jadjust.engine.equations.system import F, L, System, factored, linearized
-from jadjust.engine.jaxtools.pytrees import STATIC, members_first, members_last, register
+from jadjust.engine.jaxtools.pytrees import STATIC, members_first, members_last, pytree
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer, Secant
 from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.robust import reweighting
@@ -50,8 +50,7 @@ def differentiable(
     return attach(_outcome, analysis, outcome, sound, job, inputs)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class StatisticsJob:
     """What the statistics of all members share."""
 

@@ -18,7 +18,7 @@ from jax.tree_util import PyTreeDef
 
 from jadjust.arrays import PyTree, UserFunction, Values, array_module
 from jadjust.engine.equations.model import Block, Model
-from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of, trace
+from jadjust.engine.jaxtools.pytrees import STATIC, pytree, shapes_of, trace
 from jadjust.engine.problem.conditions import Conditions, takes_params
 from jadjust.engine.problem.definition import Problem, Structure
 from jadjust.engine.problem.linearizers import Function, Hint, Linearization, Linearizer
@@ -54,8 +54,7 @@ class ConditionForm:
         return self.points * math.prod(self.seen)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class ConditionModel:
     """What all members of a batch share. It stands where a `Model` does."""
 

@@ -1,7 +1,6 @@
 """A problem in the form that compiled code evaluates, with the batch on the last axis."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadjust.arrays import PyTree, UserFunction, Values
-from jadjust.engine.jaxtools.pytrees import register
+from jadjust.engine.jaxtools.pytrees import pytree
 from jadjust.engine.jaxtools.unroll import over_rows
 from jadjust.engine.problem.datum import Datum
 from jadjust.engine.problem.definition import Problem
@@ -52,8 +51,7 @@ class Inputs(NamedTuple):
     args: tuple[PyTree, ...]
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Model:
     """What all members of a batch share."""
 

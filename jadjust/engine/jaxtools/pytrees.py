@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Hashable, Iterable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,12 @@ def register(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass, and `register` it."""
+    return register(dataclasses.dataclass(frozen=True)(cls))
 
 
 def as_pytree(value: T) -> T:

@@ -1,7 +1,7 @@
 """Linearizers turn a function into values and a Jacobian."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jadjust.arrays import PyTree, Scalar, is_traced
-from jadjust.engine.jaxtools.pytrees import STATIC, register
+from jadjust.engine.jaxtools.pytrees import STATIC, pytree
 from jadjust.errors import InputError
 
 Function = Callable[[Array], Array]
@@ -118,8 +118,7 @@ class Linearizer:
         return hash(type(self))
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Autodiff(Linearizer):
     """Exact derivatives by forward-mode automatic differentiation. The default linearizer.
 
@@ -144,8 +143,7 @@ class Autodiff(Linearizer):
         return Linearization(values, jacobian)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Secant(Linearizer):
     """A Jacobian from differences of the model, which is never differentiated.
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeVar, cast
 
@@ -12,7 +12,7 @@ from jax import ShapeDtypeStruct
 from jax.tree_util import PyTreeDef
 
 from jadjust.arrays import PyTree, UserFunction, Values
-from jadjust.engine.jaxtools.pytrees import STATIC, register, shapes_of, trace
+from jadjust.engine.jaxtools.pytrees import STATIC, pytree, shapes_of, trace
 from jadjust.engine.problem.definition import Problem, Structure
 from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.errors import InputError
@@ -36,8 +36,7 @@ class CorrelatedRows(NamedTuple):
     target: Values
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Plan:
     """Inside the engine the observations are in the order of their groups."""
 

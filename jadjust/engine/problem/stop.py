@@ -1,18 +1,17 @@
 """When an iteration ends."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Literal, get_args
 
 from jadjust.arrays import Scalar, is_traced
-from jadjust.engine.jaxtools.pytrees import STATIC, register
+from jadjust.engine.jaxtools.pytrees import STATIC, pytree
 from jadjust.errors import InputError
 
 Rule = Literal["sigma", "absolute", "cost", "gradient"]
 RULES = get_args(Rule)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Stop:
     """When an iteration ends. Every rule also ends where rounding allows no further progress.
 

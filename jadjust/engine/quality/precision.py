@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from types import ModuleType
 from typing import Literal, NamedTuple
@@ -23,7 +23,13 @@ from jadjust.engine.equations.system import Factor, factored, standardize
 from jadjust.engine.jaxtools.chunks import map_chunks
 from jadjust.engine.jaxtools.compiling import program
 from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
-from jadjust.engine.jaxtools.pytrees import STATIC, choose, members_first, members_last, register
+from jadjust.engine.jaxtools.pytrees import (
+    STATIC,
+    choose,
+    members_first,
+    members_last,
+    pytree,
+)
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout
@@ -42,8 +48,7 @@ Statistics = dict[str, tuple[Array, ...]]
 _TOGETHER = ("tests", "variances", "blocks")
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class FitInputs:
     """What a result keeps of its input, to linearize again at the solution."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jadjust.arrays import Scalar, is_traced
-from jadjust.engine.jaxtools.pytrees import register
+from jadjust.engine.jaxtools.pytrees import pytree
 from jadjust.errors import InputError
 
 Scheme = Literal["cumulative", "ordinary", "l1"]
@@ -85,8 +85,7 @@ class _Ramp(BuiltInFunction):
         return jnp.clip((a - self.k0) * (1 / (k - self.k0)), 0.0, 1.0)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class QDF(_Ramp):
     """Gargula's quadratic weight function: 1 − (a − k0)²/(k − k0)² from `k0` to `k`, then 0.
 
@@ -112,8 +111,7 @@ class QDF(_Ramp):
         return 1 - self._share(a, reweighting) ** 2
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class HampelLinear(_Ramp):
     """A weight that falls in a straight line: (k − a)/(k − k0) from `k0` to `k`, then 0.
 
@@ -134,8 +132,7 @@ class HampelLinear(_Ramp):
         return 1 - self._share(a, reweighting)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Danish(BuiltInFunction):
     """The Danish method's weight function: exp(−rate·(a − k0)^power) beyond `k0`.
 
@@ -162,8 +159,7 @@ class Danish(BuiltInFunction):
         return jnp.where(a > self.k0, jnp.exp(-self.rate * excess**self.power), 1.0)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Cutoff(BuiltInFunction):
     """Rejects at once every observation whose residual exceeds `k0`.
 
@@ -191,8 +187,7 @@ class _MEstimator(BuiltInFunction):
     extrapolates_below = 1e-3
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Huber(_MEstimator):
     """Huber's weight function: full weight up to `k0`, then k0/a, which is a constant pull.
 
@@ -216,8 +211,7 @@ class Huber(_MEstimator):
         return jnp.where(a > self.k0, self.k0 / jnp.maximum(a, self.k0), 1.0)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Hampel(_MEstimator):
     """Hampel's three-part weight function: Huber's at first, then falling to 0.
 
@@ -250,8 +244,7 @@ class Hampel(_MEstimator):
         return jnp.where(a > self.k0, descent * self.k0 / jnp.maximum(a, self.k0), 1.0)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Tukey(_MEstimator):
     """Tukey's biweight: (1 − (a/k)²)² up to `k`, then 0.
 
@@ -273,8 +266,7 @@ class Tukey(_MEstimator):
         return jnp.maximum(1 - (a * (1 / self.k)) ** 2, 0.0) ** 2
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Cauchy(_MEstimator):
     """The weight function of Cauchy noise: 1/(1 + (a/k)²), which never reaches 0.
 
@@ -295,8 +287,7 @@ class Cauchy(_MEstimator):
         return 1 / (1 + (a * (1 / self.k)) ** 2)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class IGG3(_Ramp):
     """The IGG III weight function: (k0/a)·((k − a)/(k − k0))² from `k0` to `k`, then 0.
 
@@ -322,8 +313,7 @@ class IGG3(_Ramp):
         return jnp.where(a > self.k0, descent * self.k0 / jnp.maximum(a, self.k0), 1.0)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class Snooping(BuiltInFunction):
     """Iterative data snooping: each reweighting rejects only the largest residual beyond `k0`.
 
@@ -346,8 +336,7 @@ class Snooping(BuiltInFunction):
         return jnp.where(worst_beyond(a, self.k0), 0.0, 1.0)
 
 
-@register
-@dataclass(frozen=True)
+@pytree
 class L1(BuiltInFunction):
     """The estimate with the least sum of |v/σ|. It ignores correlations.
 
