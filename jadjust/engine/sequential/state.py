@@ -1,7 +1,6 @@
 """Sequential adjustment: observations go into a state one at a time."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -195,7 +194,7 @@ class SequentialState:
         if interval.ndim or not (is_traced(interval) or 0 <= interval < np.inf):
             raise InputError(f"interval must be one number from 0 up, not {interval}")
         density = per_parameter(noise, layout, "noise", may_be_zero=True)
-        if len(pairs) and not isinstance(noise, dict | Sequence) and not getattr(noise, "ndim", 0):
+        if len(pairs) and getattr(as_params(noise), "shape", None) == ():
             density = density * np.isin(np.arange(layout.size), pairs[:, 1])
         params, packed = recursion.time_step(
             layout.flatten(self.params), self.packed, interval, density, pairs, self.method

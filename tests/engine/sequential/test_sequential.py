@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -228,6 +230,22 @@ def test_time_steps_match_the_textbook_filter(method):
     assert_state(state.predict(t, 0.3, moving=[(0, 2)]), expected)
     with pytest.raises(ja.InputError, match="time step"):
         state.predict(t, 0.3).remove(rows(LOOP, PRINTED), [0])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Motion:
+    position: float
+    velocity: float
+
+
+@pytest.mark.parametrize("pair", [Motion, lambda p, v: (p, v), lambda p, v: {"p": p, "v": v}])
+def test_noise_for_each_parameter_reaches_the_positions_in_any_container(pair):
+    unseen = ja.Problem(lambda params: 0 * jax.tree.leaves(params)[0], [np.nan])
+    state = ja.sequential(unseen, pair(0.0, 0.0), prior_variance=1.0)
+    later = state.predict(1.0, pair(5.0, 3.0), moving=[(0, 1)])
+    # The prior, the velocity's prior over one unit of time, the position's noise, and t³/3 · 3.
+    assert_allclose(later.covariance()[0, 0], 1 + 1 + 5 + 1)
 
 
 def test_a_batch_of_filters_runs_as_a_scan():
