@@ -26,12 +26,12 @@ from jadjust.engine.robust.weight_functions import (
     Snooping as Snooping,
     Tukey as Tukey,
 )
-from jadjust.engine.solve import root as root
 from jadjust.engine.sequential.state import (
     SequentialState as SequentialState,
     sequential as sequential,
 )
 from jadjust.engine.solve import (
+    root as root,
     solve as solve,
     solve_batch as solve_batch,
     solve_conditions as solve_conditions,
@@ -60,6 +60,6 @@ from jadjust.studies.monitoring.result import Monitoring as Monitoring
 from jadjust.studies.monitoring.run import epochs as epochs
 from jadjust.studies.montecarlo.result import Study as Study
 from jadjust.studies.montecarlo.running import study as study
-from jadjust.studies.tuning import tune as tune
+from jadjust.studies.montecarlo.tuning import tune as tune
 
 __version__: str
