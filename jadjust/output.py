@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def check_writable(path: FilePath, inputs: Iterable[FilePath] = ()) -> None:
 
 
 @contextmanager
-def atomic(path: FilePath, binary: Literal[True] = True) -> Iterator[BinaryIO]:
+def atomic(path: FilePath) -> Iterator[BinaryIO]:
     """Open a file for bytes, which takes the place of `path` only once it is complete."""
     try:
         if _is_stream(Path(path)):

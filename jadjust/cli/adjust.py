@@ -20,26 +20,21 @@ _SMALL_IF_ROBUST = 300
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("network", metavar="NETWORK", help="the network file")
+    add = options.adder(parser)
+    add("network NETWORK", "the network file")
     outputs.add_options(parser, "adjustment")
-    add("--csv", metavar="OUT", help="write the adjusted points as CSV")
-    add("--csv-observations", metavar="OUT", help="write the residuals and their tests as CSV")
-    add("--full", action="store_true", help="print every point and observation")
-    options.add_linearizer_option(parser)
-    options.add_robust_option(parser)
-    options.add_free_option(parser)
+    add("--csv OUT", "write the adjusted points as CSV")
+    add("--csv-observations OUT", "write the residuals and their tests as CSV")
+    add("--full", "print every point and observation")
+    options.add_linearizer_option(add)
+    options.add_robust_option(add)
+    options.add_free_option(add)
     add(
-        "--datum",
+        "--datum A,B,...",
+        "release the fixed points, and use the minimum-norm datum of these points",
         type=options.names,
-        metavar="A,B,...",
-        help="release the fixed points, and use the minimum-norm datum of these points",
     )
-    add(
-        "--scale-groups",
-        action="store_true",
-        help="rescale the sigmas of each kind of observation to fit its residuals",
-    )
+    add("--scale-groups", "rescale the sigmas of each kind of observation to fit its residuals")
     options.add_test_options(add, "each test", "a minimal detectable bias")
     options.add_reading_options(parser)
 

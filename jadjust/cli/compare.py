@@ -20,37 +20,29 @@ def _lengths(text: str) -> list[float]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("network", metavar="NETWORK", help="the network file")
+    add = options.adder(parser)
+    add("network NETWORK", "the network file")
     outputs.add_options(parser, "compare")
     add(
-        "--methods",
-        type=options.names,
-        metavar="A,B,...",
-        help="of autodiff, secant, secant-central, secant-broyden, autodiff-undamped, "
+        "--methods A,B,...",
+        "of autodiff, secant, secant-central, secant-broyden, autodiff-undamped, "
         "secant-residual, secant-weighted and secant-previous (default: all)",
+        type=options.names,
     )
     add(
         "--beta",
+        "the published step's share of the residuals' norm",
         type=options.probability,
         default=0.5,
-        help="the published step's share of the residuals' norm (default: 0.5)",
     )
+    add("--starts N", "scattered starts at each distance; 0 for none", type=int, default=32)
     add(
-        "--starts",
-        type=int,
-        default=32,
-        metavar="N",
-        help="scattered starts at each distance; 0 for none (default: 32)",
-    )
-    add(
-        "--distances",
+        "--distances M,M,...",
+        "the sigmas of their scatter, in metres (default: up to the network's extent)",
         type=_lengths,
-        metavar="M,M,...",
-        help="the sigmas of their scatter, in metres (default: up to the network's extent)",
     )
-    add("--seed", type=int, default=0, help="of the scatter (default: 0)")
-    options.add_free_option(parser)
+    add("--seed", "of the scatter", type=int, default=0)
+    options.add_free_option(add)
     options.add_reading_options(parser)
 
 

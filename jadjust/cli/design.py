@@ -17,46 +17,38 @@ EXAMPLES = """\
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("network", metavar="NETWORK", help="the network file; it needs no measured values")
+    add = options.adder(parser)
+    add("network NETWORK", "the network file; it needs no measured values")
     outputs.add_options(parser, "design")
-    add("--plan", metavar="OUT", help="write the plan as a network file (.gkf, .xml or .csv)")
-    add("--full", action="store_true", help="print every point and observation")
-    options.add_free_option(parser)
+    add("--plan OUT", "write the plan as a network file (.gkf, .xml or .csv)")
+    add("--full", "print every point and observation")
+    options.add_free_option(add)
     options.add_test_options(add, "each test", "a detectable bias or displacement")
-    add = parser.add_argument_group("optimisation").add_argument
-    add("--budget", type=int, metavar="N", help="spread N single measurements in all")
+    add = options.adder(parser, "optimisation")
+    add("--budget N", "spread N single measurements in all", type=int)
     add(
-        "--move",
+        "--move POINT:BOUNDS",
+        "let a point move within a radius, or within XMIN,XMAX,YMIN,YMAX; once for each",
         type=_bounds,
         action="append",
         default=[],
-        metavar="POINT:BOUNDS",
-        help="let a point move within a radius, or within XMIN,XMAX,YMIN,YMAX; once for each",
     )
     add(
         "--criterion",
+        "the rms point error, the mean semi-axis, or the largest point error",
         type=lambda text: text.upper() if len(text) == 1 else text,
         choices=("A", "D", "worst"),
         default="A",
-        help="the rms point error, the mean semi-axis, or the largest point error (default: A)",
     )
-    add("--targets", type=options.names, metavar="A,B,...", help="the points that count")
-    add("--min-redundancy", type=float, default=0.0, metavar="R", help="for every observation")
+    add("--targets A,B,...", "the points that count", type=options.names)
+    add("--min-redundancy R", "for every observation", type=float, default=0.0)
+    add("--min-repetitions N", "0 lets the plan do without observations", type=int, default=1)
+    add("--max-repetitions N", "of any one observation", type=int)
+    add("--whole-sets", "repeat the directions of a set together")
     add(
-        "--min-repetitions",
-        type=int,
-        default=1,
-        metavar="N",
-        help="0 lets the plan do without observations (default: 1)",
-    )
-    add("--max-repetitions", type=int, metavar="N", help="of any one observation")
-    add("--whole-sets", action="store_true", help="repeat the directions of a set together")
-    add(
-        "--min-sight",
+        "--min-sight METRES",
+        "for points that move (default: 10, or their shortest sight if that is less)",
         type=float,
-        metavar="METRES",
-        help="for points that move (default: 10, or their shortest sight if that is less)",
     )
     options.add_reading_options(parser)
 

@@ -29,51 +29,31 @@ _SMALL_INPUT, _MIDDLING_INPUT = 2**18, 2**24
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("files", metavar="FILE", nargs="*", help="network files, or CSV files with a time column")
-    add("--state", metavar="FILE", help="add the epochs to those in this file, and save it")
+    add = options.adder(parser)
+    add("files FILE", "network files, or CSV files with a time column", nargs="*")
+    add("--state FILE", "add the epochs to those in this file, and save it")
     outputs.add_options(parser, "epochs")
-    add("--csv", metavar="OUT", help="write every point's time series as CSV")
-    add("--csv-points", metavar="OUT", help="write each point's displacement and velocity as CSV")
-    add("--full", action="store_true", help="print every epoch and point")
+    add("--csv OUT", "write every point's time series as CSV")
+    add("--csv-points OUT", "write each point's displacement and velocity as CSV")
+    add("--full", "print every epoch and point")
     add(
-        "--reference",
+        "--reference A,B,...",
+        "the points expected to stay: names, patterns or all (default: the fixed points)",
         type=options.names,
-        metavar="A,B,...",
-        help="the points expected to stay: names, patterns or all (default: the fixed points)",
     )
+    add("--ignore A,B,...", "points not to compare, such as free stations", type=options.names)
+    add("--hold-fixed", "trust the fixed points, and do not test them", default=None)
+    add("--method", "how stable points are found (default: stepwise)", choices=("stepwise", "iwst"))
+    add("--alpha", "the false-alarm rate of each test (default: 0.01)", type=options.probability)
+    add("--joint", "also adjust all epochs as one, with velocities")
+    options.add_robust_option(add)
+    options.add_linearizer_option(add)
+    add("--times T1,T2,...", "the date of each network file", type=options.names)
+    add("--date-order", "how to read a date such as 01/02/2024", choices=("dmy", "mdy", "ymd"))
     add(
-        "--ignore",
-        type=options.names,
-        metavar="A,B,...",
-        help="points not to compare, such as free stations",
-    )
-    add(
-        "--hold-fixed",
-        action="store_true",
-        default=None,
-        help="trust the fixed points, and do not test them",
-    )
-    add(
-        "--method",
-        choices=("stepwise", "iwst"),
-        help="how stable points are found (default: stepwise)",
-    )
-    add(
-        "--alpha",
-        type=options.probability,
-        help="the false-alarm rate of each test (default: 0.01)",
-    )
-    add("--joint", action="store_true", help="also adjust all epochs as one, with velocities")
-    options.add_robust_option(parser)
-    options.add_linearizer_option(parser)
-    add("--times", type=options.names, metavar="T1,T2,...", help="the date of each network file")
-    add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read a date such as 01/02/2024")
-    add(
-        "--gap",
+        "--gap MINUTES",
+        "the pause that begins an epoch, if each sight has its own time",
         type=float,
-        metavar="MINUTES",
-        help="the pause that begins an epoch, if each sight has its own time",
     )
     options.add_reading_options(parser)
 

@@ -5,6 +5,7 @@ import os
 import shlex
 from pathlib import Path
 
+from jadjust.cli import options
 from jadjust.errors import InputError
 
 SUMMARY = "Write generated starter files for a command, and say what to try."
@@ -48,19 +49,13 @@ STARTERS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "name",
-        metavar="NAME",
+    add = options.adder(parser)
+    add(
+        "name NAME",
+        f"the command that the files are for: {', '.join(STARTERS)}, or all; dam is adjust",
         choices=(*STARTERS, "all", "dam"),
-        help=f"the command that the files are for: {', '.join(STARTERS)}, or all; dam is adjust",
     )
-    parser.add_argument(
-        "folder",
-        metavar="FOLDER",
-        nargs="?",
-        default=".",
-        help="it is made if need be (default: .)",
-    )
+    add("folder FOLDER", "it is made if need be", nargs="?", default=".")
 
 
 def run(arguments: argparse.Namespace) -> int:

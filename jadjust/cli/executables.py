@@ -68,7 +68,7 @@ def _store(path: Path, compiled: Compiled) -> Compiled:
     with contextlib.suppress(Exception):
         program, _, results = serialize_executable.serialize(compiled)
         content = pickle.dumps((program, results))
-        with atomic(path, binary=True) as file:
+        with atomic(path) as file:
             file.write(hashlib.sha256(content).digest() + content)
     return compiled
 

@@ -11,10 +11,30 @@ if TYPE_CHECKING:
     from jadjust.engine.problem.linearizers import Linearizer
     from jadjust.network.network import Network
 
-# The `add_argument` of a parser, or of one of its groups.
-AddArgument = Callable[..., object]
+# `add(words, text, ...)`, as `adder` returns it.
+AddArgument = Callable[..., None]
 # The options of `add_reading_options`.
 READING = "encoding points angle_unit axes decimal"
+
+
+def adder(parser: argparse.ArgumentParser, group: str | None = None) -> AddArgument:
+    """A function that adds an option, written as the help shows it, such as "--seed N".
+
+    An option with no value, type or choices is a switch. A default is added to the text.
+    """
+    target = parser.add_argument_group(group) if group else parser
+
+    def add(words: str, text: str, **settings: Any) -> None:
+        name, _, value = words.partition(" ")
+        if value:
+            settings["metavar"] = value
+        elif not {"type", "choices"} & set(settings):
+            settings["action"] = "store_true"
+        if isinstance(default := settings.get("default"), str | float | int):
+            text += f" (default: {default if isinstance(default, str) else format(default, 'g')})"
+        target.add_argument(name, help=text.strip(), **settings)
+
+    return add
 
 
 def passed_on(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
@@ -32,16 +52,12 @@ def warn_of(path: str, notes: Iterable[str]) -> None:
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--encoding", metavar="NAME", help="the input's code page, if not Unicode (e.g. cp1250)"
-    )
-    csv = parser.add_argument_group("CSV input")
-    csv.add_argument("--points", metavar="FILE", help="the points, if in a file of their own")
-    csv.add_argument(
-        "--angle-unit", metavar="UNIT", help="gon, deg, dms, dd.mmss or rad, if the file has none"
-    )
-    csv.add_argument("--axes", metavar="XY", help="where x and y point: ne (default), en, sw, ...")
-    csv.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, if unclear")
+    adder(parser)("--encoding NAME", "the input's code page, if not Unicode (e.g. cp1250)")
+    add = adder(parser, "CSV input")
+    add("--points FILE", "the points, if in a file of their own")
+    add("--angle-unit UNIT", "gon, deg, dms, dd.mmss or rad, if the file has none")
+    add("--axes XY", "where x and y point: ne (default), en, sw, ...")
+    add("--decimal", "the decimal mark, if unclear", choices=("point", "comma"))
 
 
 def read_network(arguments: argparse.Namespace, planned: bool = False) -> Network:
@@ -53,18 +69,16 @@ def read_network(arguments: argparse.Namespace, planned: bool = False) -> Networ
     return network
 
 
-def add_free_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--free", action="store_true", help="where a datum is missing, use the minimum-norm one"
-    )
+def add_free_option(add: AddArgument) -> None:
+    add("--free", "where a datum is missing, use the minimum-norm one")
 
 
-def add_linearizer_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+def add_linearizer_option(add: AddArgument) -> None:
+    add(
         "--linearizer",
+        "how derivatives are taken",
         choices=("autodiff", "secant"),
         default="autodiff",
-        help="how derivatives are taken (default: autodiff)",
     )
 
 
@@ -75,23 +89,18 @@ def chosen_linearizer(arguments: argparse.Namespace) -> Linearizer:
     return Secant(central=True) if arguments.linearizer == "secant" else Autodiff()
 
 
-def add_robust_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--robust",
+def add_robust_option(add: AddArgument) -> None:
+    add(
+        "--robust NAME",
+        "reduce the weights of outliers, with the default estimator or the one named",
         nargs="?",
         const="default",
-        metavar="NAME",
-        help="reduce the weights of outliers, with the default estimator or the one named",
     )
 
 
 def add_test_options(add: AddArgument, tests: str, finding: str) -> None:
-    add_probability(add, "--alpha", 0.001, f"the false-alarm rate of {tests}")
-    add_probability(add, "--power", 0.8, f"the chance of finding {finding}")
-
-
-def add_probability(add: AddArgument, flag: str, default: float, text: str) -> None:
-    add(flag, type=probability, default=default, metavar="P", help=f"{text} (default: {default})")
+    add("--alpha P", f"the false-alarm rate of {tests}", type=probability, default=0.001)
+    add("--power P", f"the chance of finding {finding}", type=probability, default=0.8)
 
 
 def probability(text: str) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from jadjust.cli.options import warn
+from jadjust.cli.options import adder, warn
 from jadjust.errors import InputError
 from jadjust.report import catalog
 
@@ -13,16 +13,16 @@ SomeResult = TypeVar("SomeResult", bound=catalog.Result)
 
 
 def add_options(parser: argparse.ArgumentParser, topic: str) -> None:
-    parser.add_argument("--json", metavar="OUT", help="write the whole result as JSON")
-    parser.add_argument("--html", metavar="OUT", help="write a report with plots, as one HTML file")
-    parser.add_argument(
-        "--plot",
+    add = adder(parser)
+    add("--json OUT", "write the whole result as JSON")
+    add("--html OUT", "write a report with plots, as one HTML file")
+    add(
+        "--plot [NAME=]OUT",
+        "write the main plot as .png, .svg or .pdf, or the one named: "
+        f"{', '.join(catalog.PLOTS[topic])}; once for each",
         type=_named_path,
         action="append",
         default=[],
-        metavar="[NAME=]OUT",
-        help="write the main plot as .png, .svg or .pdf, or the one named: "
-        f"{', '.join(catalog.PLOTS[topic])}; once for each",
     )
     parser.set_defaults(topic=topic)
 
@@ -71,7 +71,7 @@ def write(
         except catalog.NothingToDraw as reason:
             # The plot of an earlier run must not pass for this one's.
             warn(f"{path}: nothing to draw: {reason}")
-            with atomic(path, binary=True) as file:
+            with atomic(path) as file:
                 file.write(notice(str(reason)).encoded(catalog.picture_format(path)))
 
 

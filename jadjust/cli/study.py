@@ -2,6 +2,8 @@
 
 import argparse
 import sys
+from dataclasses import fields
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from jadjust.cli import options, outputs, study_values
@@ -25,100 +27,81 @@ _SMALL_STUDY = 3e6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("network", metavar="NETWORK", help="the network file, or example:dam")
-    add = parser.add_argument_group("what is simulated").add_argument
+    options.adder(parser)("network NETWORK", "the network file, or example:dam")
+    add = options.adder(parser, "what is simulated")
     add(
-        "--estimators",
+        "--estimators A,B,...",
+        "of ls, qdf, hampel-linear, danish, cutoff, huber, hampel, tukey, cauchy, igg3, l1, "
+        "snooping and default; settings follow colons, as in qdf:k0=2:k=5",
         type=options.names,
         default="ls,huber,qdf,snooping",
-        metavar="A,B,...",
-        help="of ls, qdf, hampel-linear, danish, cutoff, huber, hampel, tukey, cauchy, igg3, l1, "
-        "snooping and default; settings follow colons, as in qdf:k0=2:k=5 (default: %(default)s)",
     )
     add(
-        "--sweep",
+        "--sweep NAME=A,B,...",
+        "repeat the estimators that have this setting with each value",
         type=study_values.sweep,
         action="append",
         default=[],
-        metavar="NAME=A,B,...",
-        help="repeat the estimators that have this setting with each value",
     )
     add(
-        "--outliers",
+        "--outliers LIST",
+        "how many in a trial: numbers, shares like 5%%, or FROM:TO:STEP",
         type=study_values.outliers,
         default="0,1",
-        metavar="LIST",
-        help="how many in a trial: numbers, shares like 5%%, or FROM:TO:STEP (default: 0,1)",
     )
     add(
-        "--magnitudes",
+        "--magnitudes LIST",
+        "their size in sigmas: numbers, FROM:TO:STEP, or LOW..HIGH to draw it",
         type=study_values.magnitudes,
         default="4,8",
-        metavar="LIST",
-        help="their size in sigmas: numbers, FROM:TO:STEP, or LOW..HIGH to draw it (default: 4,8)",
     )
     add(
-        "--positions",
+        "--positions WHERE",
+        "random, each observation in turn, or a list of rows counted from 0",
         type=study_values.positions,
         default="random",
-        metavar="WHERE",
-        help="random (default), each observation in turn, or a list of rows counted from 0",
     )
-    add("--signs", choices=("random", "positive"), default="random", help="(default: random)")
+    add("--signs", "", choices=("random", "positive"), default="random")
     add(
-        "--noise",
+        "--noise KIND",
+        "normal, correlated:rho=0.5, t:dof=3, laplace or contaminated:share=0.05:scale=5",
         default="normal",
-        metavar="KIND",
-        help="normal (default), correlated:rho=0.5, t:dof=3, laplace or "
-        "contaminated:share=0.05:scale=5",
     )
-    add(
-        "--trials",
-        type=study_values.number,
-        default=1000,
-        metavar="N",
-        help="a scenario (default: 1000)",
-    )
-    add("--seed", type=int, default=0, metavar="S", help="(default: 0)")
+    add("--trials N", "a scenario", type=study_values.number, default=1000)
+    add("--seed S", "", type=int, default=0)
 
-    add = parser.add_argument_group("how it is judged").add_argument
-    options.add_probability(add, "--confidence", 0.95, "the level of the intervals and ellipses")
-    options.add_probability(
-        add, "--excluded-below", 0.5, "the weight factor that counts as an exclusion"
-    )
+    add = options.adder(parser, "how it is judged")
+    share = partial(add, type=options.probability)
+    share("--confidence P", "the level of the intervals and ellipses", default=0.95)
+    share("--excluded-below P", "the weight factor that counts as an exclusion", default=0.5)
     options.add_test_options(add, "each test, for minimal biases", "a minimal bias")
     add(
-        "--breakdown-sigmas",
+        "--breakdown-sigmas K",
+        "the coordinate error that counts as a breakdown",
         type=float,
         default=10.0,
-        metavar="K",
-        help="the coordinate error that counts as a breakdown (default: 10)",
     )
     add(
         "--ellipses",
+        "take coverage of the least-squares ellipses, or of each trial's own",
         choices=("nominal", "own"),
         default="nominal",
-        help="take coverage of the least-squares ellipses (default), or of each trial's own",
     )
-    add(
-        "--minimal-biases",
-        action="store_true",
-        help="simulate each observation's minimal detectable and identifiable bias",
-    )
+    add("--minimal-biases", "simulate each observation's minimal detectable and identifiable bias")
 
-    add = parser.add_argument_group("how it is run").add_argument
-    add("--replay", type=int, metavar="TRIAL", help="run only this trial, counted from 0")
-    add("--checkpoint", metavar="FILE", help="keep the progress here, and resume from it")
-    add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
-    add("--chunk", type=int, metavar="N", help="trials in memory at once; it changes no figure")
+    add = options.adder(parser, "how it is run")
+    add("--replay TRIAL", "run only this trial, counted from 0", type=int)
+    add("--checkpoint FILE", "keep the progress here, and resume from it")
+    add("--scheduler ADDRESS", "run on the workers of this Dask scheduler")
+    add("--chunk N", "trials in memory at once; it changes no figure", type=int)
 
     outputs.add_options(parser, "study")
+    add = options.adder(parser)
     for name, section in _TABLES.items():
-        flag = f"--{name.replace('_', '-')}"
-        parser.add_argument(flag, metavar="OUT", help=f"write the {section} as CSV")
-    parser.add_argument("--full", action="store_true", help="print every scenario and observation")
-    options.add_linearizer_option(parser)
-    options.add_free_option(parser)
+        add(f"--{name.replace('_', '-')} OUT", f"write the {section} as CSV")
+    add("--full", "print every scenario and observation")
+    options.add_linearizer_option(add)
+    options.add_free_option(add)
     options.add_reading_options(parser)
 
 
@@ -187,8 +170,6 @@ def _replay(network: "Network", arguments: argparse.Namespace) -> int:
 
 
 def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
-    from dataclasses import fields
-
     from jadjust.studies.montecarlo.settings import StudySettings
 
     names = " ".join(field.name for field in fields(StudySettings))

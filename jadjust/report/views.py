@@ -62,7 +62,7 @@ def plot(
     figure = draw(document, name, **options)
     if path is not None and format is not None:
         check_writable(path, _inputs(result, document))
-        with atomic(path, binary=True) as file:
+        with atomic(path) as file:
             file.write(figure.encoded(format))
     return figure
 

@@ -3,8 +3,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jadjust as ja
 from jadjust.formats.text.dates import Dates, time_of_file

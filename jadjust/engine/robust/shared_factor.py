@@ -60,7 +60,7 @@ class PlainSolution(NamedTuple):
     noise: Array  # in sigmas
 
 
-class Estimate(NamedTuple):
+class RobustSolution(NamedTuple):
     params: Array
     factors: Array
     reweightings: Array
@@ -78,13 +78,15 @@ def needs_tests(robust: Robust) -> bool:
     return type(robust.function) is Snooping
 
 
-def run(system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution) -> Estimate:
+def run(
+    system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution
+) -> RobustSolution:
     return (_snooping if needs_tests(robust) else _huber)(system, robust, common, start)
 
 
 def _huber(
     system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution
-) -> Estimate:
+) -> RobustSolution:
     params, solved, linearize, tolerance, noise = start
 
     def sizes(params: Array) -> Array:
@@ -104,7 +106,7 @@ def _huber(
     )
     factors = robust.function(sizes(found.params))
     sound = (found.arrived | (solved & ~spoiled)) & (factors.min(0) >= robust.floor)
-    return Estimate(found.params, factors, found.steps, found.steps, sound)
+    return RobustSolution(found.params, factors, found.steps, found.steps, sound)
 
 
 class _Removals(NamedTuple):
@@ -123,7 +125,7 @@ class _Removals(NamedTuple):
 
 def _snooping(
     system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution
-) -> Estimate:
+) -> RobustSolution:
     params, solved, linearize, tolerance, noise = start
     assert common.redundancy is not None
 
@@ -204,7 +206,7 @@ def _snooping(
     left = (unchecked * abs(system.weights.scale(local.residuals))).max(0)
     sound &= (found.arrived | (last.removed == 0)) & (left <= _UNCHECKED_RESIDUAL + noise)
     sound &= _subspace_angle(local, common) <= angle
-    return Estimate(found.params, last.kept, last.removed, found.steps, sound)
+    return RobustSolution(found.params, last.kept, last.removed, found.steps, sound)
 
 
 def _subspace_angle(local: ObservationEquations, common: Reference) -> Array:

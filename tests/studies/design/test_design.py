@@ -7,13 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import optimize, stats
 
 import jadjust as ja
 from jadjust.cli.main import main
-from jadjust.report.design_text import summary
+from jadjust.report.terminal import summary
 from jadjust.studies.design.descent import descend
 from tests.paths import SAMPLES
 
