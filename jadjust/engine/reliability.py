@@ -10,6 +10,10 @@ from jadjust.errors import InputError
 
 ALPHA = 0.001
 POWER = 0.8
+# Tests that agree this closely are one test, and rounding must not choose between them.
+TIE = 1e-7
+# With this correlation, noise decides which of two tests is larger.
+INSEPARABLE = 0.99
 
 
 class GlobalTest(NamedTuple):

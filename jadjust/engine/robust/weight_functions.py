@@ -10,13 +10,11 @@ from jax import Array
 
 from jadjust.arrays import Scalar, is_traced
 from jadjust.engine.jaxtools.pytrees import pytree
+from jadjust.engine.reliability import TIE
 from jadjust.errors import InputError
 
 Scheme = Literal["cumulative", "ordinary", "l1"]
 ResidualKind = Literal["standardized", "sigma"]
-
-# Tests that agree this closely are one test, and rounding must not choose between them.
-TIE = 1e-7
 
 
 class WeightFunction(Protocol):

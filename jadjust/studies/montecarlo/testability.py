@@ -10,7 +10,7 @@ from jadjust.engine.fit import Fit
 from jadjust.engine.problem.conditions import Conditions
 from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.engine.quality.defect import design_matrix
-from jadjust.engine.reliability import noncentrality
+from jadjust.engine.reliability import INSEPARABLE, noncentrality
 from jadjust.studies.montecarlo.intervals import Bins, Entries, Interval
 from jadjust.studies.montecarlo.settings import StudySettings
 from jadjust.studies.montecarlo.subject import COLUMNS_AT_ONCE, Subject
@@ -19,8 +19,7 @@ LARGEST_TEST = Bins(0.01, 1e4, 2**15)
 SHIFTS = Bins(0.1, 1e4, 2**11)
 _ALPHAS = (0.1, 0.05, 0.01, 0.001, 0.0001)
 _FEWEST_BEYOND = 10  # trials; fewer do not show where a quantile lies
-_INSEPARABLE = 0.99  # with this correlation, noise decides which of two tests is larger
-_IDENTICAL = 1 - 1e-9  # and with this, they are one test but for rounding
+_IDENTICAL = 1 - 1e-9  # with this correlation, two tests are one but for rounding
 _UNCORRELATED = 1e-100  # stands for a correlation of 0 as a divisor
 _DIFFERENCE_STEP = 0.1  # sigmas: far above rounding, and the model is still linear
 
@@ -85,7 +84,7 @@ def inseparable(correlations: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[I
 
     links = []
     for rows, block in correlations:
-        row, column = np.nonzero(abs(block) >= _INSEPARABLE)
+        row, column = np.nonzero(abs(block) >= INSEPARABLE)
         links.append((rows[row], column, abs(block[row, column])))
     first, second, strength = map(np.concatenate, zip(*links, strict=True))
     graph = coo_array((strength, (first, second)), shape=(block.shape[1],) * 2)
