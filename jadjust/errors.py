@@ -1,5 +1,9 @@
 """The errors that users are meant to read. Each message names the cause and the remedy."""
 
+import warnings
+from collections.abc import Iterable
+from functools import partial
+
 
 class InputError(ValueError):
     """The input is wrong or ambiguous. The command line exits with status 2.
@@ -43,3 +47,14 @@ class NotConvergedWarning(RuntimeWarning):
         >>> bool(fit.converged), caught[-1].category.__name__
         (False, 'NotConvergedWarning')
     """
+
+
+# For `with`, where the caller reports a failure itself.
+quietly = partial(warnings.catch_warnings, action="ignore", category=NotConvergedWarning)
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    """For a message, such as "A, B, C and 4 more"."""
+    listed = list(names)
+    more = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(map(str, listed[:most])) + more

@@ -2,11 +2,10 @@
 
 import argparse
 import sys
-import warnings
 
 from jadjust.cli import options, outputs
 from jadjust.cli.compilation import SMALL_NETWORK, compile_quickly, keep_executables
-from jadjust.errors import NotConvergedWarning, NotSolvedError
+from jadjust.errors import NotSolvedError, quietly
 
 SUMMARY = "Adjust a survey network and judge its quality."
 EXAMPLES = """\
@@ -56,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
     from jadjust.report.terminal import summary
 
     settings = options.passed_on(arguments, "robust free scale_groups alpha power")
-    with warnings.catch_warnings(action="ignore", category=NotConvergedWarning):  # an error below
+    with quietly():  # an error below
         result = adjust(network, linearizer=options.chosen_linearizer(arguments), **settings)
     options.warn_of(arguments.network, result.layout.notes)
     if arguments.datum and not result.defect:

@@ -2,12 +2,11 @@
 
 import argparse
 import sys
-import warnings
 from pathlib import Path
 
 from jadjust.cli import options, outputs
 from jadjust.cli.compilation import SMALL_NETWORK, compile_quickly
-from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
+from jadjust.errors import InputError, NotSolvedError, quietly
 
 SUMMARY = "Predict the quality of a planned network, and choose repetitions and places."
 EXAMPLES = """\
@@ -72,7 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
     limits = options.passed_on(
         arguments, "min_redundancy min_repetitions max_repetitions whole_sets min_sight"
     )
-    with warnings.catch_warnings(action="ignore", category=NotConvergedWarning):  # an error below
+    with quietly():  # an error below
         result = design(network, move=move, progress=True, **goal, **limits)
     options.warn_of(arguments.network, result.notes)
     if result.before.excluded:

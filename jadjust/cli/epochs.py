@@ -5,13 +5,12 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jadjust.cli import options, outputs
 from jadjust.cli.compilation import compile_quickly
-from jadjust.errors import InputError, NotConvergedWarning
+from jadjust.errors import InputError, quietly
 
 if TYPE_CHECKING:
     from jadjust.network.model.series import Epochs
@@ -107,7 +106,7 @@ def _analysed(arguments: argparse.Namespace, previous: Monitoring | None) -> Mon
             source = read_epochs(files, **reading)
     settings = options.passed_on(arguments, "reference ignore method alpha hold_fixed robust joint")
     linearizer = options.chosen_linearizer(arguments)
-    with warnings.catch_warnings(action="ignore", category=NotConvergedWarning):  # in the summary
+    with quietly():  # in the summary
         return epochs(source, linearizer=linearizer, previous=previous, progress=True, **settings)
 
 

@@ -8,7 +8,8 @@ from jadjust.formats.csv.output import csv_text
 from jadjust.formats.gama.writer import gama_text
 from jadjust.frame import GON
 from jadjust.network.generate import dam_network
-from jadjust.network.model.data import ANGULAR_KINDS, Observation
+from jadjust.network.model.data import Observation
+from jadjust.network.model.kinds import ANGULAR_KINDS
 from jadjust.network.network import Network
 from jadjust.studies.monitoring.generate import slope_campaign
 

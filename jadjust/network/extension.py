@@ -11,11 +11,10 @@ from jadjust.engine.problem.definition import Group, Problem
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.sequential import recursion
 from jadjust.engine.sequential.state import SequentialState, sequential
-from jadjust.errors import InputError
+from jadjust.errors import InputError, listing
 from jadjust.linalg.updates import Method
 from jadjust.network.adjustment.result import Adjustment
 from jadjust.network.model.data import Point
-from jadjust.network.model.exclusions import listing
 from jadjust.network.model.table import NetworkTable
 from jadjust.network.network import Network
 from jadjust.network.problem.definition import covariance_blocks, lay_out

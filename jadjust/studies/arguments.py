@@ -1,7 +1,5 @@
 """Checks of arguments that several kinds of study share."""
 
-import warnings
-from functools import partial
 from numbers import Real
 from typing import NamedTuple, SupportsInt
 
@@ -9,13 +7,10 @@ from jadjust.arrays import PyTree
 from jadjust.engine.problem.conditions import Conditions
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Linearizer
-from jadjust.errors import InputError, NotConvergedWarning
+from jadjust.errors import InputError
 from jadjust.network.network import Network
 from jadjust.network.problem.definition import NetworkProblem
 from jadjust.network.problem.preparation import prepare
-
-# For `with`: a study counts its failures itself.
-quietly = partial(warnings.catch_warnings, action="ignore", category=NotConvergedWarning)
 
 
 class PosedProblem(NamedTuple):

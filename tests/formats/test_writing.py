@@ -11,8 +11,7 @@ import jadjust as ja
 from jadjust.cli.main import main
 from jadjust.formats.csv.output import guarded, unguarded
 from jadjust.frame import AXES
-from jadjust.network.model.data import ANGULAR_KINDS
-from jadjust.network.model.kinds import SHAPES
+from jadjust.network.model.kinds import ANGULAR_KINDS, SHAPES
 
 AWKWARD = [
     "007",

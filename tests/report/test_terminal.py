@@ -7,7 +7,7 @@ import pytest
 
 import jadjust as ja
 from jadjust.network.adjustment.document import ObservationRecords
-from jadjust.network.model.data import ANGULAR_KINDS
+from jadjust.network.model.kinds import ANGULAR_KINDS
 from jadjust.report import wording
 from jadjust.report.frames import STATUSES
 from jadjust.report.terminal import summary

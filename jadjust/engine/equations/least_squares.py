@@ -279,8 +279,6 @@ class LeastSquares(System[ObservationEquations, NormalFactor]):
         unchecked = (variance < NO_REDUNDANCY * own) | (self.weights.root == 0)
         return ResidualPrecision.of(redundancy, variance, unchecked)
 
-    spread = residual_precision
-
     def covariance_blocks(self, factor: NormalFactor) -> tuple[Stacks, Array]:
         blocks, variances = self.algebra.inverse(factor.matrix)
         blocks = blocks[: len(self.model.plan.functions)]

@@ -1,6 +1,6 @@
 """What is computed after solving.
 
-- `precision`, `marginals`: covariances and tests, for a fit and for chosen blocks of a batch
+- `precision`: covariances and tests, for a fit and for chosen blocks of a batch
 - `suspects`: the observations that would explain a misfit
 - `defect`: the directions that no observation determines
 """

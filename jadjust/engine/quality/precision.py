@@ -25,6 +25,7 @@ from jadjust.engine.jaxtools.compiling import program
 from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
 from jadjust.engine.jaxtools.pytrees import (
     STATIC,
+    as_pytree,
     choose,
     members_first,
     members_last,
@@ -115,7 +116,7 @@ def precision(
     alone = replace(job, matrix=matrix, names=(wanted,))
     if source.own or traced:
         job = alone if source.own or wanted == "times" else job
-        of_all = partial(batch_statistics, analysis, traced)
+        of_all = partial(_of_all, analysis, traced)
         found = differentiable_statistics(of_all, _of_one, analysis, job, own)
     else:
         found = {}
@@ -129,9 +130,7 @@ def precision(
     return to_jax(found if source.own else jax.tree.map(lambda leaf: leaf[0], found)), factor
 
 
-def batch_statistics(
-    analysis: Analysis, traced: bool, job: StatisticsJob, own: Solutions
-) -> Statistics:
+def _of_all(analysis: Analysis, traced: bool, job: StatisticsJob, own: Solutions) -> Statistics:
     def run(algebra: Algebra, may_defer: bool, part: Solutions, _: Values, chunk: int) -> _Staged:
         return _compute(algebra, job, part, chunk, may_defer)
 
@@ -189,3 +188,21 @@ def _times(algebra: Algebra, job: StatisticsJob, inputs: Inputs, factor: Factor)
     system = system_of(job.model, members_last(inputs), algebra, job.linearizer)
     product = system.covariance_times(factor, jnp.asarray(job.matrix)[..., None])
     return members_first(choose(factor.singular, jnp.nan, product))
+
+
+class Marginals(NamedTuple):
+    """NaN for a member that is singular."""
+
+    blocks: Array  # (B, m, k, k): among the values that each row of the first group touches
+    times: Array  # (B, u, r): the covariance times the matrix
+
+
+def marginals(
+    problem: Problem, linearizer: Linearizer, inputs: Inputs, factors: Values | None, matrix: Values
+) -> Marginals:
+    """`inputs.start` holds the solutions, and `factors` the robust weight factors, or None."""
+    model, analysis = formulate(problem, ParameterLayout.of(inputs.start, 1))
+    model, matrix = to_jax((model, matrix))
+    job = StatisticsJob(model, as_pytree(linearizer), matrix, ("first_blocks", "times"), False)
+    found = _of_all(analysis, is_traced(inputs, factors), job, Solutions(inputs, factors))
+    return Marginals(*found["first_blocks"], *found["times"])

@@ -8,7 +8,8 @@ from jadjust.formats.csv.output import Rows
 from jadjust.formats.csv.writer import naming_cells
 from jadjust.formats.text.values import rounded
 from jadjust.network.adjustment.records import AdjustedPoint
-from jadjust.network.model.data import ANGULAR_KINDS, NetworkData, Observation
+from jadjust.network.model.data import NetworkData, Observation
+from jadjust.network.model.kinds import ANGULAR_KINDS
 
 if TYPE_CHECKING:  # writing a network loads no JAX
     from jadjust.network.adjustment.result import Adjustment

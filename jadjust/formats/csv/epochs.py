@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jadjust.errors import InputError
+from jadjust.errors import InputError, listing
 from jadjust.formats.csv.observations import observation
 from jadjust.formats.csv.output import unguarded
 from jadjust.formats.csv.reader import CsvOptions, CsvReader
@@ -12,7 +12,6 @@ from jadjust.formats.csv.scan import EPOCH_LAYOUTS, Scan
 from jadjust.formats.csv.table import CsvRow, CsvTable, read_tables
 from jadjust.formats.text.dates import Dates
 from jadjust.formats.text.values import MAX_MAGNITUDE
-from jadjust.network.model.exclusions import listing
 from jadjust.network.model.series import Epochs, Unusable
 from jadjust.network.model.times import iso
 

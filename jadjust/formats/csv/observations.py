@@ -10,8 +10,8 @@ from jadjust.errors import InputError
 from jadjust.formats.csv.numbers import ANGLE_UNITS, LENGTH_UNITS, split_unit, unit_name
 from jadjust.formats.csv.table import CsvRow, CsvTable, squeezed
 from jadjust.formats.text.values import MAX_CORRELATED, check_definite, quote
-from jadjust.network.model.data import ANGULAR_KINDS, Correlated, Observation
-from jadjust.network.model.kinds import SHAPES
+from jadjust.network.model.data import Correlated, Observation
+from jadjust.network.model.kinds import ANGULAR_KINDS, SHAPES
 
 _KINDS = {squeezed(kind): kind for kind in SHAPES} | {
     "horizontaldistance": "distance",

@@ -14,8 +14,8 @@ from jadjust.formats.csv.table import CsvRow, CsvTable, read_tables, squeezed
 from jadjust.formats.text.decoding import read_text
 from jadjust.formats.text.values import quote
 from jadjust.frame import GON, Frame
-from jadjust.network.model.data import ANGULAR_KINDS, Point, make_point
-from jadjust.network.model.kinds import SHAPES
+from jadjust.network.model.data import Point, make_point
+from jadjust.network.model.kinds import ANGULAR_KINDS, SHAPES
 from jadjust.network.network import Network
 from jadjust.output import FilePath
 

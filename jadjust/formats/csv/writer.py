@@ -8,7 +8,8 @@ from jadjust.formats.csv.layouts import FORMAT, OBSERVATIONS, VERSION
 from jadjust.formats.csv.numbers import ANGLE_UNITS
 from jadjust.formats.csv.output import Rows
 from jadjust.formats.text.values import rounded, to_sexagesimal
-from jadjust.network.model.data import ANGULAR_KINDS, Observation, adj_notation
+from jadjust.network.model.data import Observation, adj_notation
+from jadjust.network.model.kinds import ANGULAR_KINDS
 from jadjust.network.network import Network
 
 _ALWAYS = ("kind", "from", "to", "value", "unit", "sigma")

@@ -14,7 +14,8 @@ from jadjust.formats.gama.values import STDEV_UNIT, number, positive
 from jadjust.formats.gama.xml_events import LocatedError, parse
 from jadjust.formats.text.values import quote
 from jadjust.frame import Frame
-from jadjust.network.model.data import ANGULAR_KINDS, Correlated, Observation, make_point
+from jadjust.network.model.data import Correlated, Observation, make_point
+from jadjust.network.model.kinds import ANGULAR_KINDS
 from jadjust.network.network import Network
 
 _VECTOR = [("dx", "dx"), ("dy", "dy"), ("dz", "dz")]

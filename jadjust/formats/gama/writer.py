@@ -12,7 +12,8 @@ from jadjust.errors import InputError
 from jadjust.formats.gama.values import STDEV_UNIT
 from jadjust.formats.text.values import rounded, to_sexagesimal
 from jadjust.frame import GON
-from jadjust.network.model.data import ANGULAR_KINDS, Observation, adj_notation
+from jadjust.network.model.data import Observation, adj_notation
+from jadjust.network.model.kinds import ANGULAR_KINDS
 from jadjust.network.network import Network
 
 _NAMESPACE = "http://www.gnu.org/software/gama/gama-local"

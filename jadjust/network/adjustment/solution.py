@@ -17,7 +17,7 @@ from jadjust.engine.robust.estimators import DEFAULT, estimator
 from jadjust.engine.robust.settings import Robust
 from jadjust.engine.solve import solve
 from jadjust.engine.status import Status
-from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
+from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError, quietly
 from jadjust.network.adjustment.records import VarianceComponent
 from jadjust.network.model.data import NetworkData
 from jadjust.network.problem.definition import NetworkProblem, covariance_blocks
@@ -207,8 +207,7 @@ def with_none(values: np.ndarray) -> list[float | None]:
 def _quietly(
     problem: Problem, start: np.ndarray, linearizer: Linearizer | None, robust: Robust | None
 ) -> Fit:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotConvergedWarning)
+    with quietly():
         return solve(problem, start, linearizer=linearizer, robust=robust)
 
 

@@ -1,12 +1,12 @@
 """The record of what an adjustment leaves out, and why."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
-from itertools import islice
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jadjust.errors import listing
 from jadjust.network.model.table import NetworkTable
 
 # The wording of each part of a reason, with the points that it speaks of.
@@ -78,12 +78,6 @@ class Exclusions:
             axes = "".join(axis for axis, left in zip("xyz", new[number], strict=True) if left)
             self.records.append(Excluded("point", point.id, reason, axes, line=point.line))
         self.observations_touching(slots, lambda _, axes: f"{axes} of {{points}} {consequence}")
-
-
-def listing(names: Collection[object], most: int = 6) -> str:
-    """Such as "A, B, C and 4 more"."""
-    shown = ", ".join(map(str, islice(names, most)))
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
 def by_reason(records: Sequence[Excluded], most: int = 12) -> list[str]:

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jadjust.errors import InputError
+from jadjust.errors import InputError, listing
 from jadjust.network.model.data import NetworkData
-from jadjust.network.model.exclusions import listing
 from jadjust.network.model.table import Equation, NetworkTable
 from jadjust.network.problem.preparation import prepare
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from jadjust.engine.problem.linearizers import Linearizer
-from jadjust.errors import InputError, NotSolvedError
+from jadjust.errors import InputError, NotSolvedError, listing
 from jadjust.network.model.data import NetworkData
-from jadjust.network.model.exclusions import Excluded, Exclusions, by_reason, listing
+from jadjust.network.model.exclusions import Excluded, Exclusions, by_reason
 from jadjust.network.model.kinds import DISTANCE_KINDS
 from jadjust.network.model.table import NetworkTable
 from jadjust.network.problem import rigidity

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jadjust.errors import listing
 from jadjust.report.catalog import Document
 from jadjust.report.content import columns as c
 from jadjust.report.content.columns import Column
@@ -19,7 +20,6 @@ from jadjust.report.wording import (
     numbers,
     percent,
     point_error,
-    some,
     suspect_limit,
 )
 
@@ -148,7 +148,7 @@ def checks(observations: Sequence[Document], excluded: Sequence[Document]) -> Co
 def _notes(document: Document, points: list[Document]) -> list[str]:
     notes = []
     if document["defect"]:
-        held = some((point["id"] for point in points if point["datum"]), 6)
+        held = listing((point["id"] for point in points if point["datum"]), 6)
         notes.append(f"Datum: minimum norm over {held}.")
     if document["robust"]:
         down_weighted = int((numbers(document["observations"], "weight_factor") < 0.5).sum())
@@ -167,7 +167,7 @@ def _suspects(document: Document, units: Units, form: Form) -> Table:
 
     def rivals(suspect: Document) -> str:
         rows = np.flatnonzero(np.isin(indices, suspect["rivals"])).tolist()
-        return some((label(observations[row]) for row in rows), 3)
+        return listing((label(observations[row]) for row in rows), 3)
 
     ranked = [one | {"rank": rank} for rank, one in enumerate(document["suspects"], 1)]
     shown, remarks = cut(ranked, _MOST_SUSPECTS, form)

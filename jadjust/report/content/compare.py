@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 
+from jadjust.errors import listing
 from jadjust.report.catalog import Document
 from jadjust.report.content import columns as c
 from jadjust.report.content.columns import Column
 from jadjust.report.content.parts import Conclusion, Form, Report, Table, Tone
-from jadjust.report.wording import some
 
 
 def report(document: Document, form: Form) -> Report:
@@ -63,7 +63,9 @@ def _arrived(row: Document) -> bool:
 def _conclusions(document: Document) -> list[Conclusion]:
     rows = document["rows"]
     good, failed = list(filter(_arrived, rows)), [r["method"] for r in rows if not _arrived(r)]
-    detail = f"Not {some(failed)}." if failed else "From the given start, to within one sigma."
+    detail = (
+        f"Not {listing(failed, 8)}." if failed else "From the given start, to within one sigma."
+    )
     tone: Tone = "bad" if not good else "warn" if failed else "good"
     found = [Conclusion("Reached the minimum", f"{len(good)} of {len(rows)} methods", detail, tone)]
     if good:
@@ -91,8 +93,8 @@ def _most_reliable(rows: list[Document], starts: int) -> Conclusion:
     reached = " to ".join(map(str, sorted({min(level.values()), most})))
     detail = f"{reached} of {total} scattered starts reach the minimum"
     if len(level) == 1:
-        return Conclusion(topic, some(level), f"{detail}.")
-    return Conclusion(topic, f"{len(level)} methods are level", f"{detail}: {some(level)}.")
+        return Conclusion(topic, listing(level, 8), f"{detail}.")
+    return Conclusion(topic, f"{len(level)} methods are level", f"{detail}: {listing(level, 8)}.")
 
 
 def _best(topic: str, rows: list[Document], key: str, told: Callable[[float], str]) -> Conclusion:
@@ -100,4 +102,4 @@ def _best(topic: str, rows: list[Document], key: str, told: Callable[[float], st
     names = [row["method"] for row in rows if row[key] == least]
     if len(names) == 1:
         return Conclusion(topic, names[0], f"{told(least)}.")
-    return Conclusion(topic, f"{len(names)} methods tie", f"{told(least)}: {some(names)}.")
+    return Conclusion(topic, f"{len(names)} methods tie", f"{told(least)}: {listing(names, 8)}.")

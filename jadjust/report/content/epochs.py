@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 
+from jadjust.errors import listing
 from jadjust.report.catalog import Document
 from jadjust.report.content import columns as c
 from jadjust.report.content.columns import Column
 from jadjust.report.content.parts import Conclusion, Form, Report, Table, Tone, cut
-from jadjust.report.wording import MM, count, length, ranked, some, velocity_source
+from jadjust.report.wording import MM, count, length, ranked, velocity_source
 
 # An epoch whose residuals are less likely than this is called a poor fit.
 _POOR_FIT = 1e-4
@@ -62,7 +63,7 @@ def _adjusted(document: Document, good: list[Document]) -> list[Conclusion]:
     tone: Tone = "good" if len(good) == total else "bad"
     found = [Conclusion("Epochs", answer, f"{told}.", tone, lead="", more=span)]
     if poor := [epoch["name"] for epoch in good if _is_poor(epoch)]:
-        detail = f"POOR FIT, so look for blunders or try --robust: {some(poor, 3)}."
+        detail = f"POOR FIT, so look for blunders or try --robust: {listing(poor, 3)}."
         found.append(Conclusion("Poor fit", count(len(poor), "epoch"), detail, "warn", lead=""))
     return found
 
@@ -79,7 +80,7 @@ def _moved(document: Document, last: Document) -> list[Conclusion]:
     if moved:
         answer = f"{len(moved):,} of {count(tested, 'point')}"
         detail = (
-            f"MOVED at alpha = {alpha:g}: {some(moved, 20)} ({len(moved)} of {tested} points; "
+            f"MOVED at alpha = {alpha:g}: {listing(moved, 20)} ({len(moved)} of {tested} points; "
             f"chance alone gives {alpha * tested:.2g})."
         )
     else:
@@ -99,12 +100,12 @@ def _reference(document: Document, last: Document) -> Conclusion:
             "NO STABLE REFERENCE was found in the last epoch: its displacements are doubtful."
         )
     if unstable:
-        lines.append(f"Reference points that moved, and were released: {some(unstable, 20)}.")
+        lines.append(f"Reference points that moved, and were released: {listing(unstable, 20)}.")
     if held := [point["id"] for point in document["points"] if point["fixed"]]:
-        lines.append(f"Held fixed, and so not tested: {some(held, 10)}.")
+        lines.append(f"Held fixed, and so not tested: {listing(held, 10)}.")
     if last["datum"] and (last["defect"] or test):
         untested = "" if test else " (too few to be tested)"
-        lines.append(f"Datum of the last epoch: {some(last['datum'], 10)}{untested}.")
+        lines.append(f"Datum of the last epoch: {listing(last['datum'], 10)}{untested}.")
     first, *more = lines or ["The reference points are held, or too few to be tested."]
     if failed:
         return Conclusion(topic, "Not stable", first, "bad", lead="", more=more)
@@ -204,9 +205,9 @@ def _epochs(epochs: list[Document], form: Form) -> Table:
         c.number("variance", factor, ".2f", hint="the variance factor"),
         _congruence("network"),
         _congruence("reference"),
-        c.text("unstable", lambda epoch: some(epoch["unstable"], 4)),
+        c.text("unstable", lambda epoch: listing(epoch["unstable"], 4)),
         c.number("moved", lambda epoch: None if failed(epoch) else len(epoch["moved"])),
-        *c.page_only(c.text("which", lambda epoch: some(epoch["moved"], 4))),
+        *c.page_only(c.text("which", lambda epoch: listing(epoch["moved"], 4))),
     ]
     shown = epochs[-_MOST_EPOCHS:] if form == "summary" else epochs
     title = "Epochs" if len(shown) == len(epochs) else f"The last {len(shown)} epochs"
@@ -235,12 +236,14 @@ def _remarks(document: Document, form: Form) -> Table:
     for times, about in enumerate(["Never determined", "Determined in one epoch only"]):
         own = [point["id"] for point in free if point["epochs"] == times]
         if own and document["displacements"]:
-            rows.append({"about": about, "note": some(own, 10 if form == "summary" else len(own))})
+            rows.append(
+                {"about": about, "note": listing(own, 10 if form == "summary" else len(own))}
+            )
     for epoch in document["epochs"]:
         # The last note of an epoch that failed is its reason, which has been given.
         for note in epoch["notes"] if epoch["status"] == "converged" else epoch["notes"][:-1]:
             names[note].append(epoch["name"])
-    rows += [{"about": some(own, 2), "note": note} for note, own in names.items()]
+    rows += [{"about": listing(own, 2), "note": note} for note, own in names.items()]
     shown, rest = cut(rows, _MOST_NOTES, form)
     columns = [c.text("about"), c.text("note")]
     return Table("Notes", shown, columns, remarks=rest, sentence="{about}: {note}".format_map)

@@ -4,11 +4,12 @@ import itertools
 import math
 from collections import Counter, defaultdict
 
+from jadjust.errors import listing
 from jadjust.report.catalog import Document
 from jadjust.report.content import columns as c
 from jadjust.report.content.columns import Column
 from jadjust.report.content.parts import Conclusion, Form, Report, Table, cut
-from jadjust.report.wording import capitalized, count, labels_of, magnitude, percent, scenario, some
+from jadjust.report.wording import capitalized, count, labels_of, magnitude, percent, scenario
 
 # What a summary shows of each list.
 _MOST_SCENARIOS, _MOST_CURVES, _MOST_LISTED, _MOST_IN_GROUP = 12, 40, 10, 4
@@ -135,7 +136,7 @@ def _winner(topic: str, contests: list[_Contest], key: str) -> Conclusion:
     most, total = max(leads.values()), count(len(contests), "scenario")
     names = [name for name, number in leads.items() if number == most]
     if len(names) > 1:
-        detail = f"{some(names)}: each is best, or level with the best, in {most} of {total}."
+        detail = f"{listing(names, 8)}: each is best, or level with the best, in {most} of {total}."
         return Conclusion(topic, "No clear winner", detail)
     alone = leaders.count(names)
     level = f", and level with the best in {most - alone}" if most > alone else ""
@@ -170,7 +171,7 @@ def _failures(rows: list[Document]) -> Conclusion:
     if not failed:
         return Conclusion(topic, "None", f"All {total:,} adjustments converged.", "good")
     names = dict.fromkeys(row["estimator"] for row in rows if row["failed"])
-    detail = f"With {some(names)}. They count as no success, and are not in the RMSE."
+    detail = f"With {listing(names, 8)}. They count as no success, and are not in the RMSE."
     return Conclusion(topic, f"{failed:,} of {total:,}", detail, "warn")
 
 
@@ -211,7 +212,7 @@ def _all_scenarios(document: Document, contests: list[_Contest], error: Column) 
     planted = c.text("scenario", lambda row: scenario(row, labels))
     keys = {"lowest RMSE": "rmse", "highest success": "success_rate"}
     best = [
-        one.rows[0] | {heading: some(one.leaders(key)) for heading, key in keys.items()}
+        one.rows[0] | {heading: listing(one.leaders(key), 8) for heading, key in keys.items()}
         for one in contests
         if len(one.rows) > 1
     ]

@@ -15,9 +15,9 @@ from jadjust.engine.problem.parameters import ParameterLayout, as_params
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.solve import solve
 from jadjust.engine.status import Status
-from jadjust.errors import InputError, NotSolvedError
+from jadjust.errors import InputError, NotSolvedError, quietly
 from jadjust.network.network import Network
-from jadjust.studies.arguments import PosedProblem, pose, quietly, whole
+from jadjust.studies.arguments import PosedProblem, pose, whole
 from jadjust.studies.comparison.result import Comparison
 from jadjust.studies.comparison.runner import Method, MethodRunner
 from jadjust.studies.progress import reporter

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jadjust.arrays import Values
 from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.equations.model import Inputs, Model
-from jadjust.engine.equations.system import linearized
+from jadjust.engine.equations.system import factored
 from jadjust.engine.problem.linearizers import Autodiff
 from jadjust.linalg.algebra import Algebra
 from jadjust.studies.design.space import Regions, RepetitionGroups
@@ -92,8 +92,7 @@ def _lagrangian(
     params = values[problem.unknown, None]
     inputs = Inputs(params, jnp.zeros_like(sigma), sigma, (values[problem.known, None],))
     system = LeastSquares.of(problem.model, inputs, problem.algebra, Autodiff())
-    local = linearized(system, params)
-    factor = system.factor(local, system.diagonal(local))
+    factor, local = factored(system, params)
 
     if criterion == "D":
         picks = jax.nn.one_hot(problem.chosen, len(params)).T[..., None]
@@ -109,7 +108,8 @@ def _lagrangian(
     lines = jnp.diff(values[problem.sights], axis=1)[:, 0]
     parts = [repetitions / problem.most - 1, (1 - (lines**2).sum(1) / problem.min_sight**2) / 2]
     if len(problem.guarded):
-        parts.append(problem.floor - system.spread(factor, local).redundancy[problem.guarded, 0])
+        redundancy = system.residual_precision(factor, local).redundancy
+        parts.append(problem.floor - redundancy[problem.guarded, 0])
     excess = jnp.concatenate(parts)
     pushed = jnp.maximum(multipliers.limits + multipliers.penalty * excess, 0.0)
     total = smooth + (pushed**2 - multipliers.limits**2).sum() / (2 * multipliers.penalty)

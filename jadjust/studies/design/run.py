@@ -11,10 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jadjust.engine import reliability
-from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
+from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError, listing
 from jadjust.network.adjustment.result import Adjustment, adjust
 from jadjust.network.model.data import Correlated, Observation
-from jadjust.network.model.exclusions import listing
 from jadjust.network.network import Network
 from jadjust.network.problem.planning import without_errors
 from jadjust.studies.design import space

@@ -4,7 +4,6 @@ It is an ordinary network whose kinds of observation take velocities as extra un
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -15,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jadjust.engine.problem.linearizers import Linearizer
-from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
+from jadjust.errors import InputError, NotSolvedError, quietly
 from jadjust.frame import Frame
 from jadjust.network.adjustment.result import adjust
 from jadjust.network.model.data import Correlated, Observation, Point
@@ -71,7 +70,7 @@ class JointAdjustment:
         self._add_points()
         for number, part in enumerate(epochs):
             self._add_epoch(part, number, (part.epoch.time - epochs[0].epoch.time) / YEAR)
-        with warnings.catch_warnings(action="ignore", category=NotConvergedWarning):
+        with quietly():
             joint = adjust(self.network, linearizer=linearizer)
         if not joint.converged:
             raise NotSolvedError(f"the joint adjustment did not converge: {joint.advice}")

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jadjust.engine.reliability import ellipse_scale, error_ellipses
-from jadjust.errors import InputError
+from jadjust.errors import InputError, listing
 from jadjust.network.adjustment.solution import each_row
-from jadjust.network.model.exclusions import listing
 from jadjust.network.model.series import Unusable
 from jadjust.network.model.times import iso
 from jadjust.report.displayed import Displayed

@@ -14,10 +14,9 @@ from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.robust.estimators import estimator, spelled_out
 from jadjust.engine.robust.settings import Robust
 from jadjust.engine.status import Status
-from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
+from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError, listing, quietly
 from jadjust.frame import Frame
 from jadjust.network.model.data import axis_mask
-from jadjust.network.model.exclusions import listing
 from jadjust.network.model.series import Epoch, Epochs, Unusable, headers
 from jadjust.network.model.table import point_slots
 from jadjust.network.model.times import Time
@@ -128,9 +127,8 @@ def epochs(
 
     baseline = Baseline.empty() if previous is None else previous.baseline
     monitor = _Monitor(settings, baseline, robust, linearizer, joint)
-    quietly = warnings.catch_warnings(action="ignore", category=NotConvergedWarning)
     # Idle BLAS threads spin, and would take cores from the engine.
-    with threadpool_limits(1, "blas"), quietly, reporter(progress, len(new), " epochs") as report:
+    with threadpool_limits(1, "blas"), quietly(), reporter(progress, len(new), " epochs") as report:
         record = monitor.run(given, new, old.part(kept), report)
     _report_failures(record, unusable)
     result = Monitoring(settings, monitor.baseline, record, notes, unusable, [e.name for e in new])

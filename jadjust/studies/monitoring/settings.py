@@ -8,9 +8,8 @@ from typing import Literal, get_args
 
 from jadjust.engine.robust.estimators import estimator
 from jadjust.engine.robust.settings import Robust
-from jadjust.errors import InputError
+from jadjust.errors import InputError, listing
 from jadjust.network.model.data import NetworkData, Point
-from jadjust.network.model.exclusions import listing
 from jadjust.studies.stored_settings import changes, estimator_changes
 
 Method = Literal["stepwise", "iwst"]

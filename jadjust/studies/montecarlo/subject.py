@@ -16,8 +16,8 @@ from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.engine.robust.settings import Robust
 from jadjust.engine.solve import solve, solve_batch
 from jadjust.engine.status import Status
-from jadjust.errors import NotSolvedError
-from jadjust.studies.arguments import PosedProblem, quietly
+from jadjust.errors import NotSolvedError, quietly
+from jadjust.studies.arguments import PosedProblem
 
 COLUMNS_AT_ONCE = 128  # of a covariance matrix, which bounds the memory
 # A variance this far below the largest is one that a datum or a constraint holds at 0.

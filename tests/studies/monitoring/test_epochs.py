@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jadjust as ja
 from jadjust.engine.equations.model import Inputs
-from jadjust.engine.quality.marginals import marginals
+from jadjust.engine.quality.precision import marginals
 from jadjust.engine.robust.estimators import spelled_out
 from jadjust.studies.monitoring.adjustment.intake import as_epochs
 from jadjust.studies.monitoring.adjustment.problem import SeriesProblem

@@ -12,11 +12,11 @@ from jadjust.engine.jaxtools.dispatch import power_of_two
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.problem.stop import Stop
-from jadjust.engine.quality.marginals import marginals
+from jadjust.engine.quality.precision import marginals
 from jadjust.engine.robust.settings import Robust
 from jadjust.engine.solve import solve_batch
 from jadjust.engine.status import Status
-from jadjust.network.model.exclusions import listing
+from jadjust.errors import listing
 from jadjust.network.model.kinds import DISTANCE_KINDS
 from jadjust.network.model.series import Epoch, headers
 from jadjust.network.model.table import NetworkTable

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jadjust.engine.problem.covariance import as_floats
-from jadjust.errors import InputError
-from jadjust.network.model.exclusions import listing
+from jadjust.errors import InputError, listing
 from jadjust.network.model.series import Epoch, Epochs, Unusable
 from jadjust.network.model.times import Time, iso, seconds
 from jadjust.network.network import Network
