@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadjust.linalg.algebra import Pattern, Stacks
+from jadjust.linalg.algebra import Algebra, Pattern, Stacks
 from jadjust.linalg.rows import over_members
 from jadjust.linalg.sparse import kernels
 from jadjust.linalg.sparse.kernels import Panels
@@ -19,7 +19,7 @@ _FEW_ROWS = 4
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Sparse:
+class Sparse(Algebra):
     """An `Algebra` whose time and memory follow the fill of the factor, not size²."""
 
     stored: int = field(metadata={"static": True})
