@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from jadjust.linalg.host import factorize
 
+_Shape = tuple[int, int]
+
 _DENSE_COLUMNS, _DENSE_ENTRIES = 300, 2_000_000  # up to here a full SVD is cheap
-# A coefficient this far below the largest of its row is a rounded zero, such as cos(π/2).
-_ROUNDED_ZERO = 1e-12
+_ROUNDED_ZERO = 1e-12  # of the largest coefficient in a row: a zero such as cos(π/2)
 # The large path factors AᵀA + _SHIFT·I. That cannot tell singular values below _WEAK apart, so
 # it collects them all, and A itself then separates them.
 _SHIFT, _WEAK = 1e-13, 3e-6
@@ -25,11 +26,7 @@ _MOST_CORRECTIONS, _ROUNDING = 8, 10 * float(np.finfo(float).eps)  # end the ref
 
 
 def null_space(
-    rows: ArrayLike,
-    columns: ArrayLike,
-    values: ArrayLike,
-    shape: tuple[int, int],
-    accuracy: float = 1e-15,
+    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: _Shape, accuracy: float = 1e-15
 ) -> np.ndarray:
     """Return an orthonormal basis, (u, d), of the x with A·x = 0, for A of `shape` (n, u).
 
@@ -48,7 +45,7 @@ def null_space(
 
 
 def _significant_entries(
-    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int], accuracy: float
+    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: _Shape, accuracy: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Add up repeats, drop zeros and empty rows, and divide each row by its largest entry."""
     row = np.asarray(rows, dtype=np.int64).ravel()
@@ -102,7 +99,7 @@ def _observed_null_space(
 
 
 def _equilibrate(
-    row: np.ndarray, column: np.ndarray, value: np.ndarray, shape: tuple[int, int]
+    row: np.ndarray, column: np.ndarray, value: np.ndarray, shape: _Shape
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the entries with rows, then columns, of unit length, and each column's factor."""
     n, u = shape
@@ -128,7 +125,7 @@ def _singular_pairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _weakest_pairs(
-    row: np.ndarray, column: np.ndarray, value: np.ndarray, shape: tuple[int, int], bound: float
+    row: np.ndarray, column: np.ndarray, value: np.ndarray, shape: _Shape, bound: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The smallest singular pairs, all those below `bound` among them, by inverse iteration."""
     from scipy import linalg, sparse

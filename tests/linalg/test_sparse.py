@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 from jadjust.linalg.algebra import Pattern
-from jadjust.linalg.sparse import Sparse, tables
+from jadjust.linalg.sparse import Sparse, fronts
 
 
 def plane(pairs):
@@ -94,7 +94,7 @@ def test_agrees_with_dense_numpy(pattern):
 
 
 def test_fronts_of_several_shapes(monkeypatch):
-    monkeypatch.setattr(tables, "_GROUP_SECONDS", 2e-5)
+    monkeypatch.setattr(fronts, "_GROUP_SECONDS", 2e-5)
     assert len(Sparse.analyse(grid(18)).groups) >= 3
     check(grid(18))
 

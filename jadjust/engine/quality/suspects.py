@@ -13,24 +13,21 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jadjust.engine.problem.datum import Datum
-from jadjust.engine.reliability import tau_critical, w_critical
-from jadjust.linalg.host import Solve, normal_solver
+from jadjust.engine.reliability import INSEPARABLE, TIE, tau_critical, w_critical
+from jadjust.linalg.host import Solve, factorize
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Beyond this |w| a blunder bends the solution too far for a linear update to undo it.
-_GROSS = 100.0
+_Refit = Callable[[np.ndarray], "HostFit | None"]
+
+_GROSS = 100.0  # beyond this |w| a blunder bends the solution too far for a linear update
 _MOST_REFITS = 12  # each is a whole adjustment; after them, linear updates must do
-# Below this |w| the residuals are rounding errors, which tau would happily test.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1e-3  # below this |w| the residuals are rounding errors, which tau would test
 _LEAST_DOF_FOR_TAU = 6  # with fewer, the estimated variance factor is too unsure to test by
-_INSEPARABLE = 0.99  # two w that are correlated this closely cannot be told apart
 _UNCHECKED = 1e-8  # a redundancy number below this is a rounded zero
 _USED_UP = 1e-6  # with this share of its diagonal left, earlier biases explain an observation
-_EQUAL = 1e-7  # of |w| this close the first is taken, so that rounding does not choose
-# With more observations than this, alpha is shared out, or false alarms would fill the list.
-_FULL_ALPHA = 1000
+_FULL_ALPHA = 1000  # more observations share alpha out, or false alarms would fill the list
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +47,26 @@ class HostFit:
 
     @cached_property
     def _solve(self) -> Solve:
+        """Solves N·x = b with the datum's pins held, and then moves x onto its conditions."""
+        from scipy import sparse
+
         normal = self.design.T @ self.weight @ self.design
+        diagonal = normal.diagonal()
+        scale = sparse.diags_array(np.where(diagonal > 0, diagonal, 1.0) ** -0.5)
+        pins = np.asarray([] if self.datum is None else self.datum.pins)
+        held = np.equal.outer(np.arange(len(diagonal)), pins).astype(float)
+        # The last bit on the diagonal keeps SuperLU from raising on an exactly zero pivot.
+        shift = sparse.diags_array(held.sum(axis=1) + np.finfo(float).eps)
+        solve_scaled = factorize(scale @ normal @ scale + shift)
         if self.datum is None:
-            return normal_solver(normal)
-        return normal_solver(normal, np.asarray(self.datum.matrix), np.asarray(self.datum.pins))
+            return lambda right: scale @ solve_scaled(scale @ right)
+        conditions, null = np.asarray(self.datum.matrix), scale @ solve_scaled(held)
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            found = scale @ solve_scaled(scale @ right)
+            return found - null @ np.linalg.solve(conditions @ null, conditions @ found)
+
+        return solve
 
 
 class Finding(NamedTuple):
@@ -72,13 +85,7 @@ def search_alpha(alpha: float, observations: int) -> float:
     return alpha * min(1.0, _FULL_ALPHA / observations)
 
 
-def snoop(
-    fit: HostFit,
-    refit: Callable[[np.ndarray], HostFit | None],
-    alpha: float,
-    with_tau: bool,
-    most: int,
-) -> list[Finding]:
+def snoop(fit: HostFit, refit: _Refit, alpha: float, with_tau: bool, most: int) -> list[Finding]:
     """Up to `most` suspects, worst first, with their blunders estimated together.
 
     `refit(blunders)` adjusts the observations less these blunders, or gives None if it fails.
@@ -122,10 +129,8 @@ def _still_needed(
         blunders, limits = (blunders - gain * blunders[weakest])[keep], limits[keep]
         covariance = (covariance - np.outer(gain, covariance[weakest]))[np.ix_(keep, keep)]
         found = found[:weakest] + found[weakest + 1 :]
-    return [
-        finding._replace(blunder=blunder, blunder_sigma=sigma)
-        for finding, blunder, sigma in zip(found, blunders.tolist(), sigmas.tolist(), strict=True)
-    ]
+    estimates = zip(found, blunders.tolist(), sigmas.tolist(), strict=True)
+    return [one._replace(blunder=size, blunder_sigma=sigma) for one, size, sigma in estimates]
 
 
 def reweighted_suspects(
@@ -164,29 +169,27 @@ class _BiasFactor:
         self.columns: list[np.ndarray] = []
         self.pivots: list[float] = []
 
-    def standardized(self) -> np.ndarray:
-        testable = self.diagonal > self.least
-        return np.where(testable, self.weighted / np.sqrt(np.where(testable, self.diagonal, 1)), 0)
-
     def worst(self, alpha: float, with_tau: bool) -> int | None:
-        sizes = np.abs(self.standardized())
-        row = int(np.argmax(sizes >= sizes.max() * (1 - _EQUAL)))
+        testable = self.diagonal > self.least
+        sizes = np.abs(self.weighted) / np.sqrt(np.where(testable, self.diagonal, np.inf))
+        row = int(np.argmax(sizes >= sizes.max() * (1 - TIE)))
         if sizes[row] > w_critical(alpha):
             return row
         dof = self.fit.dof - len(self.rows)
-        if with_tau and sizes[row] > _NEGLIGIBLE and dof >= _LEAST_DOF_FOR_TAU:
-            # A second chance for every observation, so alpha is shared among them.
-            critical = tau_critical(dof, alpha / len(sizes))
-            return row if self._tau(sizes[row]) > critical else None
-        return None
+        if not (with_tau and sizes[row] > _NEGLIGIBLE and dof >= _LEAST_DOF_FOR_TAU):
+            return None
+        # A second chance for every observation, so alpha is shared among them.
+        return row if self._tau(sizes[row]) > tau_critical(dof, alpha / len(sizes)) else None
 
     def add(self, row: int) -> Finding:
-        column = self._column(row)
+        misfit = -(self.fit.design @ self.fit.shifts(np.array([row]))[:, 0])
+        misfit[row] += 1
+        column = self.fit.weight @ misfit  # of M
         for earlier in self.columns:
             column -= earlier * earlier[row]
         column /= math.sqrt(max(column[row], self.least[row], np.finfo(float).tiny))
         w = float(self.weighted[row] / column[row])
-        alike = (column**2 > _INSEPARABLE**2 * self.diagonal) & (self.diagonal > self.least)
+        alike = (column**2 > INSEPARABLE**2 * self.diagonal) & (self.diagonal > self.least)
         rivals = tuple(other for other in np.flatnonzero(alike).tolist() if other != row)
         finding = Finding(row, standardized=w, tau=self._tau(w), rivals=rivals)
         self.weighted = self.weighted - column * w
@@ -205,9 +208,3 @@ class _BiasFactor:
     def _tau(self, w: float) -> float:
         dof = self.fit.dof - len(self.rows)
         return w * math.sqrt(dof / max(self.chi_square, w * w)) if dof > 1 and w else math.nan
-
-    def _column(self, row: int) -> np.ndarray:
-        fit = self.fit
-        misfit = -(fit.design @ fit.shifts(np.array([row]))[:, 0])
-        misfit[row] += 1
-        return fit.weight @ misfit

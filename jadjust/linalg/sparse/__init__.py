@@ -1,12 +1,10 @@
 """Multifrontal Cholesky and selected inverse, for large problems.
 
-The first three files run once, on the host.
+The first two files run once, on the host.
 
 - `ordering`: the order in which the unknowns are eliminated.
-- `tree`: the fronts, small dense matrices that are eliminated at once.
-- `tables`: the index tables that place the fronts in one flat store.
-- `kernels`: the arithmetic, in JAX.
-- `algebra`: all this as an `Algebra`.
+- `fronts`: small dense matrices that are eliminated at once, and their places in one flat store.
+- `algebra`: the arithmetic, in JAX.
 """
 
 from jadjust.linalg.sparse.algebra import Sparse

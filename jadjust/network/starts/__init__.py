@@ -1,12 +1,18 @@
 """Start coordinates from the observations alone, on the host. See docs/start-coordinates.md.
 
-Each part imports only from those listed before it.
+Each file imports only from those listed before it.
 
-- `observed/`: the observations as ties between numbered points, and the heights that they give.
-- `fitting/`: misclosures of ties, least squares on them, and the search from random starts.
-- `geometry/`: where the ties put one new point, in the plane or in space.
-- `figures/`: whole figures, grown point by point and joined to each other.
-- `solver`: `start_coordinates`, which lets all these take turns.
+- `tolerances`: the tolerances that several steps share.
+- `ties`: a network as ties between numbered points, with the coordinates known so far.
+- `reduction`: sights reduced to the plane, and heights carried along them.
+- `fitting`: misclosures of ties, and least squares on them.
+- `figure`: a figure, the interface of a geometry, and the choice among a point's positions.
+- `plane`: the geometry of lengths, bearings and direction sets.
+- `space`: the geometry of slope distances alone.
+- `growth`: adds points to one figure, the most trustworthy first.
+- `joining`: brings one figure into the frame of another.
+- `assembly`: the figure of the known points, and local figures where it cannot go on.
+- `solver`: `start_coordinates`, which lets all these take turns with a search from random starts.
 - `approximation`: start values for every slot of a network's table.
 """
 

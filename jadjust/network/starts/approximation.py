@@ -14,15 +14,10 @@ _TELLING_SINE = 0.1  # an angle with a smaller sine is nearly its own mirror ima
 _FITTING_ANGLE, _CLEAR_MAJORITY = 0.05, 4  # radians that rough coordinates allow; votes to one
 _LEAST_SCATTER = 100.0  # metres, so that arbitrary places stay apart where few are known
 
-_NEEDS_PLAN_LENGTH = (
-    equations.direction,
-    equations.azimuth,
-    equations.angle,
-    equations.distance,
-    equations.corrected_distance,
-    equations.zenith_angle,
-    equations.refracted_zenith_angle,
-)
+_TURNS = (equations.direction, equations.angle)
+_DISTANCES = (equations.distance, equations.corrected_distance)
+_ZENITH_ANGLES = (equations.zenith_angle, equations.refracted_zenith_angle)
+_NEEDS_PLAN_LENGTH = (*_TURNS, equations.azimuth, *_DISTANCES, *_ZENITH_ANGLES)
 _NEEDS_LENGTH = (equations.slope_distance, equations.corrected_slope_distance)
 
 
@@ -77,11 +72,10 @@ def mirrored(table: NetworkTable, usable: np.ndarray) -> bool:
     """Whether the angles clearly fit the mirror image of the given coordinates, and not them."""
     drawn, measured = [np.zeros(0)], [np.zeros(0)]
     for stack in table.stacks:
-        if stack.function not in (equations.direction, equations.angle):
+        if stack.function not in _TURNS:
             continue
-        stack = stack.select(
-            usable[stack.observations] & ~np.isnan(table.given[stack.slots]).any(1)
-        )
+        known = ~np.isnan(table.given[stack.slots]).any(axis=1)
+        stack = stack.select(usable[stack.observations] & known)
         x, y, x_first, y_first, *rest = table.given[stack.slots].T
         bearings, values = np.arctan2(y_first - y, x_first - x), table.values[stack.observations]
         if stack.function is equations.angle:

@@ -1,40 +1,39 @@
-"""Reduces sights in space to plane lengths, bearings and height differences."""
+"""Reduces sights to plane lengths, bearings and height differences, and carries the heights."""
 
+import heapq
 import math
 from collections import defaultdict
 
 import numpy as np
 
-from jadjust.network.starts.observed.ties import (
-    NOISE,
-    TINY,
-    WELL_MEASURED,
-    Measured,
-    Tie,
-    TieKind,
-    Ties,
-    prevailing,
-)
+from jadjust.network.starts.ties import Measured, Tie, TieKind, prevailing
+from jadjust.network.starts.tolerances import NOISE, TINY, WELL_MEASURED
 
 # The ties between two points by kind, all running from the lower number to the higher.
 Line = dict[TieKind, list[Tie]]
 Lines = dict[tuple[int, int], Line]
+_Links = list[list[tuple[int, float, float]]]  # from each point: to which, the height step, sigma
 
 _MAX_REPEATS = 4  # each zenith angle is paired with this many slope distances, not with all
 _NEARLY_PLUMB = 10  # a slope distance may fall short of the height step by this many sigmas
 _HEIGHT_SIGMA = 0.01  # the error of a carried height is not known here: allow a centimetre
 _CLEAR_LENGTH = 50  # so a length from a height and a zenith angle must exceed this many sigmas
 
+GIVEN = -1  # the datum of heights that hang on given ones
+_MAX_VOTES = 12  # every vote is compared with every other
+_AGREE_METRES, _AGREE_SIGMAS = 0.05, 5  # heights this close confirm each other
+_CONFIRMED, _UNCHECKED, _DISPUTED = range(3)
 
-def lines_of(ties: Ties) -> Lines:
+
+def lines_of(ties: list[Tie]) -> Lines:
     lines: Lines = defaultdict(dict)
-    for tie in ties.lines:
-        forward = tie if tie.a < tie.b else _reversed(tie)
+    for tie in ties:
+        forward = tie if tie.a < tie.b else tie.reversed()
         lines[forward.a, forward.b].setdefault(tie.kind, []).append(forward)
     return lines
 
 
-def height_steps(lines: Lines, xyz: np.ndarray) -> list[Tie]:
+def _height_steps(lines: Lines, xyz: np.ndarray) -> list[Tie]:
     """Height differences between the marks, measured or from zenith angles."""
     steps, places = [], xyz[:, :2].tolist()
     for (a, b), line in lines.items():
@@ -67,11 +66,9 @@ def plane_ties(lines: Lines, levels: list[float], datums: list[int]) -> list[Tie
             if length > NOISE * sigma:
                 bearings.append(Measured(math.atan2(dy.value, dx.value), sigma / length))
         for zenith in line.get(TieKind.ZENITH, ()):
-            sine = math.sin(zenith.value)
-            lengths += [
-                Measured(length * sine, math.hypot(sigma, length * zenith.sigma))
-                for length, sigma in _along_sight(line, zenith)
-            ]
+            for length, sigma in _along_sight(line, zenith):
+                spread = math.hypot(sigma, length * zenith.sigma)
+                lengths.append(Measured(length * math.sin(zenith.value), spread))
         if not lengths and datums[a] == datums[b]:
             lengths = _from_heights(line, levels[b] - levels[a])
         ties += [Tie(TieKind.LENGTH, a, b, *one) for one in prevailing(lengths, angular=False)]
@@ -81,17 +78,6 @@ def plane_ties(lines: Lines, levels: list[float], datums: list[int]) -> list[Tie
 
 def _measured(line: Line, kind: TieKind) -> list[Measured]:
     return [Measured(tie.value, tie.sigma) for tie in line.get(kind, ())]
-
-
-def _reversed(tie: Tie) -> Tie:
-    value = tie.value
-    if tie.kind == TieKind.BEARING:
-        value += math.pi
-    elif tie.kind == TieKind.ZENITH:
-        value = math.pi - value
-    elif tie.kind in (TieKind.DX, TieKind.DY, TieKind.DZ):
-        value = -value
-    return Tie(tie.kind, tie.b, tie.a, value, tie.sigma, -tie.rise)
 
 
 def _along_sight(line: Line, zenith: Tie) -> list[Measured]:
@@ -121,3 +107,67 @@ def _from_heights(line: Line, step: float) -> list[Measured]:
         if climb * tangent > _CLEAR_LENGTH * sigma:
             lengths.append(Measured(climb * tangent, sigma))
     return lengths
+
+
+def carry_heights(lines: Lines, xyz: np.ndarray) -> tuple[list[float], list[int]]:
+    """A height for every point, and its datum: GIVEN, or the point that was set to zero.
+
+    Heights are carried along height differences, confirmed ones first.
+    """
+    known = xyz[:, 2].tolist()
+    links: _Links = [[] for _ in known]
+    for step in _height_steps(lines, xyz):
+        links[step.a].append((step.b, step.value, step.sigma))
+        links[step.b].append((step.a, -step.value, step.sigma))
+    levels, datums = list(known), [GIVEN] * len(known)
+    _spread([point for point, z in enumerate(known) if not math.isnan(z)], links, levels)
+    for origin in range(len(known)):
+        if math.isnan(levels[origin]):
+            levels[origin] = 0.0
+            for point in _spread([origin], links, levels):
+                datums[point] = origin
+    # A height that was taken unconfirmed from a blunder is outvoted now.
+    for point, z in enumerate(known):
+        if math.isnan(z) and len(links[point]) > 2:
+            votes = [Measured(levels[other] - step, sigma) for other, step, sigma in links[point]]
+            support, level = _vote(votes[:_MAX_VOTES])
+            if support > 1:
+                levels[point] = level
+    return levels, datums
+
+
+def _spread(sources: list[int], links: _Links, levels: list[float]) -> list[int]:
+    """Fill in `levels` outward from `sources`, and return all the points that were reached."""
+    votes: dict[int, list[Measured]] = {}
+    queue: list[tuple[int, int, int]] = []
+    reached, done = list(sources), 0
+    while True:
+        for point in reached[done:]:
+            for other, step, sigma in links[point]:
+                if math.isnan(levels[other]) and len(votes.setdefault(other, [])) < _MAX_VOTES:
+                    votes[other].append(Measured(levels[point] + step, sigma))
+                    heapq.heappush(queue, (_rank(votes[other]), len(reached), other))
+        done = len(reached)
+        if not queue:
+            return reached
+        # Unchecked heights are taken all at once, so that the first cannot sway the others.
+        wave = [heapq.heappop(queue)]
+        while queue and queue[0][0] == wave[0][0] == _UNCHECKED:
+            wave.append(heapq.heappop(queue))
+        for rank, _, point in wave:
+            if math.isnan(levels[point]) and rank == _rank(votes[point]):
+                levels[point] = _vote(votes[point])[1]
+                reached.append(point)
+
+
+def _rank(votes: list[Measured]) -> int:
+    return _UNCHECKED if len(votes) == 1 else _CONFIRMED if _vote(votes)[0] > 1 else _DISPUTED
+
+
+def _vote(votes: list[Measured]) -> tuple[int, float]:
+    """The size of the largest group that agrees, and its most precise height."""
+    support, _, level = max(
+        (sum(abs(z - y) < _AGREE_METRES + _AGREE_SIGMAS * (sigma + s) for y, s in votes), -sigma, z)
+        for z, sigma in votes
+    )
+    return support, level

@@ -1,20 +1,22 @@
-"""Observations as bare geometry between numbered points.
+"""A network as bare geometry. A tie is one measurement between numbered points.
 
 The y axis is mirrored where needed, so that every angle grows from +x towards +y.
 """
 
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-# How far start coordinates may be off, as a share of a sight, before a misfit means anything.
-SLACK = 1e-4
-NOISE = 3  # a misclosure of up to this many sigmas means nothing either
-WELL_MEASURED = 30  # a value of this many sigmas is safe to divide by
-TINY = 1e-9  # metres, added to a divisor that may be zero
+import numpy as np
+
+from jadjust.network.model.data import NetworkData, Observation, Point
+from jadjust.network.model.kinds import SHAPES
+from jadjust.network.starts.tolerances import SLACK, WELL_MEASURED
+
 _REPEAT_SIGMAS, _REPEAT_SLACK = 6, 10 * SLACK  # repeats that differ by less agree
 _MAX_GROUPS, _MAX_SIDES = 8, 3  # bound the work on repeats that all disagree
 
@@ -23,6 +25,18 @@ class TieKind(IntEnum):
     """LENGTH is horizontal, and BEARING counts from +x."""
 
     LENGTH, BEARING, ANGLE, SLOPE, ZENITH, DX, DY, DZ = range(8)
+
+
+_LINES = {
+    "distance": TieKind.LENGTH,
+    "azimuth": TieKind.BEARING,
+    "s-distance": TieKind.SLOPE,
+    "z-angle": TieKind.ZENITH,
+    "dx": TieKind.DX,
+    "dy": TieKind.DY,
+    "dh": TieKind.DZ,
+    "dz": TieKind.DZ,
+}
 
 
 class Tie(NamedTuple):
@@ -46,6 +60,19 @@ class Tie(NamedTuple):
     def other(self, end: int) -> int:
         return self.a + self.b - end
 
+    def gives_scale(self) -> bool:
+        return self.kind == TieKind.LENGTH and self.value > WELL_MEASURED * self.sigma
+
+    def reversed(self) -> "Tie":
+        value = self.value
+        if self.kind == TieKind.BEARING:
+            value += math.pi
+        elif self.kind == TieKind.ZENITH:
+            value = math.pi - value
+        elif self.kind in (TieKind.DX, TieKind.DY, TieKind.DZ):
+            value = -value
+        return Tie(self.kind, self.b, self.a, value, self.sigma, -self.rise)
+
 
 class Measured(NamedTuple):
     value: float
@@ -58,6 +85,17 @@ class DirectionSet:
 
     station: int
     readings: dict[int, list[Measured]]
+
+    def angles(self, targets: list[int]) -> list[Tie]:
+        """Angles between successive targets, closed to a ring that outlives one bad reading."""
+        following = targets[1:] + (targets[:1] if len(targets) > 3 else [])
+        kind, a = TieKind.ANGLE, self.station
+        return [
+            Tie(kind, a, b, fore.value - back.value, math.hypot(back.sigma, fore.sigma), c=c)
+            for b, c in zip(targets, following, strict=False)
+            for back in self.readings[b]
+            for fore in self.readings[c]
+        ]
 
 
 class Ties:
@@ -95,7 +133,7 @@ class Ties:
         sets = (one for point in points for one in self.sets_at[point] + self.sets_to[point])
         for directions in dict.fromkeys(sets):
             if usable(directions.station):
-                ring = angles(directions, list(filter(usable, directions.readings)))
+                ring = directions.angles(list(filter(usable, directions.readings)))
                 found += [t for t in ring if t.a in points or t.b in points or t.c in points]
         return found
 
@@ -119,18 +157,6 @@ def connected(points: Iterable[int], neighbours: Callable[[int], Iterable[int]])
             parts.append(list(reached(first, neighbours)))
             seen.update(parts[-1])
     return parts
-
-
-def angles(directions: DirectionSet, targets: list[int]) -> list[Tie]:
-    """Angles between successive targets, closed to a ring that outlives one bad reading."""
-    following = targets[1:] + (targets[:1] if len(targets) > 3 else [])
-    kind, station = TieKind.ANGLE, directions.station
-    return [
-        Tie(kind, station, b, fore.value - back.value, math.hypot(back.sigma, fore.sigma), 0.0, c)
-        for b, c in zip(targets, following, strict=False)
-        for back in directions.readings[b]
-        for fore in directions.readings[c]
-    ]
 
 
 def wrap(angle: float) -> float:
@@ -167,7 +193,7 @@ def prevailing(readings: list[Measured], angular: bool) -> list[Measured]:
     return [group[0] for group in groups]
 
 
-def merged_sets(station: int, sets: list[dict[int, list[Measured]]]) -> list[DirectionSet]:
+def _merge_sets(station: int, sets: list[dict[int, list[Measured]]]) -> list[DirectionSet]:
     """Join the sets and angles of one station wherever they share targets and agree on them."""
     holders = defaultdict(list)
     for index, readings in enumerate(sets):
@@ -188,9 +214,8 @@ def merged_sets(station: int, sets: list[dict[int, list[Measured]]]) -> list[Dir
                 for target, repeats in sets[index].items():
                     if target not in merged:
                         targets.append(target)
-                    merged.setdefault(target, []).extend(
-                        Measured(value + turn, sigma) for value, sigma in repeats
-                    )
+                    turned = (Measured(value + turn, sigma) for value, sigma in repeats)
+                    merged.setdefault(target, []).extend(turned)
         if len(merged) > 1:
             readings = {target: prevailing(r, angular=True) for target, r in merged.items()}
             joined.append(DirectionSet(station, readings))
@@ -207,3 +232,77 @@ def _offset(merged: dict[int, list[Measured]], other: dict[int, list[Measured]])
     ]
     agreed = prevailing(offsets, angular=True)
     return agreed[0].value if len(agreed) == 1 else None
+
+
+class Survey:
+    """`xyz` is NaN where a coordinate is not known, and `wanted` marks what the adjustment uses.
+
+    Observations that the adjustment cannot use are counted in `skipped`, unless `lenient`.
+    """
+
+    def __init__(self, network: NetworkData, lenient: bool = False) -> None:
+        self.network, self.skipped = network, 0
+        points = dict(network.points)
+        self._axes = {name: set(point.fixed + point.adjusted) for name, point in points.items()}
+        for observation in network.observations if lenient else ():
+            shape = SHAPES.get(self._kind(observation) or "", ())
+            for name, axes in zip(observation.points, shape, strict=False):
+                points.setdefault(name, Point(name))
+                self._axes.setdefault(name, set()).update(axes)
+        self.index = {name: number for number, name in enumerate(points)}
+        self.wanted = np.array([[a in axes for a in "xyz"] for axes in self._axes.values()], bool)
+        self.fixed = np.array([[a in p.fixed for a in "xyz"] for p in points.values()], bool)
+        self.xyz = np.array([(point.x, point.y, point.z) for point in points.values()], float)
+        self.xyz[~self.wanted] = np.nan
+        self._lines: list[Tie] = []
+        self._sets: dict[int, dict[object, dict[int, list[Measured]]]] = defaultdict(dict)
+        self._observed: dict[tuple[int, int], list[float]] = defaultdict(list)
+        for observation in network.observations:
+            self._add(observation)
+        for place, values in self._observed.items():
+            if math.isnan(self.xyz[place]):
+                self.xyz[place] = statistics.median_low(values)
+        self.xyz[:, 1] *= network.frame.turn
+        sets = [one for a, own in self._sets.items() for one in _merge_sets(a, list(own.values()))]
+        self.ties = Ties(len(self.xyz), self._lines, sets)
+
+    @property
+    def missing(self) -> np.ndarray:
+        return self.wanted & np.isnan(self.xyz)
+
+    def fill(self, points: list[int], values: np.ndarray) -> None:
+        """Record coordinates, from x on, where none are known yet."""
+        old = self.xyz[points, : values.shape[1]]
+        self.xyz[points, : values.shape[1]] = np.where(np.isnan(old), values, old)
+
+    def _kind(self, observation: Observation) -> str | None:
+        own = self.network.kinds.get(observation.kind)
+        return own.like if own else observation.kind
+
+    def _add(self, observation: Observation) -> None:
+        kind, names = self._kind(observation), observation.points
+        if kind is None or len(set(names)) < len(names):
+            return
+        for name, axes in zip(names, SHAPES[kind], strict=True):
+            if name not in self._axes or not self._axes[name].issuperset(axes):
+                self.skipped += 1
+                return
+        a, *others = [self.index[name] for name in names]
+        value, sigma = observation.value, observation.sigma
+        if kind == "direction":
+            readings = self._sets[a].setdefault(("setup", observation.setup), {})
+            readings.setdefault(others[0], []).append(Measured(value, sigma))
+        elif kind == "angle":
+            legs = {others[0]: [Measured(0.0, sigma)], others[1]: [Measured(value, sigma)]}
+            self._sets[a][len(self._sets[a])] = legs
+        elif kind in _LINES:
+            if kind == "azimuth":
+                value -= self.network.frame.x_azimuth
+            elif kind == "dy":
+                value *= self.network.frame.turn
+            elif kind == "z-angle":
+                value = abs(wrap(value))
+            rise = observation.to_dh - observation.from_dh
+            self._lines.append(Tie(_LINES[kind], a, others[0], value, sigma, rise))
+        else:
+            self._observed[a, "xyz".index(kind)].append(value)

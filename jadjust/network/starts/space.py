@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jadjust.network.starts.geometry.figure import Geometry, SurveyFigure
-from jadjust.network.starts.geometry.fix import SINGULAR, Fix, Option, judge, option
-from jadjust.network.starts.observed.ties import NOISE, SLACK, TINY, Tie, TieKind, Ties
+from jadjust.network.starts.figure import Fix, Geometry, Option, SurveyFigure
+from jadjust.network.starts.fitting import SINGULAR
+from jadjust.network.starts.ties import Tie, TieKind, Ties
+from jadjust.network.starts.tolerances import NOISE, SLACK, TINY
 
 _ENOUGH, _MAX_TRIPLES = 12, 20  # more distances add time, but nothing that a start needs
 _POLISH_STEPS, _LEAST_GAIN = 3, 1e-3  # a crossing is nearly right already
@@ -42,7 +43,7 @@ class SpaceGeometry(Geometry[np.ndarray]):
             tolerances += np.abs(rises)
         spheres = _Spheres(centres, radii, tolerances)
         triples = islice(combinations(range(len(ties)), 3), _MAX_TRIPLES)
-        return judge(map(spheres.crossings, triples), spheres.polish, self.gap, 3, reach)
+        return self.judge(map(spheres.crossings, triples), spheres.polish, reach)
 
     def holds_in(self, figure: SurveyFigure[np.ndarray], tie: Tie) -> bool:
         return figure.oriented or (tie.kind == TieKind.SLOPE and not tie.rise)
@@ -84,7 +85,7 @@ class _Spheres(NamedTuple):
 
     def weigh(self, position: np.ndarray, semi_major: float = 0.0) -> Option[np.ndarray]:
         misfits = (np.linalg.norm(self.centres - position, axis=1) - self.radii) / self.tolerances
-        return option(position, misfits.tolist(), semi_major)
+        return Option.of(position, misfits.tolist(), semi_major)
 
     def crossings(self, triple: tuple[int, int, int]) -> list[Option[np.ndarray]]:
         """The two points on three spheres, mirror images in the plane of the centres."""

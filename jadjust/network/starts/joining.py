@@ -7,15 +7,10 @@ from itertools import combinations, compress, islice
 
 import numpy as np
 
-from jadjust.network.starts.fitting.least_squares import (
-    CONFIRMING_STARTS,
-    FROM_AFAR,
-    levenberg_marquardt,
-)
-from jadjust.network.starts.fitting.misfit import MARGIN, ON_TARGET, Misfit, cauchy_loss
-from jadjust.network.starts.geometry.figure import SurveyFigure
-from jadjust.network.starts.geometry.fix import Position
-from jadjust.network.starts.observed.ties import SLACK, Tie
+from jadjust.network.starts.figure import Position, SurveyFigure
+from jadjust.network.starts.fitting import FROM_AFAR, Misfit, cauchy_loss, levenberg_marquardt
+from jadjust.network.starts.ties import Tie
+from jadjust.network.starts.tolerances import CONFIRMING_STARTS, MARGIN, ON_TARGET, SLACK
 
 Motion = Callable[[np.ndarray], np.ndarray]
 
@@ -36,14 +31,13 @@ def join(
     It takes as many common points as there are dimensions. With `search`, ties between the
     figures may stand in for them.
     """
-    common = [point for point in part.at if point in base.at]
     new = [point for point in part.at if point not in base.at or point in base.rough]
     if not new:
         return []
-    enough = len(common) >= base.geometry.dimensions
+    enough = sum(point in base.at for point in part.at) >= base.geometry.dimensions
     if not enough and not (search and base.geometry.dimensions == 2):
         return None
-    link = _Link(base, part, common, new)
+    link = _Link(base, part, new)
     motions = link.fitted() if enough else link.searched()
     placed = link.only_placing(motions, part.coordinates(new))
     if placed is None:
@@ -62,13 +56,9 @@ class _Link:
     """What two figures share: common points, and the ties that depend on how they are joined."""
 
     def __init__(
-        self,
-        base: SurveyFigure[Position],
-        part: SurveyFigure[Position],
-        common: list[int],
-        new: list[int],
+        self, base: SurveyFigure[Position], part: SurveyFigure[Position], new: list[int]
     ) -> None:
-        geometry = base.geometry
+        geometry, common = base.geometry, [point for point in part.at if point in base.at]
         self.dimensions, self.oriented = geometry.dimensions, part.oriented
         self.rigid = base.scaled and part.scaled
         self.senses = (1,) if base.handed and part.handed and self.dimensions == 2 else (1, -1)

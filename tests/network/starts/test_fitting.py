@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jadjust.network.starts.fitting.least_squares import FROM_AFAR, FROM_NEARBY, levenberg_marquardt
+from jadjust.network.starts.fitting import FROM_AFAR, FROM_NEARBY, levenberg_marquardt
 
 
 def test_each_start_reaches_its_own_minimum():
@@ -24,6 +24,7 @@ def test_tolerances_keep_a_blunder_from_pulling(unknowns):
 
     start, tolerances = np.ones((1, unknowns)), np.ones(len(measured))
     plain = levenberg_marquardt(linearize, columns, start, FROM_NEARBY)
-    robust = levenberg_marquardt(linearize, columns, start, FROM_NEARBY, tolerances)
+    rule = FROM_NEARBY._replace(tolerances=tolerances)
+    robust = levenberg_marquardt(linearize, columns, start, rule)
     assert plain == pytest.approx(12.5)
     assert np.abs(robust).max() < 0.02

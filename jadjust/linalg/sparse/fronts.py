@@ -1,10 +1,14 @@
-"""Index tables for the kernels.
+"""The fronts: which unknowns are eliminated together, and the tables that say where they lie.
+
+A front is a small dense matrix over its pivots, which it eliminates, and its boundary, the later
+unknowns that they are coupled to. Its boundary lies wholly within its parent's front.
 
 All fronts lie in one flat store, each as a packed lower triangle of its true size, and a last
 entry of the store stays 0. Only the arithmetic is padded, to the few shapes of the groups, so the
 size of the compiled program does not grow with the problem.
 """
 
+from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,15 +16,80 @@ import numpy as np
 
 from jadjust.arrays import Values
 from jadjust.errors import NotSolvedError
-from jadjust.linalg.algebra import Pattern
-from jadjust.linalg.sparse.ordering import order_unknowns
-from jadjust.linalg.sparse.tree import Front, build_fronts, front_seconds
+from jadjust.linalg.sparse.ordering import Ordering
 
+# Fronts are padded to a few common shapes, so their pivots are capped to make them alike: at
+# _PIVOTS, or at a share of the largest front below, which decides the shape.
+_PIVOTS, _PIVOT_SHARE = 24, 0.3
 # An index past every array: writing there does nothing, and reading there gives the last entry.
 NOWHERE = np.iinfo(np.int32).max
-# One more group costs as much compilation as this much time in each factorization of a run.
-_GROUP_SECONDS = 0.3
+_GROUP_SECONDS = 0.3  # one more group's compilation, as time in each factorization of a run
 _CUTS_PER_E_FOLD = 10  # groups may part wherever the fronts have grown by about a tenth
+
+
+def _front_seconds(pivots: int, boundary: int) -> float:
+    """A rough model of the time that factoring one front takes. Only its proportions matter."""
+    return 3e-5 + (pivots + boundary) ** 2 * (4e-9 + 6e-11 * pivots)
+
+
+@dataclass(eq=False, slots=True)
+class Front:
+    nodes: list[int]
+    boundary_nodes: set[int]
+    pivots: int  # this and the next two count unknowns
+    boundary: int
+    largest: int  # the size of the largest front in the subtree
+    parent_node: int = -1  # a pivot of the parent; -1 for a root
+
+    def absorb(self, other: "Front", boundary: int) -> bool:
+        """Take over the pivots of `other` if one front, with this boundary, beats the two."""
+        pivots = self.pivots + other.pivots
+        largest = max(self.largest, other.largest)
+        if pivots > max(_PIVOTS, _PIVOT_SHARE * largest):
+            return False
+        apart = _front_seconds(self.pivots, self.boundary)
+        if _front_seconds(pivots, boundary) > apart + _front_seconds(other.pivots, other.boundary):
+            return False
+        self.nodes += other.nodes
+        self.pivots, self.boundary, self.largest = pivots, boundary, max(largest, pivots + boundary)
+        return True
+
+
+def _build_fronts(ordering: Ordering) -> list[Front]:
+    """Eliminate symbolically, merging as it goes. Children come before their parents."""
+    weights = np.bincount(ordering.node).tolist()
+    starts, later = ordering.later.indptr.tolist(), ordering.later.indices
+    waiting: dict[int, list[Front]] = {}
+    fronts: list[Front] = []
+    for node, weight in enumerate(weights):
+        children = waiting.pop(node, [])
+        coupled = set(later[starts[node] : starts[node + 1]].tolist())
+        coupled.update(*(child.boundary_nodes for child in children))
+        coupled.discard(node)
+        boundary = sum(map(weights.__getitem__, coupled))
+        largest = max([weight + boundary, *(child.largest for child in children)])
+        front = Front([node], coupled, weight, boundary, largest)
+        children.sort(key=lambda child: -child.boundary)
+        apart = [child for child in children if not front.absorb(child, boundary)]
+        for child in _pack_siblings(apart, weights):
+            child.parent_node = node
+            front.largest = max(front.largest, child.largest)
+            fronts.append(child)
+        waiting.setdefault(min(coupled, default=-1), []).append(front)
+    return fronts + _pack_siblings(waiting[-1], weights)
+
+
+def _pack_siblings(siblings: list[Front], weights: list[int]) -> list[Front]:
+    """Let small siblings, such as the targets of one station, share a front."""
+    packed = siblings[:1]
+    for front in siblings[1:]:
+        last = packed[-1]
+        added = front.boundary_nodes - last.boundary_nodes
+        if last.absorb(front, last.boundary + sum(map(weights.__getitem__, added))):
+            last.boundary_nodes |= added
+        else:
+            packed.append(front)
+    return packed
 
 
 class FrontGroup(NamedTuple):
@@ -34,27 +103,6 @@ class FrontGroup(NamedTuple):
     slots: Values  # (P + Q) places in the work vector of a solve: pivots in its second half
 
 
-class IndexTables(NamedTuple):
-    stored: int  # the length of the store
-    groups: tuple[FrontGroup, ...]  # children before parents
-    diagonal: np.ndarray  # where each unknown's diagonal entry is stored
-    entries: tuple[np.ndarray, ...]  # (m, k, k) a stack; ~place above the diagonal
-
-
-def index_tables(pattern: Pattern) -> IndexTables:
-    """Analyse the structure of the normal matrix."""
-    ordering = order_unknowns(pattern)
-    # The sort is stable and `largest` never falls towards the root, so children stay first.
-    fronts = sorted(build_fronts(ordering), key=lambda front: front.largest)
-    store = _FrontStore(fronts, ordering.node)
-    return IndexTables(
-        stored=store.length,
-        groups=tuple(store.group(members) for members in _split_into_groups(fronts)),
-        diagonal=store.diagonal[store.rank[:-1]].astype(np.int32),
-        entries=tuple(store.entries(columns) for columns in pattern.columns),
-    )
-
-
 def _split_into_groups(fronts: list[Front]) -> list[np.ndarray]:
     """Cut the fronts into runs, trading padding against compilation by dynamic programming."""
     largest, pivots, boundary = np.array([(f.largest, f.pivots, f.boundary) for f in fronts]).T
@@ -64,7 +112,7 @@ def _split_into_groups(fronts: list[Front]) -> list[np.ndarray]:
     for end in cuts[1:]:
         options = []
         for begin, (seconds, earlier) in zip(cuts, best, strict=False):
-            each = front_seconds(pivots[begin:end].max(), boundary[begin:end].max())
+            each = _front_seconds(pivots[begin:end].max(), boundary[begin:end].max())
             options.append((seconds + _GROUP_SECONDS + (end - begin) * each, [*earlier, begin]))
         best.append(min(options))
     return np.split(np.arange(len(fronts)), best[-1][1][1:])
@@ -74,10 +122,13 @@ def _triangle(count: np.ndarray) -> np.ndarray:
     return count * (count + 1) // 2
 
 
-class _FrontStore:
+class FrontStore:
     """Finds places in the store. Unknowns go by rank, their place in the order of elimination."""
 
-    def __init__(self, fronts: list[Front], node: np.ndarray) -> None:
+    def __init__(self, ordering: Ordering) -> None:
+        # The sort is stable and `largest` never falls towards the root, so children stay first.
+        self.fronts = fronts = sorted(_build_fronts(ordering), key=lambda front: front.largest)
+        node = ordering.node
         self.size = size = len(node)
         self.unknown = np.argsort(node, kind="stable")
         self.rank = np.append(np.argsort(self.unknown), size)
@@ -118,7 +169,10 @@ class _FrontStore:
         found = np.searchsorted(self.keys, front[:, None] * self.size + ranks)
         return found - self.first_row[front, None]
 
-    def group(self, fronts: np.ndarray) -> FrontGroup:
+    def groups(self) -> tuple[FrontGroup, ...]:
+        return tuple(map(self._group, _split_into_groups(self.fronts)))
+
+    def _group(self, fronts: np.ndarray) -> FrontGroup:
         pivots, boundary = self.pivots[fronts, None], self.boundary[fronts, None]
         width = pivots.max()
         across, down = np.arange(width), np.arange(max(boundary.max(), 1))
