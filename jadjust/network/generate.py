@@ -83,12 +83,8 @@ def grid_network(size: int, seed: int = 0, noise: bool = True) -> Network:
         for k, (name, (x, y)) in enumerate(zip(names, starts.tolist(), strict=True))
     }
     at = np.arange(size * size).reshape(size, size)
-    neighbours = [
-        (at[:-1], at[1:]),
-        (at[:, :-1], at[:, 1:]),
-        (at[:-1, :-1], at[1:, 1:]),
-        (at[:-1, 1:], at[1:, :-1]),
-    ]
+    neighbours = [(at[:-1], at[1:]), (at[:, :-1], at[:, 1:])]  # along the axes
+    neighbours += [(at[:-1, :-1], at[1:, 1:]), (at[:-1, 1:], at[1:, :-1])]  # and the diagonals
     pairs = np.concatenate([np.column_stack([a.ravel(), b.ravel()]) for a, b in neighbours])
     pairs = pairs[np.lexsort(pairs.T[::-1])]
     lengths = np.linalg.norm(true[pairs[:, 1]] - true[pairs[:, 0]], axis=1)

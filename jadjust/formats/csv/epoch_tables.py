@@ -6,8 +6,8 @@ from jadjust.formats.csv.output import Rows
 from jadjust.frame import DEGREE
 from jadjust.network.adjustment.solution import each_row
 from jadjust.network.model.times import iso
-from jadjust.studies.monitoring.document import VELOCITY_KEYS, velocity_rows
-from jadjust.studies.monitoring.result import Displacement, Monitoring
+from jadjust.studies.monitoring.record import Displacement
+from jadjust.studies.monitoring.result import VELOCITY_KEYS, Monitoring, velocity_rows
 
 
 def series_rows(result: Monitoring) -> Rows:

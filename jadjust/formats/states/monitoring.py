@@ -8,12 +8,12 @@ import numpy as np
 
 from jadjust.formats.states.archive import Archive, write_archive
 from jadjust.frame import Frame
+from jadjust.network.problem.motions import GENERATORS, DatumMotions
 from jadjust.output import FilePath
-from jadjust.studies.monitoring.analysis.baseline import Baseline
+from jadjust.studies.monitoring.analysis.deformation import Baseline
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.result import Monitoring
 from jadjust.studies.monitoring.settings import MonitoringSettings
-from jadjust.studies.monitoring.similarity import GENERATORS, DatumMotions
 
 FORMAT, VERSION = "jadjust-epochs-state", 1
 
@@ -62,8 +62,8 @@ def read(archive: Archive) -> Monitoring:
     arrays = {
         name: np.array(_texts(header[name]), object).reshape(shape)
         if kind is object
-        else archive.array(name, kind, shape)
-        for name, (kind, shape) in Record.layout(len(header["names"]), count).items()
+        else archive.array(name, kind, tuple(shape))
+        for name, kind, shape, _ in Record.layout(len(header["names"]), count)
     }
     record = Record(**arrays)
     if not (baseline.space.reach > 0 and (record.factor > 0).all() and (record.test_dof > 0).all()):

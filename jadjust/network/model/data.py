@@ -14,8 +14,7 @@ from jadjust.frame import Frame
 from jadjust.network.model.accuracy import Accuracy
 from jadjust.network.model.kinds import ANGULAR_KINDS, CORRECTIONS, DISTANCE_KINDS, SHAPES, Kind
 
-# A covariance may be this far from symmetric, relative to its largest entry, by rounding.
-_ASYMMETRY = 1e-12
+_ASYMMETRY = 1e-12  # what rounding may leave in a covariance, relative to its largest entry
 
 
 @dataclass(frozen=True, slots=True)
@@ -253,21 +252,12 @@ class NetworkData:
             sigma = sigma.sigma(like, size, lambda leg: self._length(names[0], names[leg]))
         if _finite(sigma, where) <= 0:
             raise InputError(f"{where}: sigma must be positive, not {sigma}")
-        self.observations.append(
-            Observation(
-                kind=kind,
-                points=names,
-                value=value,
-                sigma=float(sigma),
-                setup=setup,
-                from_dh=_finite(from_dh, where),
-                to_dh=_finite(to_dh, where),
-                extern=extern,
-                group=group,
-                unknowns=(unknowns,) if isinstance(unknowns, str) else tuple(unknowns),
-                constants=tuple(_finite(constant, where) for constant in constants),
-            )
-        )
+        from_dh, to_dh = _finite(from_dh, where), _finite(to_dh, where)
+        unknowns = (unknowns,) if isinstance(unknowns, str) else tuple(unknowns)
+        constants = tuple(_finite(constant, where) for constant in constants)
+        measured = (kind, names, value, float(sigma), setup, from_dh, to_dh, extern)
+        observation = Observation(*measured, group=group, unknowns=unknowns, constants=constants)
+        self.observations.append(observation)
         return len(self.observations) - 1
 
     def correlate(self, first: int, covariance: ArrayLike) -> None:
@@ -308,15 +298,10 @@ class NetworkData:
             axes = "".join(axis for axis in "xyz" if axis in point.fixed + point.adjusted)
             datum = axes if name in chosen else ""
             released[name] = replace(point, fixed="", adjusted=axes, datum=datum)
-        return replace(
-            self,
-            points=released,
-            observations=list(self.observations),
-            correlated=list(self.correlated),
-            notes=list(self.notes),
-            kinds=dict(self.kinds),
-            unknowns=dict(self.unknowns),
-        )
+        copy = replace(self, points=released, kinds=dict(self.kinds), unknowns=dict(self.unknowns))
+        copy.observations, copy.notes = list(self.observations), list(self.notes)
+        copy.correlated = list(self.correlated)
+        return copy
 
     def _registered(self, kind: str | Kind) -> str:
         """The name of a kind that is known here. A user's own becomes known by its first use."""

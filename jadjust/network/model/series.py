@@ -97,10 +97,8 @@ class Epochs:
             own = keys[block.first : block.rows.stop]
             own += _mixed(own + np.arange(len(own), dtype=np.uint64)).sum(keepdims=True)
         columns = self._columns_of(known, np.arange(len(values)), values, keys)
-        correlations = {
-            int(columns[block.first]): _correlation(block.covariance)
-            for block in network.correlated
-        }
+        blocks = network.correlated
+        correlations = {int(columns[b.first]): _correlation(b.covariance) for b in blocks}
         header = self._header(network)
         for k, (name, time) in enumerate(zip(names, times, strict=True)):
             sigma = known.sigmas if sigmas is None else sigmas[k]
@@ -136,15 +134,11 @@ class Epochs:
             hashes.append(self._hashes[what])
             setup = (one.points[0], one.setup) if one.kind == "direction" else None
             setups.append(numbers.setdefault(setup, len(numbers)) if setup else -1)
-        return Described(
-            observations=observations,
-            hashes=np.array(hashes, np.uint64),
-            setups=np.array(setups, int),
-            stations=[station for station, _ in numbers],
-            zenith=np.array([one.kind == "z-angle" for one in observations], bool),
-            sigmas=np.array([one.sigma for one in observations], float),
-            rises=np.array([one.to_dh - one.from_dh for one in observations], float),
-        )
+        zenith = np.array([one.kind == "z-angle" for one in observations], bool)
+        sigmas = np.array([one.sigma for one in observations], float)
+        rises = np.array([one.to_dh - one.from_dh for one in observations], float)
+        keys, stations = np.array(hashes, np.uint64), [station for station, _ in numbers]
+        return Described(observations, keys, np.array(setups, int), stations, zenith, sigmas, rises)
 
     def series(self, epochs: Sequence[Epoch]) -> Iterator["Series"]:
         """Runs of these epochs that have enough in common to be one batch."""
@@ -165,7 +159,6 @@ class Epochs:
 
     def _series(self, epochs: Sequence[Epoch], seen: np.ndarray) -> "Series":
         row_of = np.cumsum(seen) - 1
-        observations = [self._observations[column] for column in np.flatnonzero(seen).tolist()]
         network = replace(epochs[0].header, points={}, kinds={}, unknowns={}, source=None)
         for header in headers(epochs):
             network.kinds = header.kinds | network.kinds
@@ -173,7 +166,7 @@ class Epochs:
             for name, point in header.points.items():
                 network.points[name] = _merged(network.points.get(name, point), point)
         blocks = {c: m for epoch in reversed(epochs) for c, m in epoch.correlations.items()}
-        network.observations = observations
+        network.observations = [self._observations[c] for c in np.flatnonzero(seen).tolist()]
         network.correlated = [Correlated(int(row_of[c]), blocks[c]) for c in sorted(blocks)]
         return Series(network, epochs, row_of)
 
@@ -215,8 +208,7 @@ class Series:
 
     def table(self, epochs: Sequence[Epoch], field: str, otherwise: float) -> np.ndarray:
         """One field of the epochs as a matrix, with a column for each observation."""
-        found = np.empty((len(epochs), len(self.network.observations)))
-        found[:] = otherwise
+        found = np.full((len(epochs), len(self.network.observations)), otherwise, float)
         columns = rows = None
         for row, epoch in zip(found, epochs, strict=True):
             if epoch.columns is not columns:
@@ -227,9 +219,8 @@ class Series:
     def correlated(self, epoch: Epoch) -> list[Correlated]:
         """The blocks of the series, with this epoch's own correlations where it has them."""
         own = {int(self.row_of[column]): matrix for column, matrix in epoch.correlations.items()}
-        return [
-            Correlated(b.first, own.get(b.first, b.covariance)) for b in self.network.correlated
-        ]
+        blocks = self.network.correlated
+        return [Correlated(b.first, own.get(b.first, b.covariance)) for b in blocks]
 
     def observations(self, epoch: Epoch, used: np.ndarray) -> dict[int, Observation]:
         """The epoch's own observations among those `used`, by their row."""

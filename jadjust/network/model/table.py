@@ -117,16 +117,13 @@ class NetworkTable:
         self.values = np.array([observation.value for observation in observations], dtype=float)
         self.sigmas = np.array([observation.sigma for observation in observations], dtype=float)
         self.angular = np.zeros(len(observations), dtype=bool)
-        self._check_settings()
-        self._check_numbers()
+        self._check()
         self._read_points()
-        self.stacks = _merged(
-            [self._stack(kind, np.array(rows)) for (kind, _), rows in sorted(alike.items())]
-        )
+        stacks = [self._stack(kind, np.array(rows)) for (kind, _), rows in sorted(alike.items())]
+        self.stacks = _merged(stacks)
         none = np.zeros(0, dtype=int)
-        self.touching = np.concatenate(
-            [none, *(np.repeat(s.observations, s.slots.shape[1]) for s in self.stacks)]
-        )
+        touching = (np.repeat(stack.observations, stack.slots.shape[1]) for stack in self.stacks)
+        self.touching = np.concatenate([none, *touching])
         self.touched = np.concatenate([none, *(stack.slots.ravel() for stack in self.stacks)])
 
     def slots_in_use(self, usable: np.ndarray) -> np.ndarray:
@@ -186,14 +183,12 @@ class NetworkTable:
         rise = self._constant("rise", members, rows)
         return Stack(equations.space_difference, ("xyz", "xyz"), rows, slots, (*along, rise))
 
-    def _check_settings(self) -> None:
+    def _check(self) -> None:
         frame, confidence = self.network.frame, self.network.confidence
         if not isinstance(frame, Frame):
             raise InputError(f'the frame must be a Frame, such as ja.Frame("en"), not {frame!r}')
         if not 0 < confidence < 1:
             raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}")
-
-    def _check_numbers(self) -> None:
         good = np.isfinite(self.values) & np.isfinite(self.sigmas) & (self.sigmas >= _LEAST_SIGMA)
         if not good.all():
             bad = self.network.observations[int(np.argmin(good))]
@@ -274,13 +269,9 @@ def _merged(stacks: list[Stack]) -> list[Stack]:
     alike = defaultdict(list)
     for stack in stacks:
         alike[stack.function, stack.axes, stack.slots.shape[1], len(stack.constants)].append(stack)
-    return [
-        Stack(
-            function,
-            axes,
-            np.concatenate([part.observations for part in parts]),
-            np.concatenate([part.slots for part in parts]),
-            tuple(map(np.concatenate, zip(*(part.constants for part in parts), strict=True))),
-        )
-        for (function, axes, _, _), parts in alike.items()
-    ]
+    merged = []
+    for (function, axes, _, _), parts in alike.items():
+        arrays = zip(*((p.observations, p.slots, *p.constants) for p in parts), strict=True)
+        observations, slots, *constants = map(np.concatenate, arrays)
+        merged.append(Stack(function, axes, observations, slots, tuple(constants)))
+    return merged

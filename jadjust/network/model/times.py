@@ -9,9 +9,7 @@ from jadjust.errors import InputError
 
 YEAR = 365.25 * 86400
 _ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
-
-# A date or a datetime, a NumPy datetime, ISO 8601 text, or a decimal year.
-Time = date | np.datetime64 | str | float
+Time = date | np.datetime64 | str | float  # text is ISO 8601, and a number a decimal year
 
 
 def seconds(time: Time) -> float:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 
@@ -123,49 +123,25 @@ class NetworkProblem:
 
 
 def lay_out(
-    table: NetworkTable, usable: np.ndarray, values: np.ndarray, linearizer: Linearizer | None
+    table: NetworkTable,
+    usable: np.ndarray,
+    values: np.ndarray,
+    linearizer: Linearizer | None,
+    raised: np.ndarray | None = None,
 ) -> NetworkProblem:
     """The problem of the usable observations, as yet without a datum.
 
     Its one argument is the vector of the fixed coordinates in use.
+
+    With `raised`, the epochs of a series can share it. These observations, whole stacks of them,
+    take their rises from the end of the argument, stack by stack. The rows end with a
+    pseudo-observation of every slot, as yet missing, and the first group holds the points. The
+    table must then have no correlations.
     """
-    in_use = table.slots_in_use(usable) > 0
-    slots, known = np.flatnonzero(in_use & table.adjusted), np.flatnonzero(in_use & table.fixed)
-    stacks = table.stacks_of(usable)
-    return NetworkProblem(
-        table=table,
-        problem=build_problem(table, usable, stacks, slots, known, values),
-        stacks=stacks,
-        rows=np.flatnonzero(usable),
-        slots=slots,
-        values=values,
-        datum=np.zeros(len(slots), dtype=bool),
-        origin=np.where(np.isfinite(table.given), table.given, values)[slots],
-        linearizer=linearizer,
-    )
-
-
-def build_problem(
-    table: NetworkTable,
-    usable: np.ndarray,
-    stacks: list[Stack],
-    slots: np.ndarray,
-    known: np.ndarray,
-    values: np.ndarray,
-    raised: Container[int] = (),
-    pinnable: bool = False,
-) -> Problem:
-    """The problem of the `usable` observations, with a group for each of their `stacks`.
-
-    Its parameters are the `slots`, and its one argument holds the `values` of the `known` slots.
-    The last two options let the epochs of a series share it, each with numbers of its own.
-
-    Args:
-        raised: The observations, whole stacks of them, whose rise is not a constant. The rises
-            follow the known values in the argument, stack by stack.
-        pinnable: Whether the rows end with a pseudo-observation of every slot, as yet missing.
-            Then the first group holds the points, and the table must have no correlations.
-    """
+    in_use, pinnable = table.slots_in_use(usable) > 0, raised is not None
+    unknown, stacks = in_use & table.adjusted, table.stacks_of(usable)
+    slots = np.flatnonzero(unknown)
+    known = np.flatnonzero(~unknown if pinnable else in_use & table.fixed)
     position = np.zeros(table.size, dtype=int)
     position[np.concatenate([slots, known])] = np.arange(len(slots) + len(known))
     row_of, argument, groups = np.cumsum(usable) - 1, values[known], []
@@ -175,13 +151,13 @@ def build_problem(
             groups.append(Group(held, position[own], rows=usable.sum() + own))
     for stack in stacks:
         function, indices, constants = stack.function, position[stack.slots], stack.constants
-        if stack.observations[0] in raised:
+        if raised is not None and stack.observations[0] in raised:
             rises = len(slots) + len(argument) + np.arange(len(indices))
             function, indices = _with_rise_last(function), np.column_stack([indices, rises])
             argument, constants = np.concatenate([argument, constants[0]]), constants[1:]
         groups.append(Group(function, indices, constants, row_of[stack.observations]))
     blocks, pseudo = covariance_blocks(table, usable), (0, table.size if pinnable else 0)
-    return Problem(
+    problem = Problem(
         groups,
         np.pad(table.values[usable], pseudo, constant_values=np.nan),
         sigma=None if blocks or pinnable else table.sigmas[usable],
@@ -189,6 +165,9 @@ def build_problem(
         args=(argument,),
         period=np.pad(table.angular[usable] * math.tau, pseudo),
     )
+    rows, datum = np.flatnonzero(usable), np.zeros(len(slots), dtype=bool)
+    origin = np.where(np.isfinite(table.given), table.given, values)[slots]
+    return NetworkProblem(table, problem, stacks, rows, slots, values, datum, origin, linearizer)
 
 
 def covariance_blocks(table: NetworkTable, usable: np.ndarray) -> list[np.ndarray] | None:

@@ -14,9 +14,7 @@ from jadjust.network.model.data import NetworkData
 from jadjust.network.model.table import Equation, NetworkTable
 from jadjust.network.problem.preparation import prepare
 
-# Their precision does not depend on where the points are.
-_LINEAR_KINDS = frozenset({"dh", "dx", "dy", "dz", "x", "y", "z"})
-
+_LINEAR_KINDS = {"dh", "dx", "dy", "dz", "x", "y", "z"}  # their precision is the same anywhere
 NetworkType = TypeVar("NetworkType", bound=NetworkData)
 
 

@@ -17,6 +17,7 @@ from jadjust.network.starts import approximation
 
 _VERTICAL = 1e-12  # the sine of a zenith angle that is 0 or π but for rounding
 _AFFECTED = 1e-7  # an extra unknown with more of the orthonormal null space depends on the datum
+NO_UNKNOWNS = 'nothing is to be adjusted; mark the unknown points, such as adj="xy"'
 _DATUM_REMEDY = (
     'Fix points (fix="xy", fix="z"), mark datum points with capitals (adj="XY"), '
     "or ask for a minimum-norm datum (--free, or free=True in Python)."
@@ -68,12 +69,9 @@ class _Preparation:
                 continue
             if not unstarted.any():
                 break
-            out.coordinates(
-                unstarted,
-                "no start value could be computed, or two solutions fit; "
-                "give approximate coordinates",
-                "has no start value",
-            )
+            reason = "no start value could be computed, or two solutions fit; "
+            reason += "give approximate coordinates"
+            out.coordinates(unstarted, reason, "has no start value")
         if null.shape[1]:
             prepared.set_datum(null)
         elif self.free:
@@ -91,9 +89,8 @@ class _Preparation:
             return f"{{points}} {{need}} {axes}; add {axes} to adj or fix"
 
         out.observations_touching(~(table.fixed | table.adjusted), lack)
-        out.coordinates(
-            table.fixed & np.isnan(table.given), "fixed, but without a value", "has no value"
-        )
+        valueless = table.fixed & np.isnan(table.given)
+        out.coordinates(valueless, "fixed, but without a value", "has no value")
         for point in points.values():
             if not point.fixed and not point.adjusted:
                 reason = "neither fixed nor adjusted"
@@ -118,7 +115,7 @@ class _Preparation:
         doubtful[: table.coordinates].reshape(-1, 3)[sights[:, 1:].ravel()] = True
         doubtful &= table.adjusted & np.isfinite(table.given)
         if doubtful.any():
-            # Equal start coordinates are mostly placecarrierss, or a slip in copying.
+            # Equal start coordinates are mostly placeholders, or a slip in copying.
             given = np.where(doubtful, np.nan, table.given)
             again = approximation.start_values(table, out.usable, given, self.free)
             doubtful &= np.isfinite(again)
@@ -150,18 +147,12 @@ class _Preparation:
                 out.lost[slot] = True
                 out.records.append(Excluded("unknown", name, "no usable observation involves it"))
         if not (table.adjusted & ~unobserved).any():
-            raise self._failure(
-                "nothing can be adjusted"
-                if out.records
-                else 'nothing is to be adjusted; mark the unknown points, such as adj="xy"'
-            )
+            raise self._failure("nothing can be adjusted" if out.records else NO_UNKNOWNS)
 
     def _leave_out_loose(self, slots: np.ndarray) -> None:
-        self.out.coordinates(
-            self.table.mask(slots) & self.table.adjusted,
-            "the observations do not determine it; add one, or fix it",
-            "is not determined",
-        )
+        reason = "the observations do not determine it; add one, or fix it"
+        loose = self.table.mask(slots) & self.table.adjusted
+        self.out.coordinates(loose, reason, "is not determined")
 
     def _choose_datum(self, prepared: NetworkProblem, null: np.ndarray, remarks: list[str]) -> bool:
         """Set `prepared.datum`, or else leave out what no datum holds and return False."""

@@ -12,14 +12,10 @@ import numpy as np
 from jadjust.network.model.table import NetworkTable
 from jadjust.network.problem.motions import GENERATORS, DatumMotions
 
-# A motion counts if it is at least this share of the largest; null vectors are not exact.
-_STILL = 1e-6
-# Among columns of about unit size, a smaller singular value is a rounded zero.
-_DEPENDENT = 1e-9
-# How often the search for the largest rigid figure starts from a few random observations.
-_SEEDS = 60
-# Random mixtures that stand for all motions: more than any similarity has.
-_PROBES = 12
+_STILL = 1e-6  # a motion counts from this share of the largest; null vectors are not exact
+_DEPENDENT = 1e-9  # among columns of about unit size, a smaller singular value is a rounded zero
+_SEEDS = 60  # how often the search for the largest rigid figure starts from random observations
+_PROBES = 12  # random mixtures that stand for all motions: more than any similarity has
 # What the generators are called, and how many of them there are up to each name.
 _MOTIONS = (("shift", 2), ("shift in height", 3), ("rotate", 4), ("change scale", 6), ("tilt", 8))
 

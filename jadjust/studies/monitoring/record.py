@@ -1,17 +1,19 @@
-"""What is kept of every epoch, as arrays with the epochs on the first axis."""
+"""What is kept of every epoch, as arrays with the epochs first, and as the rows that users get."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
+from typing import NamedTuple
 
 import numpy as np
 
 POINTS = -1  # in the shape of a column, it stands for the number of points
 # The groups of points that each epoch's congruence is tested on.
 NETWORK, REFERENCE, STABLE = TESTS = range(3)
-CONVERGED, NO_DATUM, EMPTY = "converged", "no-datum", "empty"
+CONVERGED = "converged"
 
 
 def _column(dtype: type, blank: object, *shape: int) -> np.ndarray:
-    return field(metadata={"dtype": dtype, "blank": blank, "shape": shape})
+    return field(metadata={"layout": (dtype, blank, shape)})
 
 
 @dataclass(eq=False)
@@ -47,22 +49,17 @@ class Record:
     founded: np.ndarray = _column(np.bool_, False, POINTS)  # points that this epoch saw first
 
     @classmethod
-    def layout(cls, epochs: int, points: int) -> dict[str, tuple[type, tuple[int, ...]]]:
-        """The type and shape of each array."""
-        return {
-            f.name: (
-                f.metadata["dtype"],
-                (epochs, *(points if n == POINTS else n for n in f.metadata["shape"])),
-            )
-            for f in fields(cls)
-        }
+    def layout(cls, epochs: int, points: int) -> Iterator[tuple[str, type, list[int], object]]:
+        """The name, type, shape and blank value of each array."""
+        for column in fields(cls):
+            kind, blank, shape = column.metadata["layout"]
+            yield column.name, kind, [epochs, *(points if n == POINTS else n for n in shape)], blank
 
     @classmethod
     def blank(cls, epochs: int, points: int) -> "Record":
         """A record of which nothing is filled in."""
-        blanks = {f.name: f.metadata["blank"] for f in fields(cls)}
-        layout = cls.layout(epochs, points).items()
-        return cls(**{name: np.full(shape, blanks[name], kind) for name, (kind, shape) in layout})
+        layout = cls.layout(epochs, points)
+        return cls(**{name: np.full(shape, blank, kind) for name, kind, shape, blank in layout})
 
     def __len__(self) -> int:
         return len(self.names)
@@ -81,3 +78,99 @@ class Record:
     def remark(self, row: int, text: str) -> None:
         """Add a line to an epoch's notes."""
         self.notes[row] = f"{self.notes[row]}\n{text}".lstrip("\n")
+
+
+class Test(NamedTuple):
+    """A congruence test: whether a group of points has kept its shape since the baseline.
+
+    Attributes:
+        statistic: dᵀQ⁺d over `rank` and the variance factor; F-distributed if nothing moved.
+        rank: The number of compared coordinates, less the datum defect.
+        critical: The largest statistic that passes, at the level alpha.
+        p_value: The chance of a larger statistic if nothing moved.
+        passed: Whether `p_value` is at least alpha.
+    """
+
+    statistic: float
+    rank: int
+    critical: float
+    p_value: float
+    passed: bool
+
+
+class EpochResult(NamedTuple):
+    """One epoch's adjustment and its tests. A test is None where nothing could be tested.
+
+    Attributes:
+        name: Its label, file or time.
+        time: ISO 8601 text in UTC, or None.
+        status: "converged", "no-datum", "empty", or the reason why the engine stopped.
+        iterations: How many its adjustment took.
+        observations: How many of its observations were used.
+        dof: Its degrees of freedom.
+        defect: How many shifts, rotations and scales its observations leave open.
+        chi_square: Its vᵀPv.
+        variance_p_value: The chance of a larger `chi_square`.
+        network_test: The congruence test of all points that it shares with the baseline.
+        reference_test: That of the reference points.
+        stable_test: That of the points in `datum`.
+        datum: The points that it is fitted on.
+        unstable: The reference points that were released.
+        moved: The points that fail their own test.
+        notes: What was left out or down-weighted, and why.
+    """
+
+    name: str
+    time: str | None
+    status: str
+    iterations: int
+    observations: int
+    dof: int
+    defect: int
+    chi_square: float | None
+    variance_p_value: float | None
+    network_test: Test | None
+    reference_test: Test | None
+    stable_test: Test | None
+    datum: list[str]
+    unstable: list[str]
+    moved: list[str]
+    notes: list[str]
+
+
+class Displacement(NamedTuple):
+    """A point's shift between two epochs, in metres. What does not exist is None.
+
+    Attributes:
+        id: The point's name.
+        since: The name of the epoch that first determined it.
+        epoch: The name of the epoch that is compared with that one.
+        dx, dy, dz: The shift along each axis.
+        sx, sy, sz: Its standard deviations.
+        major, minor: The half axes of its standard ellipse.
+        major_angle: The angle of the major axis from +x towards +y, in radians.
+        statistic: dᵀQ⁺d over its rank and the variance factor; F-distributed if the point stayed.
+        critical: The largest statistic that passes, at the level alpha.
+        p_value: The chance of a larger statistic if the point stayed.
+        ellipse_scale: Scales the ellipse to the one that a point which stayed leaves with the
+            chance alpha.
+        moved: Whether `statistic` exceeds `critical`.
+    """
+
+    id: str
+    since: str
+    epoch: str
+    dx: float | None
+    dy: float | None
+    dz: float | None
+    sx: float | None
+    sy: float | None
+    sz: float | None
+    major: float | None
+    minor: float | None
+    major_angle: float | None
+    statistic: float | None
+    critical: float | None
+    p_value: float | None
+    ellipse_scale: float
+    moved: bool

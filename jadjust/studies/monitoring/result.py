@@ -1,4 +1,4 @@
-"""The result of `ja.epochs`."""
+"""The result of `ja.epochs`, and the plain data of its JSON file."""
 
 import math
 from collections.abc import Iterator
@@ -9,112 +9,21 @@ import numpy as np
 
 from jadjust.engine.reliability import ellipse_scale, error_ellipses
 from jadjust.errors import InputError, listing
-from jadjust.network.adjustment.solution import each_row
+from jadjust.network.adjustment.solution import each_row, with_none
 from jadjust.network.model.series import Unusable
 from jadjust.network.model.times import iso
 from jadjust.report.displayed import Displayed
-from jadjust.studies.monitoring.analysis.baseline import Baseline
 from jadjust.studies.monitoring.analysis.congruence import Level, critical, p_value
-from jadjust.studies.monitoring.analysis.velocity import Velocities, regression
-from jadjust.studies.monitoring.document import document
-from jadjust.studies.monitoring.record import CONVERGED, Record
+from jadjust.studies.monitoring.analysis.deformation import Baseline
+from jadjust.studies.monitoring.record import CONVERGED, Displacement, EpochResult, Record, Test
 from jadjust.studies.monitoring.settings import MonitoringSettings
+from jadjust.studies.monitoring.velocity import Velocities, regression
 
-
-class Test(NamedTuple):
-    """A congruence test: whether a group of points has kept its shape since the baseline.
-
-    Attributes:
-        statistic: dᵀQ⁺d over `rank` and the variance factor; F-distributed if nothing moved.
-        rank: The number of compared coordinates, less the datum defect.
-        critical: The largest statistic that passes, at the level alpha.
-        p_value: The chance of a larger statistic if nothing moved.
-        passed: Whether `p_value` is at least alpha.
-    """
-
-    statistic: float
-    rank: int
-    critical: float
-    p_value: float
-    passed: bool
-
-
-class EpochResult(NamedTuple):
-    """One epoch's adjustment and its tests. A test is None where nothing could be tested.
-
-    Attributes:
-        name: Its label, file or time.
-        time: ISO 8601 text in UTC, or None.
-        status: "converged", "no-datum", "empty", or the reason why the engine stopped.
-        iterations: How many its adjustment took.
-        observations: How many of its observations were used.
-        dof: Its degrees of freedom.
-        defect: How many shifts, rotations and scales its observations leave open.
-        chi_square: Its vᵀPv.
-        variance_p_value: The chance of a larger `chi_square`.
-        network_test: The congruence test of all points that it shares with the baseline.
-        reference_test: That of the reference points.
-        stable_test: That of the points in `datum`.
-        datum: The points that it is fitted on.
-        unstable: The reference points that were released.
-        moved: The points that fail their own test.
-        notes: What was left out or down-weighted, and why.
-    """
-
-    name: str
-    time: str | None
-    status: str
-    iterations: int
-    observations: int
-    dof: int
-    defect: int
-    chi_square: float | None
-    variance_p_value: float | None
-    network_test: Test | None
-    reference_test: Test | None
-    stable_test: Test | None
-    datum: list[str]
-    unstable: list[str]
-    moved: list[str]
-    notes: list[str]
-
-
-class Displacement(NamedTuple):
-    """A point's shift between two epochs, in metres. What does not exist is None.
-
-    Attributes:
-        id: The point's name.
-        since: The name of the epoch that first determined it.
-        epoch: The name of the epoch that is compared with that one.
-        dx, dy, dz: The shift along each axis.
-        sx, sy, sz: Its standard deviations.
-        major, minor: The half axes of its standard ellipse.
-        major_angle: The angle of the major axis from +x towards +y, in radians.
-        statistic: dᵀQ⁺d over its rank and the variance factor; F-distributed if the point stayed.
-        critical: The largest statistic that passes, at the level alpha.
-        p_value: The chance of a larger statistic if the point stayed.
-        ellipse_scale: Scales the ellipse to the one that a point which stayed leaves with the
-            chance alpha.
-        moved: Whether `statistic` exceeds `critical`.
-    """
-
-    id: str
-    since: str
-    epoch: str
-    dx: float | None
-    dy: float | None
-    dz: float | None
-    sx: float | None
-    sy: float | None
-    sz: float | None
-    major: float | None
-    minor: float | None
-    major_angle: float | None
-    statistic: float | None
-    critical: float | None
-    p_value: float | None
-    ellipse_scale: float
-    moved: bool
+FORMAT, VERSION = "jadjust-epochs", 1
+_ELLIPSE = ["major", "minor", "major_angle"]
+VELOCITY_KEYS = ["vx", "vy", "vz", "sx", "sy", "sz", *_ELLIPSE, "statistic", "p_value"]
+_PLAIN_SETTINGS = ("description", "axes", "clockwise", "method", "alpha", "aposteriori")
+_TESTS = ("network_test", "reference_test", "stable_test")
 
 
 class Monitoring(Displayed):
@@ -221,30 +130,17 @@ class Monitoring(Displayed):
         statistic, dof = self._level.statistic(record.forms, record.ranks), record.test_dof[:, None]
         limit, chance = critical(record.ranks, dof, alpha), p_value(statistic, record.ranks, dof)
         fit = chdtrc(np.where(record.dof > 0, record.dof, np.nan), record.chi_square)
-        for k, (chi_square, variance_p_value) in enumerate(each_row(record.chi_square, fit)):
+        counts = np.stack([record.iterations, record.observations, record.dof, record.defect], 1)
+        for k, variance_test in enumerate(each_row(record.chi_square, fit)):
             columns = (array[k].tolist() for array in (statistic, record.ranks, limit, chance))
-            network_test, reference_test, stable_test = (
+            tests = (
                 Test(value, rank, most, p, p >= alpha) if rank > 0 else None
                 for value, rank, most, p in zip(*columns, strict=True)
             )
-            yield EpochResult(
-                name=record.names[k],
-                time=iso(record.times[k]),
-                status=record.status[k],
-                iterations=int(record.iterations[k]),
-                observations=int(record.observations[k]),
-                dof=int(record.dof[k]),
-                defect=int(record.defect[k]),
-                chi_square=chi_square,
-                variance_p_value=variance_p_value,
-                network_test=network_test,
-                reference_test=reference_test,
-                stable_test=stable_test,
-                datum=names[record.in_datum[k]].tolist(),
-                unstable=names[record.released[k]].tolist(),
-                moved=names[self.moved[k]].tolist(),
-                notes=record.notes[k].split("\n") if record.notes[k] else [],
-            )
+            head = (record.names[k], iso(record.times[k]), record.status[k], *counts[k].tolist())
+            groups = (names[m[k]].tolist() for m in (record.in_datum, record.released, self.moved))
+            notes = record.notes[k].split("\n") if record.notes[k] else []
+            yield EpochResult._make((*head, *variance_test, *tests, *groups, notes))
 
     @cached_property
     def latest(self) -> dict[str, Displacement]:
@@ -301,6 +197,9 @@ class Monitoring(Displayed):
         """What `jadjust epochs --json` writes."""
         return {k: list(v) if isinstance(v, Iterator) else v for k, v in document(self).items()}
 
+    def _lazy_dict(self) -> dict[str, Any]:
+        return document(self, lazy=True)
+
     @property
     def _level(self) -> Level:
         return Level(self.record.factor, self.record.test_dof, self.settings.alpha)
@@ -314,3 +213,103 @@ class Monitoring(Displayed):
 
 def _sigmas(covariance: np.ndarray, factor: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.einsum("epii->epi", covariance), 0.0) * factor[:, None, None])
+
+
+def document(result: Monitoring, lazy: bool = False) -> dict[str, Any]:
+    """`series` is an iterator, so that it is written as it is made, and only if it is wanted.
+
+    With `lazy` the epochs are not copied either, which suits a summary but not a JSON file.
+    """
+    settings, joint = result.settings, result.joint
+    displacements = [one._asdict() for one in result.latest.values()]
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        **{key: getattr(settings, key) for key in _PLAIN_SETTINGS},
+        "robust": None if settings.robust == "ls" else settings.robust,
+        "hold_fixed": settings.hold_fixed,
+        "ignore": list(settings.ignore),
+        "notes": list(result.notes),
+        "moved": [one["id"] for one in displacements if one["moved"]],
+        "added": len(result.added),
+        "unusable": [one._asdict() for one in result.unusable],
+        "points": list(_points(result)),
+        "displacements": displacements,
+        "velocities": velocity_rows(result, result.velocities),
+        "joint": None if joint is None else {"chi_square": joint.chi_square, "dof": joint.dof},
+        "joint_velocities": velocity_rows(result, joint),
+        "epochs": list(map(_FieldsByKey if lazy else _epoch, result.epochs)),
+        "series": _series(result),
+    }
+
+
+def velocity_rows(result: Monitoring, velocities: Velocities | None) -> list[dict[str, Any]]:
+    if velocities is None:
+        return []
+    sigmas = np.sqrt(np.maximum(np.einsum("pii->pi", velocities.covariance), 0))
+    ellipses = error_ellipses(velocities.covariance)
+    rows = each_row(
+        *velocities.values.T, *sigmas.T, *ellipses, velocities.statistic, velocities.p_value
+    )
+    moves = (velocities.p_value < result.settings.alpha).tolist()
+    return [
+        {"id": name, **dict(zip(VELOCITY_KEYS, row, strict=True)), "moving": moving}
+        for name, row, moving in zip(result.points, rows, moves, strict=True)
+        if row[:3] != (None, None, None)
+    ]
+
+
+def _epoch(epoch: NamedTuple) -> dict[str, object]:
+    record = epoch._asdict()
+    for key in _TESTS:
+        record[key] = record[key] and record[key]._asdict()
+    return record
+
+
+class _FieldsByKey:
+    """An epoch or one of its tests, to be read like its record."""
+
+    __slots__ = ("_fields",)
+
+    def __init__(self, fields: NamedTuple) -> None:
+        self._fields = fields
+
+    def __getitem__(self, key: str) -> object:
+        value = getattr(self._fields, key)
+        return _FieldsByKey(value) if key in _TESTS and value else value
+
+    get = __getitem__
+
+
+def _points(result: Monitoring) -> Iterator[dict[str, object]]:
+    settings, counts = result.settings, np.isfinite(result.coordinates).any(2).sum(0).tolist()
+    rows = zip(result.points, each_row(*result.baseline.coordinates.T), counts, strict=True)
+    for number, (name, place, count) in enumerate(rows):
+        fixed = settings.fixed.get(name, {})
+        yield {
+            "id": name,
+            **dict(zip("xyz", place, strict=True)),
+            **fixed,
+            "fixed": "".join(sorted(fixed)),
+            "reference": bool(settings.reference_axes(name)),
+            "epochs": count,
+            "first_epoch": int(result.first_epochs[number]) if count else None,
+        }
+
+
+def _series(result: Monitoring) -> Iterator[dict[str, object]]:
+    """For each point, lists that run along the epochs. An axis that it never has is None."""
+
+    def listed(values: np.ndarray) -> list[float | None] | None:
+        return with_none(values) if np.isfinite(values).any() else None
+
+    for number, name in enumerate(result.points):
+        shifts, sigmas = result.displacements[:, number], result.displacement_sigmas[:, number]
+        if np.isfinite(shifts).any():
+            yield {
+                "id": name,
+                **{f"d{axis}": listed(shifts[:, k].round(9)) for k, axis in enumerate("xyz")},
+                **{f"s{axis}": listed(sigmas[:, k].round(9)) for k, axis in enumerate("xyz")},
+                "statistic": listed(result.statistics[:, number].round(4)),
+                "moved": result.moved[:, number].tolist(),
+            }

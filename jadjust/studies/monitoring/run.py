@@ -22,16 +22,15 @@ from jadjust.network.model.table import point_slots
 from jadjust.network.model.times import Time
 from jadjust.network.network import Network
 from jadjust.network.problem.motions import DatumMotions
+from jadjust.network.problem.preparation import NO_UNKNOWNS
 from jadjust.studies.monitoring.adjustment.batch import Adjuster, Solved
-from jadjust.studies.monitoring.adjustment.determinacy import Determinacy
 from jadjust.studies.monitoring.adjustment.intake import as_epochs, new_epochs
-from jadjust.studies.monitoring.adjustment.problem import SeriesProblem
-from jadjust.studies.monitoring.analysis.baseline import Baseline
-from jadjust.studies.monitoring.analysis.deformation import EpochCoordinates, compare
-from jadjust.studies.monitoring.joint import JointAdjustment, JointEpoch, check_joint
-from jadjust.studies.monitoring.record import CONVERGED, EMPTY, Record
+from jadjust.studies.monitoring.adjustment.problem import Determinacy, SeriesProblem
+from jadjust.studies.monitoring.analysis.deformation import Baseline, EpochCoordinates, compare
+from jadjust.studies.monitoring.record import CONVERGED, Record
 from jadjust.studies.monitoring.result import Monitoring
 from jadjust.studies.monitoring.settings import Method, MonitoringSettings
+from jadjust.studies.monitoring.velocity import JointAdjustment, JointEpoch, check_joint
 from jadjust.studies.progress import reporter
 
 MOST_POSITIONS = 30_000_000  # epochs times points in one result; each takes about 180 bytes
@@ -101,15 +100,9 @@ def epochs(
     """
     if previous is not None and not isinstance(previous, Monitoring):
         raise InputError("previous must be an earlier result of ja.epochs, or its saved state")
-    settings, robust = _settings(
-        previous,
-        robust,
-        reference=_names(reference),
-        ignore=_names(ignore),
-        method=method,
-        alpha=alpha,
-        hold_fixed=None if hold_fixed is None else bool(hold_fixed),
-    )
+    hold_fixed = None if hold_fixed is None else bool(hold_fixed)
+    options = {"reference": _names(reference), "ignore": _names(ignore), "method": method}
+    settings, robust = _settings(previous, robust, **options, alpha=alpha, hold_fixed=hold_fixed)
     given = as_epochs(source, times, observed, sigma)
     notes, unusable = list(given.notes), list(given.unusable)
     old = Record.blank(0, 0) if previous is None else previous.record
@@ -156,14 +149,19 @@ class _Monitor:
         record, done = self._room_for(new, old), len(old)
         report(0)
         for series in given.series(new):
-            adjuster = self._adjuster(SeriesProblem(series, self.settings.fixed))
-            batches = []
+            shared = SeriesProblem(series, self.settings.fixed)
+            adjuster, batches = self._adjuster(shared), []
             for first in range(0, len(series.epochs), adjuster.size):
                 part = series.epochs[first : first + adjuster.size]
                 batches.append((part, record.part(slice(done + first, done + first + len(part)))))
             for (part, rows), solved in zip(batches, self._solved(adjuster, batches), strict=True):
                 self._note_adjustments(part, rows, solved)
-                self._compare(adjuster.shared, part, rows, solved)
+                adjusted = self._renumbered(shared, solved)
+                self.baseline = compare(self.baseline, self.settings, adjusted, rows)
+                if self.joint:
+                    for k in np.flatnonzero(rows.status == CONVERGED).tolist():
+                        own = part[k], solved.weight_factors[k], solved.values[k]
+                        self.for_joint.append(JointEpoch(shared, *own))
                 done += len(part)
                 report(done - len(old))
         in_order = np.isnan(record.times).any() or (np.diff(record.times) >= 0).all()
@@ -187,9 +185,7 @@ class _Monitor:
         """Also sets `_slots`: this series' slot for each coordinate of the baseline."""
         table, names = shared.table, self.baseline.names
         if not len(shared.slots):
-            raise NotSolvedError(
-                'nothing is to be adjusted; mark the unknown points, such as adj="xy"'
-            )
+            raise NotSolvedError(NO_UNKNOWNS)
         if self.baseline.is_empty:
             least = _USUAL_REACH if np.isnan(shared.given[shared.slots]).any() else 1.0
             space = DatumMotions.around(shared.given[: table.coordinates].reshape(-1, 3), least)
@@ -200,7 +196,7 @@ class _Monitor:
         candidates = axis_mask((self.settings.candidates or {}).get(name, "") for name in names)
         tracked, reference = self._slots[self.baseline.tracked], table.mask(self._slots[candidates])
         determinacy = Determinacy(shared, self.baseline.space, self.linearizer)
-        return Adjuster(determinacy, self.robust, self.linearizer, tracked.ravel(), reference)
+        return Adjuster(determinacy, self.robust, tracked.ravel(), reference)
 
     def _solved(
         self, adjuster: Adjuster, batches: list[tuple[Sequence[Epoch], Record]]
@@ -228,19 +224,8 @@ class _Monitor:
             record.status[member] = status.label
             record.remark(member, status.message)
         for member in np.flatnonzero(np.isnan(solved.values[:, self._slots]).all((1, 2))).tolist():
-            record.status[member] = EMPTY
+            record.status[member] = "empty"
             record.remark(member, "no point is determined")
-
-    def _compare(
-        self, shared: SeriesProblem, part: Sequence[Epoch], record: Record, solved: Solved
-    ) -> None:
-        given = np.where(shared.unknown, shared.given, np.nan)[self._slots]
-        adjusted = self._renumbered(shared, solved)
-        self.baseline = compare(self.baseline, self.settings, adjusted, record, given)
-        if self.joint:
-            for k in np.flatnonzero(record.status == CONVERGED).tolist():
-                own = JointEpoch(shared, part[k], solved.weight_factors[k], solved.values[k])
-                self.for_joint.append(own)
 
     def _renumbered(self, shared: SeriesProblem, solved: Solved) -> EpochCoordinates:
         """The solutions, with the points of the baseline in place of those of the series."""
@@ -253,7 +238,8 @@ class _Monitor:
             whole = np.zeros((len(blocks), *self.baseline.cross.shape))
             whole[:, rows[:, None], columns] = cross
             cross = whole
-        return EpochCoordinates(solved.values.take(slots, axis=1), blocks, cross, solved.motions)
+        places, given = solved.values.take(slots, 1), np.where(unknown, shared.given[slots], np.nan)
+        return EpochCoordinates(places, blocks, cross, solved.motions, given)
 
 
 def _settings(

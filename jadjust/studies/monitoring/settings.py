@@ -3,19 +3,17 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
-from numbers import Real
 from typing import Literal, get_args
 
 from jadjust.engine.robust.estimators import estimator
 from jadjust.engine.robust.settings import Robust
 from jadjust.errors import InputError, listing
 from jadjust.network.model.data import NetworkData, Point
+from jadjust.studies.arguments import between, one_of
 from jadjust.studies.stored_settings import changes, estimator_changes
 
 Method = Literal["stepwise", "iwst"]
-METHODS = get_args(Method)
-# All points are tested together while epochs·coordinates³ stays below this.
-_WHOLE_WORK = 2e10
+_WHOLE_WORK = 2e10  # all points are tested together while epochs·coordinates³ stays below this
 
 
 @dataclass(frozen=True)
@@ -41,11 +39,8 @@ class MonitoringSettings:
     description: str = ""
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise InputError(f"method must be {' or '.join(METHODS)}, not {self.method!r}")
-        if not (isinstance(self.alpha, Real) and 0 < self.alpha < 1):
-            raise InputError(f"alpha must lie between 0 and 1, not {self.alpha!r}")
-        object.__setattr__(self, "alpha", float(self.alpha))
+        one_of("method", self.method, *get_args(Method))
+        object.__setattr__(self, "alpha", between("alpha", self.alpha))
 
     def check_same(self, chosen: dict[str, object], robust: Robust | None) -> None:
         """`chosen` holds only what this run names, and `robust` is the estimator among it."""
@@ -85,15 +80,10 @@ class MonitoringSettings:
         if not names and self.ignore:
             raise InputError(f"ignoring {listing(self.ignore)} leaves no point to compare")
         first, candidates = headers[0], self._candidates(points, names)
-        return replace(
-            self,
-            candidates=candidates,
-            whole=candidates is None or epochs * (3 * len(names)) ** 3 <= _WHOLE_WORK,
-            aposteriori=first.aposteriori,
-            axes=first.frame.axes,
-            clockwise=first.frame.clockwise,
-            description=first.description,
-        )
+        whole = candidates is None or epochs * (3 * len(names)) ** 3 <= _WHOLE_WORK
+        found = replace(self, candidates=candidates, whole=whole, description=first.description)
+        axes, clockwise = first.frame.axes, first.frame.clockwise
+        return replace(found, aposteriori=first.aposteriori, axes=axes, clockwise=clockwise)
 
     def with_fixed(self, headers: Sequence[NetworkData], notes: list[str]) -> "MonitoringSettings":
         """With the fixed coordinates of further epochs. A coordinate keeps its first value."""

@@ -8,9 +8,8 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from jadjust.network.problem.motions import GENERATORS, MATRICES, DatumMotions, reduced_fields
+from jadjust.network.problem.motions import MATRICES, DatumMotions, reduced_fields
 
-NO_MOTIONS = np.zeros((0, GENERATORS))
 _FIT_STEPS, _FIT_TOLERANCE = 100, 1e-11  # in units of the reach: 10 nm over a kilometre
 _TAYLOR_TERMS, _TAYLOR_TOLERANCE = 40, 1e-17  # below the rounding of 1
 _INDEPENDENT = 1e-4  # a motion that differs less from a mixture of the others is a rounded copy

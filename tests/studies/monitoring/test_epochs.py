@@ -121,6 +121,33 @@ def test_bad_epochs_are_reported_and_the_others_go_on():
     assert_allclose(result.coordinates[good], clean.coordinates[good], rtol=0, atol=1e-7)
 
 
+@pytest.mark.parametrize(("scale", "linearizer"), [(1, None), (10, ja.Secant(central=True))])
+def test_a_hinge_is_found_with_an_own_kind_whose_differences_are_rough(scale, linearizer):
+    turn, origin = np.array([[0.6, 0.8], [-0.8, 0.6]]), np.array([4e6, 1e6])
+
+    def in_grid(p):
+        return jax.numpy.linalg.norm((turn @ p[2:] + origin) - (turn @ p[:2] + origin))
+
+    tape = ja.Kind("tape", in_grid, ("xy", "xy"), like="distance")
+    corners = [0, 100 + 5j, 95 + 110j, -8 + 90j, 50 + 160j, 200 + 130j, 210 + 220j, 120 + 230j]
+    places = dict(zip("ABCDEFGH", scale * np.array(corners), strict=True))
+    network = ja.Network(aposteriori=False)
+    for name, place in places.items():
+        network.add_point(name, place.real, place.imag, adj="XY")
+    for setup, figure in enumerate(("ABCDE", "CFGH")):
+        for a, b in itertools.permutations(figure, 2):
+            bearing = np.angle(places[b] - places[a]) % math.tau
+            network.observe("direction", a, b, value=bearing, sigma=1e-5, setup=setup)
+    for a, b in ("AB", "CD", "FG", "CH", "BF", "EH"):
+        network.observe(tape, a, b, value=abs(places[b] - places[a]), sigma=0.001)
+    values, sigmas = np.array([(one.value, one.sigma) for one in network.observations]).T
+    observed = np.random.default_rng(0).normal(values, sigmas, (2, len(values)))
+    observed[1, -2:] = np.nan  # the second figure can now turn about C
+    result = ja.epochs(network, observed=observed, linearizer=linearizer)
+    assert result.converged.all()
+    assert [epoch.observations for epoch in result.epochs] == [38, 22]
+
+
 def test_a_station_set_up_elsewhere_gets_its_own_start():
     made = campaign(steps={"S1": (300.0, 330.0, 5.0)})
     result = analysed(made, ignore="S*", alpha=0.001)

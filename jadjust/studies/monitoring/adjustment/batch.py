@@ -10,7 +10,6 @@ import numpy as np
 from jadjust.engine.equations.model import Inputs
 from jadjust.engine.jaxtools.dispatch import power_of_two
 from jadjust.engine.problem.definition import Problem
-from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.quality.precision import marginals
 from jadjust.engine.robust.settings import Robust
@@ -21,7 +20,7 @@ from jadjust.network.model.kinds import DISTANCE_KINDS
 from jadjust.network.model.series import Epoch, headers
 from jadjust.network.model.table import NetworkTable
 from jadjust.network.starts import approximation
-from jadjust.studies.monitoring.adjustment.determinacy import Determinacy
+from jadjust.studies.monitoring.adjustment.problem import Determinacy
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.similarity import distinct
 
@@ -50,36 +49,25 @@ class Solved(NamedTuple):
     chi_square: np.ndarray
 
 
-class _EpochNumbers(NamedTuple):
-    """What each epoch brings to the shared problem. The last two may have one row for all."""
-
-    start: np.ndarray
-    observed: np.ndarray
-    sigma: np.ndarray
-    known: np.ndarray
-
-
 class Adjuster:
     """`tracked` are the slots whose covariance with all others is wanted.
 
-    `reference` marks the slots that are expected to stay, and `start` holds every slot's start.
+    `stays` marks the slots that are expected to stay, and `start` holds every slot's start.
     """
 
     def __init__(
         self,
         determinacy: Determinacy,
         robust: Robust | None,
-        linearizer: Linearizer | None,
         tracked: np.ndarray,
-        reference: np.ndarray,
+        stays: np.ndarray,
     ) -> None:
-        self.determinacy, self.reference = determinacy, reference
-        self.robust, self.linearizer = robust, linearizer or Autodiff()
+        self.determinacy, self.stays = determinacy, stays
+        self.robust, self.linearizer = robust, determinacy.linearizer
         self.shared = shared = determinacy.shared
         self.series, self.table, self.start = shared.series, shared.table, shared.given.copy()
         self._picks = 1.0 * (shared.slots[:, None] == tracked[None, shared.unknown[tracked]])
         self._tries = np.zeros(self.table.size, int)
-        self._figures: dict[bytes, np.ndarray] = {}
         # A few epochs always bring their own sigmas, so that one program serves them all.
         epochs, observations = self.series.epochs, self.series.network.observations
         self._share_sigmas = len(epochs) > _FEW and len({id(e.sigmas) for e in epochs}) == 1
@@ -106,7 +94,7 @@ class Adjuster:
             figures = present.copy()
             for member in np.flatnonzero(again).tolist():
                 if solved.status[member] != Status.CONVERGED:
-                    figures[member] = self._main_figure(present[member])
+                    figures[member] = self.determinacy.main_figure(present[member], self.stays)
                 if (figures[member] == present[member]).all():
                     restarted[member] = True
                     starts[member] = self._own_start(epochs[member], present[member])
@@ -160,13 +148,13 @@ class Adjuster:
         if len(shared.raised):
             known = np.repeat(known, len(epochs), 0)
             known[:, -len(shared.raised) :] = series.table(epochs, "rises", 0.0)[:, shared.raised]
-        inputs = _EpochNumbers(starts[:, shared.slots], observed, sigma, known)
+        inputs = Inputs(starts[:, shared.slots], observed, sigma, (known,))
         solved = self._by_correlations(epochs, inputs)
         starts[:, shared.slots] = solved.values
         starts[~active] = np.nan
         return solved._replace(values=starts, motions=motions)
 
-    def _by_correlations(self, epochs: Sequence[Epoch], inputs: _EpochNumbers) -> Solved:
+    def _by_correlations(self, epochs: Sequence[Epoch], inputs: Inputs) -> Solved:
         """A batch shares its correlations. Other ones take another call of the same program."""
         blocks = map(self.series.correlated, epochs)
         firsts, same = distinct(b"".join(b.covariance.tobytes() for b in own) for own in blocks)
@@ -177,8 +165,9 @@ class Adjuster:
             fill = len(firsts) == 1 and len(self.series.epochs) > self.size
             rows = np.resize(members, self.size) if fill else members
             if len(rows) != len(epochs):
-                sigma, known = (a if len(a) == 1 else a[rows] for a in (inputs.sigma, inputs.known))
-                own = _EpochNumbers(inputs.start[rows], inputs.observed[rows], sigma, known)
+                arrays = map(np.asarray, (inputs.sigma, *inputs.args))
+                sigma, known = (a if len(a) == 1 else a[rows] for a in arrays)
+                own = Inputs(inputs.start[rows], inputs.observed[rows], sigma, (known,))
             solved = self._solve(self.shared.correlated_as(epochs[first]), own)
             parts.append(Solved._make(array[: len(members)] for array in solved))
         if len(parts) == 1:
@@ -186,9 +175,10 @@ class Adjuster:
         order = np.argsort(np.argsort(same, kind="stable"))
         return Solved._make(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True))
 
-    def _solve(self, problem: Problem, inputs: _EpochNumbers) -> Solved:
+    def _solve(self, problem: Problem, inputs: Inputs) -> Solved:
         """The engine's answer: its `values` are only the parameters, and it has no `motions`."""
-        sigma, known = (a[0] if len(a) == 1 else a for a in (inputs.sigma, inputs.known))
+        arrays = map(np.asarray, (inputs.sigma, *inputs.args))
+        sigma, known = (a[0] if len(a) == 1 else a for a in arrays)
         fits = solve_batch(
             problem,
             inputs.start,
@@ -203,23 +193,16 @@ class Adjuster:
             path="once" if len(inputs.start) > _FEW else None,
         )
         params = np.asarray(fits.params)
-        solutions = Inputs(params, inputs.observed, inputs.sigma, (inputs.known,))
+        solutions = inputs._replace(start=params)
         factors = None if self.robust is None else np.asarray(fits.weight_factors)
         found = marginals(problem, self.linearizer, solutions, factors, self._picks)
         blocks, status = np.asarray(found.blocks), np.asarray(fits.status)
         singular = (status == Status.CONVERGED) & ~np.isfinite(blocks.sum((1, 2, 3)))
         factors = ~np.isnan(inputs.observed) if factors is None else factors
-        return Solved(
-            values=params,
-            blocks=blocks,
-            cross=np.asarray(found.times),
-            weight_factors=factors[:, : self.shared.count],
-            motions=np.empty(len(status), object),
-            status=np.where(singular, Status.SINGULAR, status),
-            iterations=np.asarray(fits.iterations),
-            dof=np.asarray(fits.dof),
-            chi_square=np.asarray(fits.chi_square),
-        )
+        status, motions = np.where(singular, Status.SINGULAR, status), np.empty(len(status), object)
+        cross, weight_factors = np.asarray(found.times), factors[:, : self.shared.count]
+        figures = map(np.asarray, (fits.iterations, fits.dof, fits.chi_square))
+        return Solved(params, blocks, cross, weight_factors, motions, status, *figures)
 
     def _doubtful(self, solved: Solved) -> np.ndarray:
         """Failures, and bad fits so far from the start that they may be false minima."""
@@ -229,14 +212,9 @@ class Adjuster:
         doubtful[poor] |= (moves > _FAR).any(1)
         return doubtful
 
-    def _main_figure(self, present: np.ndarray) -> np.ndarray:
-        if (key := present.tobytes()) not in self._figures:
-            self._figures[key] = self.determinacy.main_figure(present.copy(), self.reference)
-        return self._figures[key]
-
     def _own_start(self, epoch: Epoch, used: np.ndarray) -> np.ndarray:
         """Starts that the epoch's own observations yield from the reference and fixed points."""
-        trusted = np.where(self.reference | ~self.shared.unknown, self.start, np.nan)
+        trusted = np.where(self.stays | ~self.shared.unknown, self.start, np.nan)
         own = self._computed(epoch, used, trusted)
         return np.where(np.isnan(own), self.start, own)
 

@@ -1,7 +1,5 @@
-"""What moved: displacements from the baseline, congruence tests and velocities.
+"""What moved: displacements from the baseline, and congruence tests.
 
-baseline.py     the coordinates that displacements are measured from
 congruence.py   tests of shifts, and the search for the points that stayed
-deformation.py  brings epochs into the datum of those points, and records the tests
-velocity.py     a straight line through each coordinate
+deformation.py  keeps the baseline, brings epochs into the datum of those points, and tests them
 """

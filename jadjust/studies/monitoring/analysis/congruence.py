@@ -78,7 +78,7 @@ class Differences(NamedTuple):
         return (self.shifts * mask).reshape(len(mask), -1, 1), covariance, fields
 
 
-def congruence(differences: Differences, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def group_form(differences: Differences, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """dᵀQ⁺d of the masked coordinates and its rank. Neither depends on the datum."""
     shifts, covariance, fields = differences.masked(mask)
     used = np.flatnonzero(mask.any(0))

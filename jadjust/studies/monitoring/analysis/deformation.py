@@ -1,36 +1,22 @@
-"""Compares adjusted epochs with the baseline, in the datum of the points that stayed."""
+"""The baseline, and the comparison of epochs with it in the datum of the points that stayed."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from jadjust.network.model.data import axis_mask
 from jadjust.network.model.table import point_slots
+from jadjust.network.problem.motions import GENERATORS, DatumMotions
 from jadjust.studies.monitoring import similarity
-from jadjust.studies.monitoring.analysis.baseline import Baseline
-from jadjust.studies.monitoring.analysis.congruence import (
-    LEAST_FACTOR,
-    Differences,
-    Level,
-    congruence,
-    point_forms,
-    stable_points,
-)
-from jadjust.studies.monitoring.record import (
-    CONVERGED,
-    NETWORK,
-    NO_DATUM,
-    REFERENCE,
-    STABLE,
-    Record,
-)
+from jadjust.studies.monitoring.analysis import congruence
+from jadjust.studies.monitoring.analysis.congruence import LEAST_FACTOR, Differences, Level
+from jadjust.studies.monitoring.record import CONVERGED, NETWORK, REFERENCE, STABLE, Record
 from jadjust.studies.monitoring.settings import MonitoringSettings
 from jadjust.studies.monitoring.similarity import distinct, holds, rounded, span, transformed
 
-# A smaller rotation changes neither a covariance nor a linear transformation to speak of.
-_SLIGHT = 1e-4
-# The search for stable points is linear, so it is repeated while its outcome turns an epoch.
-_SEARCHES = 4
+_SLIGHT = 1e-4  # a smaller rotation changes no covariance or linear transformation to speak of
+_SEARCHES = 4  # the search for stable points is linear, so it is repeated while it turns an epoch
 
 
 @dataclass(eq=False)
@@ -41,24 +27,100 @@ class EpochCoordinates:
     blocks: np.ndarray  # (E, P, 3, 3)
     cross: np.ndarray  # (E, 3P, 3c)
     motions: np.ndarray  # for each epoch, those that its observations leave open
+    given: np.ndarray  # (P, 3): what the very first epoch is fitted onto, or NaN
 
     def pick(self, members: np.ndarray) -> "EpochCoordinates":
         """A run of members shares its arrays with the whole."""
         rows = _as_run(members)
-        return EpochCoordinates(*(array[rows] for array in vars(self).values()))
+        arrays = (self.coordinates, self.blocks, self.cross, self.motions)
+        coordinates, blocks, cross, motions = (array[rows] for array in arrays)
+        return EpochCoordinates(coordinates, blocks, cross, motions, self.given)
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """What displacements are measured from: each point's first coordinates, in one datum.
+
+    A coordinate that no epoch has determined is NaN, with a covariance of 0.
+
+    Of the covariance, it keeps each point's block, and the columns of the `tracked` points.
+    `motions` are those that its datum settles. `chi_square` and `dof` are the first epoch's.
+    """
+
+    names: list[str]
+    coordinates: np.ndarray  # (P, 3)
+    blocks: np.ndarray  # (P, 3, 3)
+    cross: np.ndarray  # (3P, 3c)
+    tracked: np.ndarray  # (c,)
+    motions: np.ndarray
+    space: DatumMotions
+    chi_square: float = 0.0
+    dof: int = 0
+
+    @classmethod
+    def empty(cls) -> "Baseline":
+        """The baseline before the first epoch."""
+        places, blocks, cross = np.zeros((0, 3)), np.zeros((0, 3, 3)), np.zeros((0, 0))
+        tracked, motions = np.zeros(0, int), np.zeros((0, GENERATORS))
+        return cls([], places, blocks, cross, tracked, motions, DatumMotions.around(places))
+
+    @property
+    def is_empty(self) -> bool:
+        return bool(np.isnan(self.coordinates).all())
+
+    @property
+    def tracked_rows(self) -> np.ndarray:
+        """The rows of `cross` that belong to the tracked points."""
+        return point_slots(self.tracked).ravel()
+
+    def with_points(self, new: list[str], settings: MonitoringSettings) -> "Baseline":
+        """With room for these new points, which no epoch has determined yet."""
+        tracked = [
+            number
+            for number, name in enumerate(new, len(self.names))
+            if settings.whole or settings.reference_axes(name)
+        ]
+        return replace(
+            self,
+            names=self.names + new,
+            coordinates=np.pad(self.coordinates, ((0, len(new)), (0, 0)), constant_values=np.nan),
+            blocks=np.pad(self.blocks, ((0, len(new)), (0, 0), (0, 0))),
+            cross=np.pad(self.cross, ((0, 3 * len(new)), (0, 3 * len(tracked)))),
+            tracked=np.array([*self.tracked, *tracked], int),
+        )
+
+    def extended(self, epoch: EpochCoordinates, fields: np.ndarray, estimator: np.ndarray) -> Self:
+        """With the new coordinates of one epoch that has been fitted onto this baseline.
+
+        They carry that epoch's errors, and through the fit (G and H) the baseline's.
+        """
+        coordinates, blocks, cross = epoch.coordinates[0], epoch.blocks[0], epoch.cross[0]
+        new = np.isfinite(coordinates) & np.isnan(self.coordinates)
+        rows = self.tracked_rows
+        own, old = cross @ estimator.T, self.cross @ estimator.T
+        inner, flat = estimator @ (own + old)[rows], fields.reshape(own.shape)
+        # A covariance is between two new coordinates, a new and an old one, or two old ones.
+        both_new = cross - flat @ own[rows].T + (flat @ inner - own) @ flat[rows].T
+        tall, wide = new.reshape(-1, 1), new.ravel()[None, rows]
+        cases = [both_new, flat @ old[rows].T, old @ flat[rows].T]
+        cross = np.select([tall & wide, tall, wide], cases, self.cross)
+        both_new = transformed(blocks, fields, own[None], inner[None])[0]
+        mixed, tall, wide = fields @ old.reshape(fields.shape).mT, new[:, :, None], new[:, None]
+        blocks = np.select([tall & wide, tall, wide], [both_new, mixed, mixed.mT], self.blocks)
+        coordinates = np.where(new, coordinates, self.coordinates)
+        known = np.isfinite(coordinates)
+        return replace(
+            self,
+            coordinates=coordinates,
+            blocks=blocks * (known[:, :, None] & known[:, None]),
+            cross=cross * (known.reshape(-1, 1) & known.ravel()[None, rows]),
+        )
 
 
 def compare(
-    baseline: Baseline,
-    settings: MonitoringSettings,
-    epochs: EpochCoordinates,
-    record: Record,
-    given: np.ndarray,
+    baseline: Baseline, settings: MonitoringSettings, epochs: EpochCoordinates, record: Record
 ) -> Baseline:
-    """Fill in the record, and return the baseline with the points that are new.
-
-    The very first epoch is fitted onto the `given` coordinates.
-    """
+    """Fill in the record, and return the baseline with the points that are new."""
     pending = np.flatnonzero(record.status == CONVERGED)
     known = np.isfinite(epochs.coordinates)
     axes = np.column_stack([known[..., axis].any(1) for axis in range(3)])
@@ -73,7 +135,7 @@ def compare(
         before = pending[:stop]
         groups = [before[alike[before] == number] for number in np.unique(alike[before])]
         for members in filter(len, [*groups, pending[stop : stop + 1]]):
-            baseline = _EpochGroup(baseline, settings, epochs, record, members, given).run()
+            baseline = _EpochGroup(baseline, settings, epochs, record, members).run()
         pending = pending[stop + 1 :]
     return baseline
 
@@ -91,11 +153,10 @@ class _EpochGroup:
         epochs: EpochCoordinates,
         record: Record,
         members: np.ndarray,
-        given: np.ndarray,
     ) -> None:
         self.baseline, self.settings, self.record = baseline, settings, record
         self.members, self.epochs = members, epochs.pick(members)
-        own, self.first = self.epochs.coordinates[0], baseline.is_empty
+        own, given, self.first = self.epochs.coordinates[0], epochs.given, baseline.is_empty
         self.target = baseline.coordinates
         if self.first:
             self.target = np.where(np.isnan(own), np.nan, np.where(np.isnan(given), own, given))
@@ -133,7 +194,7 @@ class _EpochGroup:
         for member, hopeless in zip(self.members[weak], lost[weak], strict=True):
             text = "too few reference points are determined, here and before, to hold the datum; "
             if hopeless:
-                self.record.status[member] = NO_DATUM
+                self.record.status[member] = "no-datum"
                 text += "name more of them, or hold the fixed points"
             else:
                 text += "all common points stand in for them"
@@ -186,11 +247,11 @@ class _EpochGroup:
         own, datum = candidates[:, used], candidates.copy()
         for _ in range(_SEARCHES):
             differences = self._differences(used)
-            test = congruence(differences, own)
+            test = congruence.group_form(differences, own)
             fails, found = self.level.fails(*test), own.copy()
             if fails.any():
-                level, method = self.level.pick(fails), self.settings.method
-                found[fails] = stable_points(differences.pick(fails), own[fails], level, method)
+                failed = differences.pick(fails), own[fails], self.level.pick(fails)
+                found[fails] = congruence.stable_points(*failed, self.settings.method)
             if (found == datum[:, used]).all():
                 break
             datum[:, used] = found
@@ -199,12 +260,12 @@ class _EpochGroup:
         for column in REFERENCE, STABLE:
             record.forms[members, column], record.ranks[members, column] = test
         if (changed := (found != own).any((1, 2))).any():
-            last = congruence(self._differences(used).pick(changed), found[changed])
+            last = congruence.group_form(self._differences(used).pick(changed), found[changed])
             record.forms[members[changed], STABLE], record.ranks[members[changed], STABLE] = last
         if self.settings.whole:
             common = self._common()[:, self.baseline.tracked]
             if (common != candidates).any():
-                test = congruence(self._differences(np.ones_like(used)), common)
+                test = congruence.group_form(self._differences(np.ones_like(used)), common)
             record.forms[members, NETWORK], record.ranks[members, NETWORK] = test
         return datum
 
@@ -229,7 +290,7 @@ class _EpochGroup:
         common = known & np.isfinite(baseline.coordinates)
         shifts, both = epochs.coordinates - baseline.coordinates, own + old
         scale = np.einsum("...ii", epochs.blocks) + np.einsum("...ii", baseline.blocks)
-        test = point_forms(shifts, both, common, scale)
+        test = congruence.point_forms(shifts, both, common, scale)
         record.point_forms[members], record.point_ranks[members] = test
         record.coordinates[members] = epochs.coordinates
         _store(record.covariance, self.members, own, known)
@@ -244,7 +305,7 @@ class _EpochGroup:
             return baseline
         record.founded[member] = new.any(1)
         fields = baseline.space.fields(places, self.motions)
-        grown = baseline.extended(places, epochs.blocks[0], epochs.cross[0], fields, estimator)
+        grown = baseline.extended(epochs, fields, estimator)
         if not self.first:
             return replace(grown, motions=span(np.concatenate([baseline.motions, self.unseen])))
         chi_square, dof = float(record.chi_square[member]), int(record.dof[member])

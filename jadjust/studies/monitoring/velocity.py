@@ -1,5 +1,6 @@
-"""All epochs as one adjustment, in which points move uniformly: x(t) = x₀ + v·(t − t₀).
+"""Velocities: from a straight line through each coordinate, or from a joint adjustment.
 
+The joint one takes all epochs at once, and its points move uniformly: x(t) = x₀ + v·(t − t₀).
 It is an ordinary network whose kinds of observation take velocities as extra unknowns.
 """
 
@@ -17,7 +18,7 @@ from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.errors import InputError, NotSolvedError, quietly
 from jadjust.frame import Frame
 from jadjust.network.adjustment.result import adjust
-from jadjust.network.model.data import Correlated, Observation, Point
+from jadjust.network.model.data import Correlated, Observation, Point, axis_mask
 from jadjust.network.model.exclusions import by_reason
 from jadjust.network.model.kinds import Kind
 from jadjust.network.model.series import Epoch
@@ -25,13 +26,107 @@ from jadjust.network.model.table import Equation
 from jadjust.network.model.times import YEAR
 from jadjust.network.network import Network
 from jadjust.studies.monitoring.adjustment.problem import SeriesProblem
-from jadjust.studies.monitoring.analysis.baseline import Baseline
-from jadjust.studies.monitoring.analysis.velocity import Velocities
+from jadjust.studies.monitoring.analysis.congruence import LEAST_FACTOR, p_value, point_forms
+from jadjust.studies.monitoring.analysis.deformation import Baseline
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.settings import MonitoringSettings
-from jadjust.studies.monitoring.similarity import align, moving
+from jadjust.studies.monitoring.similarity import align, distinct, moving
 
 MOST_OBSERVATIONS = 1_000_000  # each becomes a Python object, and a row of one sparse problem
+# A point that holds the datum has next to no variance. These shares of the usual one stand in:
+# for its weight in an epoch, and for judging the rank of its velocity's covariance.
+_LEAST_FOR_WEIGHT, _LEAST_FOR_RANK = 0.01, 1e-4
+_UNSEEN = 1e-6  # a motion that moves an epoch's datum points so little is not settled by them
+
+
+class Velocities(NamedTuple):
+    """Metres a year, with a row for each point, and NaN for one seen at fewer than two times.
+
+    Attributes:
+        values: The velocities along x, y and z, (points, 3).
+        covariance: Their covariance, (points, 3, 3).
+        statistic: The test of each velocity against none, which is then F-distributed.
+        p_value: The chance of a larger statistic at a point that stands still.
+        chi_square: vᵀPv of all observations. In a joint adjustment it also holds any motion that
+            is not uniform.
+        dof: Its degrees of freedom.
+    """
+
+    values: np.ndarray
+    covariance: np.ndarray
+    statistic: np.ndarray
+    p_value: np.ndarray
+    chi_square: float
+    dof: int
+
+
+def regression(
+    record: Record, baseline: Baseline, settings: MonitoringSettings
+) -> Velocities | None:
+    """A weighted straight line through each coordinate. None without two different times."""
+    used = np.isfinite(record.coordinates).any((1, 2)) & np.isfinite(record.times)
+    if len(np.unique(record.times[used])) < 2:
+        return None
+    years = np.where(used, record.times - record.times[used].min(), 0.0)[:, None] / YEAR
+    origin, rows = baseline.coordinates, baseline.tracked_rows
+    fields, estimators, datums = _datums(record, baseline, settings)
+    values, covariance = np.empty(origin.shape), np.empty((*origin.shape, 3))
+    for point in range(len(origin)):
+        shifts, blocks = record.coordinates[:, point] - origin[point], record.covariance[:, point]
+        known = np.isfinite(shifts) & used[:, None]
+        gains, enough = _slope_gains(years, np.einsum("eii->ei", blocks), known), known.sum(0) > 1
+        values[point] = np.where(enough, (gains * np.nan_to_num(shifts)).sum(0), np.nan)
+        # Each later shift holds its epoch's error, and the baseline's in that epoch's datum.
+        gains *= np.isfinite(np.einsum("eii->ei", record.shift_covariance[:, point]))
+        total = gains.sum(0)
+        shares = np.stack([np.bincount(datums, own, len(estimators)) for own in gains.T])
+        fitted = np.einsum("ad,adc->ac", fields[point], np.tensordot(shares, estimators, 1))
+        mixed = total[:, None] * baseline.cross[3 * point :][:3] @ fitted.T
+        covariance[point] = (
+            np.einsum("ei,eij,ej->ij", gains, np.nan_to_num(blocks), gains)
+            + np.outer(total, total) * baseline.blocks[point]
+            - mixed
+            - mixed.T
+            + fitted @ baseline.cross[rows] @ fitted.T
+        )
+    chi_square, dof = float(record.chi_square[used].sum()), int(record.dof[used].sum())
+    return _tested(values, covariance, chi_square, dof, settings.aposteriori)
+
+
+def _slope_gains(years: np.ndarray, variances: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """What each epoch's shift adds to the slope of each axis; 0 with fewer than two epochs."""
+    floor = max(_LEAST_FOR_WEIGHT * variances[known].mean(), 1e-20) if known.any() else 1.0
+    weights = np.where(known, 1 / np.fmax(variances, floor), 0.0)
+    centred = years - (weights * years).sum(0) / np.where(known.any(0), weights.sum(0), 1.0)
+    return weights * centred / np.where(known.sum(0) > 1, (weights * centred**2).sum(0), np.inf)
+
+
+def _datums(
+    record: Record, baseline: Baseline, settings: MonitoringSettings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The baseline's G, the H of each different datum, and the number of each epoch's datum."""
+    tracked = baseline.tracked
+    fields = baseline.space.fields(baseline.coordinates, baseline.motions)
+    masks = record.in_datum[:, tracked, None] & np.isfinite(record.coordinates[:, tracked])
+    masks &= axis_mask(settings.reference_axes(baseline.names[k]) or "xyz" for k in tracked)
+    first, datums = distinct(mask.tobytes() for mask in masks)
+    flat = fields[tracked].reshape(3 * len(tracked), len(baseline.motions))
+    return fields, np.linalg.pinv(flat * masks[first].reshape(len(first), -1, 1), _UNSEEN), datums
+
+
+def _tested(
+    values: np.ndarray, covariance: np.ndarray, chi_square: float, dof: int, aposteriori: bool
+) -> Velocities:
+    """The velocities with their tests, from an a priori covariance."""
+    estimated, known = aposteriori and dof > 0, np.isfinite(values)
+    covariance = covariance * (max(chi_square / dof, LEAST_FACTOR) if estimated else 1.0)
+    covariance = np.where(known[:, :, None] & known[:, None], covariance, np.nan)
+    sizes = np.nansum(np.einsum("pii->pi", covariance), 1)
+    least = _LEAST_FOR_RANK * np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+    form, rank = point_forms(values, covariance, known, np.maximum(sizes, least))
+    statistic = form / np.where(rank > 0, rank, np.nan)
+    chance = p_value(statistic, rank, np.array(dof if estimated else np.inf, float))
+    return Velocities(values, covariance, statistic, chance, chi_square, dof)
 
 
 class JointEpoch(NamedTuple):
@@ -83,8 +178,7 @@ class JointAdjustment:
             if axes := [k for k, rate in enumerate(rates) if rate in joint.unknowns]:
                 values[number, axes] = [joint.unknowns[rates[k]].value for k in axes]
                 covariance[number][np.ix_(axes, axes)] = joint.covariance(*(rates[k] for k in axes))
-        figures = (joint.chi_square, joint.dof, self.settings.aposteriori)
-        return Velocities.tested(values, covariance, *figures)
+        return _tested(values, covariance, joint.chi_square, joint.dof, self.settings.aposteriori)
 
     def _add_points(self) -> None:
         """The points at the baseline. A coordinate that several epochs determine may move."""
@@ -124,13 +218,11 @@ class JointAdjustment:
                 if stack.has_rise:
                     constants[0] = one.to_dh
                 rates = [self._rates.get((names[s // 3], "xyz"[s % 3]), "") for s in slots[:width]]
+                points = tuple(names[table.numbers[name]] for name in one.points)
+                sigma = one.sigma / math.sqrt(part.weight_factors[row])
+                extras = (*(unknowns.get(slot, "") for slot in slots[width:]), *rates)
                 observations[row] = Observation(
-                    kind=kind,
-                    points=tuple(names[table.numbers[name]] for name in one.points),
-                    value=one.value,
-                    sigma=one.sigma / math.sqrt(part.weight_factors[row]),
-                    unknowns=(*(unknowns.get(slot, "") for slot in slots[width:]), *rates),
-                    constants=(years, *constants),
+                    kind, points, one.value, sigma, unknowns=extras, constants=(years, *constants)
                 )
         for block in series.correlated(part.epoch):
             if (kept := used[block.first : block.rows.stop]).sum() > 1:
