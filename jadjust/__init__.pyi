@@ -42,8 +42,7 @@ from jadjust.errors import (
     NotConvergedWarning as NotConvergedWarning,
     NotSolvedError as NotSolvedError,
 )
-from jadjust.formats.epoch_reader import read_epochs as read_epochs
-from jadjust.formats.reading import read as read
+from jadjust.formats.reading import read as read, read_epochs as read_epochs
 from jadjust.formats.states.checkpoint import Checkpoint as Checkpoint
 from jadjust.formats.states.files import load_state as load_state, save_state as save_state
 from jadjust.formats.writing import write as write
@@ -59,7 +58,7 @@ from jadjust.studies.design.run import design as design
 from jadjust.studies.monitoring.result import Monitoring as Monitoring
 from jadjust.studies.monitoring.run import epochs as epochs
 from jadjust.studies.montecarlo.result import Study as Study
-from jadjust.studies.montecarlo.running import study as study
+from jadjust.studies.montecarlo.run import study as study
 from jadjust.studies.montecarlo.tuning import tune as tune
 
 __version__: str

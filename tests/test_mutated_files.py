@@ -13,7 +13,7 @@ import pytest
 
 import jadjust as ja
 from jadjust.cli.main import main
-from jadjust.formats.epoch_reader import read_epochs
+from jadjust.formats.reading import read_epochs
 from jadjust.formats.starters import FILES
 from tests.mutation import absurd_number, damaged_archive, damaged_text
 from tests.paths import SAMPLES

@@ -1,11 +1,10 @@
 """The `jadjust` command: one thin file for each subcommand, and what they share.
 
-main.py: parses the arguments, runs a command, and turns errors into exit statuses.
-adjust.py, study.py, epochs.py, compare.py, design.py, example.py: the commands.
-options.py: the options that several commands have.
-outputs.py: `--json`, `--html` and `--plot`.
-study_values.py: reads the numbers, ranges and lists of `study`.
-compilation.py: makes compiling quicker, and keeps programs between runs.
-executables.py: the store of finished programs.
-interruption.py: Ctrl-C that always arrives.
+- `main`: parses the arguments, runs a command, and turns errors into exit statuses.
+- `adjust`, `study`, `epochs`, `compare`, `design`, `example`: the commands.
+- `options`: the options that several commands have, `--json`, `--html` and `--plot` among them.
+- `study_values`: reads the numbers, ranges and lists of `study`.
+- `compilation`: makes compiling quicker, and keeps programs between runs.
+- `executables`: the store of finished programs.
+- `interruption`: Ctrl-C that always arrives.
 """

@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from jadjust.cli import options, outputs
+from jadjust.cli import options
 from jadjust.cli.compilation import SMALL_NETWORK, compile_quickly, keep_executables
 from jadjust.errors import NotSolvedError, quietly
 
@@ -21,7 +21,7 @@ _SMALL_IF_ROBUST = 300
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = options.adder(parser)
     add("network NETWORK", "the network file")
-    outputs.add_options(parser, "adjustment")
+    options.add_output_options(parser, "adjustment")
     add("--csv OUT", "write the adjusted points as CSV")
     add("--csv-observations OUT", "write the residuals and their tests as CSV")
     add("--full", "print every point and observation")
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     tables = {"points": arguments.csv, "observations": arguments.csv_observations}
-    outputs.check(arguments, [arguments.network], *tables.values())
+    options.check_outputs(arguments, [arguments.network], *tables.values())
     network = options.read_network(arguments)
     if arguments.datum:
         network = network.with_datum(arguments.datum)
@@ -48,8 +48,8 @@ def run(arguments: argparse.Namespace) -> int:
     compile_quickly(small=len(network.observations) < limit)
     keep_executables()
 
-    from jadjust.formats.csv.adjustment_tables import TABLES
     from jadjust.formats.csv.output import write_csv
+    from jadjust.formats.csv.result_tables import TABLES
     from jadjust.network.adjustment.document import document
     from jadjust.network.adjustment.result import adjust
     from jadjust.report.terminal import summary
@@ -66,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
             f"{arguments.network}: left out {unused} of {len(network.observations)} observations "
             f"and {len(result.excluded) - unused} points or heights; the summary says why"
         )
-    outputs.write(arguments, result, document)
+    options.write_outputs(arguments, result, document)
     for table, path in tables.items():
         if path:
             write_csv(path, TABLES[table](result))

@@ -2,7 +2,7 @@
 
 import argparse
 
-from jadjust.cli import options, outputs
+from jadjust.cli import options
 from jadjust.cli.compilation import compile_quickly
 
 SUMMARY = "Compare automatic differentiation with the secant methods on a network."
@@ -22,7 +22,7 @@ def _lengths(text: str) -> list[float]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = options.adder(parser)
     add("network NETWORK", "the network file")
-    outputs.add_options(parser, "compare")
+    options.add_output_options(parser, "compare")
     add(
         "--methods A,B,...",
         "of autodiff, secant, secant-central, secant-broyden, autodiff-undamped, "
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    outputs.check(arguments, [arguments.network])
+    options.check_outputs(arguments, [arguments.network])
     network = options.read_network(arguments)
     compile_quickly(small=False)
 
@@ -55,6 +55,6 @@ def run(arguments: argparse.Namespace) -> int:
 
     settings = options.passed_on(arguments, "methods beta distances starts seed free")
     result = compare(network, progress=True, **settings)
-    outputs.write(arguments, result)
+    options.write_outputs(arguments, result)
     print(result)
     return 0

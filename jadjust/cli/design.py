@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from jadjust.cli import options, outputs
+from jadjust.cli import options
 from jadjust.cli.compilation import SMALL_NETWORK, compile_quickly
 from jadjust.errors import InputError, NotSolvedError, quietly
 
@@ -18,7 +18,7 @@ EXAMPLES = """\
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = options.adder(parser)
     add("network NETWORK", "the network file; it needs no measured values")
-    outputs.add_options(parser, "design")
+    options.add_output_options(parser, "design")
     add("--plan OUT", "write the plan as a network file (.gkf, .xml or .csv)")
     add("--full", "print every point and observation")
     options.add_free_option(add)
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    outputs.check(arguments, [arguments.network], arguments.plan)
+    options.check_outputs(arguments, [arguments.network], arguments.plan)
     if arguments.plan and Path(arguments.plan).suffix.lower() not in (".gkf", ".xml", ".csv"):
         raise InputError(f"{arguments.plan}: end the name with .gkf, .xml or .csv")
     move = dict(arguments.move)
@@ -77,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
     if result.before.excluded:
         options.warn(f"{arguments.network}: parts were left out; the summary lists them")
     document = result.to_dict()
-    outputs.write(arguments, document)
+    options.write_outputs(arguments, document)
     sys.stdout.write(summary(document, arguments.full))
     withheld = arguments.plan and result.status == "limits-not-met"
     if arguments.plan and not withheld:

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jadjust.cli import options, outputs
+from jadjust.cli import options
 from jadjust.cli.compilation import compile_quickly
 from jadjust.errors import InputError, quietly
 
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = options.adder(parser)
     add("files FILE", "network files, or CSV files with a time column", nargs="*")
     add("--state FILE", "add the epochs to those in this file, and save it")
-    outputs.add_options(parser, "epochs")
+    options.add_output_options(parser, "epochs")
     add("--csv OUT", "write every point's time series as CSV")
     add("--csv-points OUT", "write each point's displacement and velocity as CSV")
     add("--full", "print every epoch and point")
@@ -59,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     state = arguments.state
-    outputs.check(arguments, arguments.files, state, arguments.csv, arguments.csv_points)
+    options.check_outputs(arguments, arguments.files, state, arguments.csv, arguments.csv_points)
     version = _version(state)
     if not arguments.files and version is None:
         raise InputError("name the files of the epochs, or a --state that exists")
@@ -84,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
         options.warn(f"and {len(result.notes) - _MOST_WARNINGS} more, which --json lists")
     if failed := int((~result.converged).sum()) + len(result.unusable):
         options.warn(f"{failed} of the epochs could not be adjusted; the summary says why")
-    outputs.write(arguments, result, document)
+    options.write_outputs(arguments, result, document)
     if arguments.csv:
         write_csv(arguments.csv, epoch_tables.series_rows(result))
     if arguments.csv_points:
@@ -96,7 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _analysed(arguments: argparse.Namespace, previous: Monitoring | None) -> Monitoring:
     from tqdm import tqdm
 
-    from jadjust.formats.epoch_reader import read_epochs
+    from jadjust.formats.reading import read_epochs
     from jadjust.studies.monitoring.run import epochs
 
     reading = options.passed_on(arguments, f"{options.READING} times date_order gap")

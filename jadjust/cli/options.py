@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from jadjust.errors import InputError
+from jadjust.report import catalog
 
 if TYPE_CHECKING:
     from jadjust.engine.problem.linearizers import Linearizer
@@ -15,6 +19,7 @@ if TYPE_CHECKING:
 AddArgument = Callable[..., None]
 # The options of `add_reading_options`.
 READING = "encoding points angle_unit axes decimal"
+SomeResult = TypeVar("SomeResult", bound=catalog.Result)
 
 
 def adder(parser: argparse.ArgumentParser, group: str | None = None) -> AddArgument:
@@ -116,3 +121,71 @@ def names(text: str) -> list[str]:
     if not found:
         raise argparse.ArgumentTypeError("give names with commas between them")
     return found
+
+
+def add_output_options(parser: argparse.ArgumentParser, topic: str) -> None:
+    add = adder(parser)
+    add("--json OUT", "write the whole result as JSON")
+    add("--html OUT", "write a report with plots, as one HTML file")
+    add(
+        "--plot [NAME=]OUT",
+        "write the main plot as .png, .svg or .pdf, or the one named: "
+        f"{', '.join(catalog.PLOTS[topic])}; once for each",
+        type=_named_path,
+        action="append",
+        default=[],
+    )
+    parser.set_defaults(topic=topic)
+
+
+def check_outputs(arguments: argparse.Namespace, inputs: Sequence[str], *more: str | None) -> None:
+    """Refuse now what could only fail after the work. `more` are the command's own outputs."""
+    from jadjust.output import check_writable
+
+    if arguments.html is not None:
+        catalog.require("--html", "jinja2", "matplotlib")
+    for name, path in arguments.plot:
+        catalog.require("--plot", "matplotlib")
+        catalog.check_plot(arguments.topic, name)
+        catalog.picture_format(path)
+    sources, seen = [*inputs, *filter(None, [arguments.points])], set()
+    for path in (arguments.json, arguments.html, *(path for _, path in arguments.plot), *more):
+        if path is None:
+            continue
+        check_writable(path, sources)
+        if Path(path).resolve() in seen:
+            raise InputError(f"{path}: named for two outputs; give each its own file")
+        seen.add(Path(path).resolve())
+
+
+def write_outputs(
+    arguments: argparse.Namespace,
+    result: SomeResult,
+    streamed: Callable[[SomeResult], catalog.Document] = catalog.document_of,
+) -> None:
+    """`streamed(result)` is what the JSON file holds, and may have iterators for long lists."""
+    from jadjust.output import atomic, write_json
+
+    if arguments.json:
+        write_json(arguments.json, streamed(result))
+    if not (arguments.html or arguments.plot):
+        return
+    from jadjust.report import views
+    from jadjust.report.plots.base import notice
+
+    document = catalog.document_of(result)
+    if arguments.html:
+        views.page(document, arguments.html)
+    for name, path in arguments.plot:
+        try:
+            views.plot(document, name, path=path)
+        except catalog.NothingToDraw as reason:
+            # The plot of an earlier run must not pass for this one's.
+            warn(f"{path}: nothing to draw: {reason}")
+            with atomic(path) as file:
+                file.write(notice(str(reason)).encoded(catalog.picture_format(path)))
+
+
+def _named_path(text: str) -> tuple[str | None, str]:
+    name, equals, path = text.partition("=")
+    return (name, path) if equals and name.isalpha() else (None, text)

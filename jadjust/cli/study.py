@@ -6,7 +6,7 @@ from dataclasses import fields
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from jadjust.cli import options, outputs, study_values
+from jadjust.cli import options, study_values
 from jadjust.cli.compilation import compile_quickly
 from jadjust.errors import InputError, NotSolvedError
 
@@ -95,7 +95,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scheduler ADDRESS", "run on the workers of this Dask scheduler")
     add("--chunk N", "trials in memory at once; it changes no figure", type=int)
 
-    outputs.add_options(parser, "study")
+    options.add_output_options(parser, "study")
     add = options.adder(parser)
     for name, section in _TABLES.items():
         add(f"--{name.replace('_', '-')} OUT", f"write the {section} as CSV")
@@ -107,7 +107,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     tables = {section: getattr(arguments, name) for name, section in _TABLES.items()}
-    outputs.check(arguments, [arguments.network], arguments.checkpoint, *tables.values())
+    options.check_outputs(arguments, [arguments.network], arguments.checkpoint, *tables.values())
     if len(dict(arguments.sweep)) < len(arguments.sweep):
         raise InputError("--sweep names a setting twice; list its values with commas")
     network = options.read_network(arguments)
@@ -120,10 +120,10 @@ def run(arguments: argparse.Namespace) -> int:
         compile_quickly(small=False)
 
     from jadjust.formats.csv.output import write_csv
-    from jadjust.formats.csv.study_tables import table
+    from jadjust.formats.csv.result_tables import study_table
     from jadjust.formats.states.checkpoint import Checkpoint
     from jadjust.report.terminal import summary
-    from jadjust.studies.montecarlo.running import study
+    from jadjust.studies.montecarlo.run import study
 
     result = study(
         network,
@@ -136,10 +136,10 @@ def run(arguments: argparse.Namespace) -> int:
         progress=True,
     )
     document = result.to_dict()
-    outputs.write(arguments, document)
+    options.write_outputs(arguments, document)
     for section, path in tables.items():
         if path:
-            write_csv(path, table(document[section]))
+            write_csv(path, study_table(document[section]))
     sys.stdout.write(summary(document, arguments.full))
     if all(row["failed"] == row["trials"] for row in result.rows):
         raise NotSolvedError("every trial failed; look at one with --replay 0")
@@ -153,7 +153,7 @@ def _replay(network: "Network", arguments: argparse.Namespace) -> int:
     from jadjust.report.content.study import replay_report
     from jadjust.report.terminal import as_text
     from jadjust.studies.montecarlo.result import heading, replay
-    from jadjust.studies.montecarlo.running import set_up
+    from jadjust.studies.montecarlo.run import set_up
     from jadjust.studies.montecarlo.settings import StudySettings
 
     settings = StudySettings.of(**_settings(arguments))

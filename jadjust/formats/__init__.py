@@ -1,7 +1,6 @@
 """Files in and out, with a folder for each format.
 
-- `reading`: `ja.read`, and the one place that tells the formats apart.
-- `epoch_reader`: `ja.read_epochs`, for many files or one long one.
+- `reading`: `ja.read` and `ja.read_epochs`, and the one place that tells the formats apart.
 - `writing`: `ja.write`, which chooses the format by the file's name.
 - `starters`: the generated files that `jadjust example` writes.
 - `gama/`: gama-local XML.

@@ -1,14 +1,21 @@
-"""Reads a network from a file of any supported format."""
+"""Reads a network, or the epochs of one, from files of any supported format."""
 
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Sized
+from pathlib import Path
 from typing import Literal
 
 from jadjust.errors import InputError
+from jadjust.formats.csv.epochs import add_epochs
 from jadjust.formats.csv.reader import CsvOptions, parse_csv, point_tables
+from jadjust.formats.csv.scan import scan
 from jadjust.formats.gama.reader import is_gama, parse_gama
+from jadjust.formats.text.dates import Dates, time_of_file
 from jadjust.formats.text.decoding import read_text
 from jadjust.network.generate import dam_network, grid_network
+from jadjust.network.model.series import Epochs, Unusable
+from jadjust.network.model.times import Time, seconds
 from jadjust.network.network import Network
 from jadjust.output import FilePath
 
@@ -54,7 +61,7 @@ def read(
     if source.startswith("example:") and not os.path.exists(path):
         return _example(source)
     text = read_text(path, encoding)
-    if parse := parser_for(text, source):
+    if parse := _parser_for(text, source):
         if points or angle_unit or axes or decimal:
             raise InputError(
                 f"{path}: XML states its own points, units and axes; those options are for CSV"
@@ -64,7 +71,7 @@ def read(
     return parse_csv(text, source, options, planned)
 
 
-def parser_for(text: str, source: str) -> Callable[[str, str, bool], Network] | None:
+def _parser_for(text: str, source: str) -> Callable[[str, str, bool], Network] | None:
     """The `parse(text, source, planned)` of the file's format. What no format claims is CSV."""
     return parse_gama if is_gama(text, source) else None
 
@@ -76,3 +83,89 @@ def _example(name: str) -> Network:
     network = examples[name]()
     network.source = name
     return network
+
+
+def read_epochs(
+    files: FilePath | Iterable[FilePath],
+    *,
+    times: Collection[Time] | None = None,
+    encoding: str | None = None,
+    points: FilePath | None = None,
+    angle_unit: str | None = None,
+    axes: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    gap: float | None = None,
+) -> Epochs:
+    r"""Read the epochs in network files, one each, or in CSV files with a time or epoch column.
+
+    Args:
+        files: One file, or several.
+        times: A date, text or decimal year for each network file. By default a file's time is
+            taken from its description, or else from its name.
+        encoding: A legacy code page that the files do not declare, such as "cp1250".
+        points: A CSV file that holds the points of all CSV files.
+        angle_unit: "gon", "deg", "dms", "dd.mmss" or "rad", for CSV that names none.
+        axes: Where x and y point, such as "en", for CSV that does not say.
+        decimal: The decimal mark of CSV, where the numbers leave it open.
+        date_order: Settles dates such as 01/02/2024.
+        gap: Where each sight has its own time, a pause of more than this many minutes begins a
+            new epoch.
+
+    Returns:
+        The epochs, for `ja.epochs`. What could not be read is listed in their `unusable`.
+
+    Raises:
+        InputError: Not one epoch could be read.
+
+    Example:
+        >>> import jadjust as ja
+        >>> from pathlib import Path
+        >>> rows = ["epoch,kind,from,to,value,stdev", "May,dh,A,B,1.250,2", "June,dh,A,B,1.247,2"]
+        >>> _ = Path("levels.csv").write_text("\n".join(rows))
+        >>> [epoch.name for epoch in ja.read_epochs("levels.csv").epochs]
+        ['May', 'June']
+    """
+    paths = [files] if isinstance(files, str | os.PathLike) else files
+    if gap is not None and not 0 < gap < math.inf:
+        raise InputError(f"gap must be a positive number of minutes, not {gap}")
+    moments = []
+    if times is not None:
+        dates = Dates([time for time in times if isinstance(time, str)], date_order)
+        moments = [dates.seconds(t) if isinstance(t, str) else seconds(t) for t in times]
+        if not isinstance(paths, Sized):  # a progress bar has a length, and must not run out here
+            paths = list(paths)
+        if len(moments) != len(paths):
+            raise InputError(f"there are {len(paths)} files, but {len(moments)} times")
+    tables = point_tables(points, encoding, decimal)
+    options = CsvOptions(tables, angle_unit, axes, decimal, date_order=date_order, gap=gap)
+    epochs = Epochs()
+    for number, path in enumerate(map(str, paths)):
+        try:
+            _add_file(epochs, path, moments[number] if moments else None, encoding, options)
+        except InputError as error:
+            epochs.unusable.append(Unusable(path, str(error)))
+    if not epochs.epochs:
+        raise InputError(epochs.unusable[0].reason if epochs.unusable else "there are no files")
+    return epochs
+
+
+def _add_file(
+    epochs: Epochs, path: str, time: float | None, encoding: str | None, options: CsvOptions
+) -> None:
+    text = read_text(path, encoding)
+    if parse := _parser_for(text, path):
+        network = parse(text, path, False)
+    elif found := scan(text, path):
+        if time is not None:
+            raise InputError(f"{path}: the file has its own times, so give none for it")
+        del text
+        return add_epochs(epochs, found, path, options)
+    else:
+        network = parse_csv(text, path, options)
+    if not network.observations:
+        raise InputError(f"{path}: there are no observations")
+    epochs.notes += [f"{path}: {note}" for note in network.notes]
+    if time is None:
+        time = time_of_file(Path(path).name, network.description, options.date_order)
+    epochs.add_network(network, [path], [time])

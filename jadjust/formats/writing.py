@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from jadjust.errors import InputError
-from jadjust.formats.csv.adjustment_tables import TABLES
 from jadjust.formats.csv.output import csv_text, write_csv
+from jadjust.formats.csv.result_tables import TABLES
 from jadjust.formats.csv.writer import network_rows
 from jadjust.formats.gama.writer import gama_text
 from jadjust.network.network import Network

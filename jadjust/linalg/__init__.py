@@ -4,7 +4,7 @@
 - `dense`, `sparse/`: one member at a time
 - `lanes`: a factor for each of many members, run by `schedule`
 - `shared`: one factor for all members
-- `rows`, `sums`, `lapack`: operations on arrays with members on the last axis
+- `rows`, `lapack`: operations on arrays with members on the last axis
 - `updates`: the four forms of sequential adjustment
 - `krylov`: a solver for a matrix that is known only by its products
 - `host`, `nullspace`: a sparse factor and the null space, with SciPy

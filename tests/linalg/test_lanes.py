@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from jadjust.linalg.algebra import Pattern
 from jadjust.linalg.dense import Dense
 from jadjust.linalg.lanes import Lanes
-from jadjust.linalg.sums import Sums
+from jadjust.linalg.rows import Sums
 
 SIZE, MEMBERS = 14, 3
 

@@ -1,19 +1,22 @@
-"""Derivatives of a solution and of its statistics, kept apart from the loops that find them."""
+"""Derivatives of a solution and of its statistics, kept apart from the loops that find them.
+
+The condition AᵀPv = 0 is differentiated as a whole. That brings in the model's curvature and the
+change of robust weights, which the Gauss-Newton matrix lacks; its factor only preconditions.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jadjust.arrays import Values, is_traced
+from jadjust.arrays import PyTree, Values, is_traced
 from jadjust.engine.batch import paths
 from jadjust.engine.batch.paths import Job, Outcome
 from jadjust.engine.derivatives.masking import masked
-from jadjust.engine.derivatives.stationary import stationary
-from jadjust.engine.derivatives.tangents import attach, held
+from jadjust.engine.derivatives.tangents import attach, held, partial_jvp, perturbed
 from jadjust.engine.equations.condition_model import ConditionModel
 from jadjust.engine.equations.formulation import system_of
 from jadjust.engine.equations.helmert import GaussHelmert
@@ -27,6 +30,7 @@ from jadjust.engine.robust import reweighting
 from jadjust.engine.robust.settings import Robust
 from jadjust.engine.status import Status
 from jadjust.errors import InputError
+from jadjust.linalg import krylov
 from jadjust.linalg.algebra import Algebra
 
 T = TypeVar("T")
@@ -37,6 +41,11 @@ _SAME_JACOBIAN = 3e-3
 _SAME_FACTOR = 1e-3
 # Nor can they be nearer to it than a few times the tolerance at which reweighting stopped.
 _TOLERANCES = 10
+# equations(system, params), which vanish at the solution, and a preconditioner for their Jacobian.
+Stationarity = tuple[Callable[..., Array], krylov.Operator]
+
+# Heavy constraints leave the preconditioned matrix nearly block diagonal.
+_CONSTRAINT_WEIGHT = 100.0
 
 
 def differentiable(
@@ -122,7 +131,7 @@ def _outcome(algebra: Algebra, job: Job, inputs: Inputs, found: Outcome) -> tupl
     valid = _is_exact(system_of(job.model, setting.inputs, algebra, job.linearizer), found.params)
     if job.robust is not None:
         setting = _with_reweighting(setting, job.robust, found)
-    params = stationary(_weighted, found.params, setting)
+    params = _stationary(found.params, setting)
     system, current = _plain(setting), _weighted(params, setting)
     residuals, factors = system.residuals(params), None
     if job.robust is not None and found.factors is not None:
@@ -187,7 +196,7 @@ def _first_deviation(setting: _Setting) -> Array:
     first = paths.own_factors(job, algebra, members_first(inputs), jnp.ones(1, bool), 1, False)
     # The robust settings play no part here, and without them tuning skips this derivative.
     setting = setting._replace(job=replace(setting.job, robust=None))
-    params = stationary(_weighted, first.params.T, setting)
+    params = _stationary(first.params.T, setting)
     system = _screened(setting)
     return system.residual_precision(*factored(system, params)).deviation
 
@@ -231,3 +240,95 @@ def _refuse_reweighting(robust: Robust) -> None:
             "so it cannot be differentiated; use ja.Robust(..., scheme='ordinary'), or hold the "
             "final weights: solve again with sigma / sqrt(fit.weight_factors)"
         )
+
+
+@jax.custom_jvp
+def _stationary(params: Array, setting: _Setting) -> Array:
+    """`params`, a stationary point (u, 1) that has been found, as a function of `setting`."""
+    return params
+
+
+def _stationary_jvp(
+    primals: tuple[Array, _Setting], tangents: tuple[PyTree, PyTree]
+) -> tuple[Array, Array]:
+    found, setting = primals
+    changes = perturbed(tangents[1])
+    if all(change is None for change in changes):
+        return found, jnp.zeros_like(found)
+    # Through this call, and the linear solve below, the rule can be differentiated again.
+    params = _stationary(found, setting)
+    system = _weighted(held(found), held(setting))
+    if isinstance(system, LeastSquares):
+        equations, precondition = _least_squares(system, held(found))
+    else:
+        equations, precondition = _conditions(cast(GaussHelmert, system), held(found))
+
+    @jax.jit  # so that the model is traced once for both uses
+    def condition(flat: Array, setting: _Setting) -> Array:
+        return equations(_weighted(flat[:, None], setting), flat[:, None])
+
+    def solve(multiply: krylov.Operator, right: Array) -> Array:
+        return krylov.solve(multiply, precondition, right)
+
+    hessian = jax.linearize(lambda flat: condition(flat, setting), params[:, 0])[1]
+    push = partial_jvp(lambda moved: (condition(params[:, 0], moved), None), setting, changes)[0]
+    return params, lax.custom_linear_solve(hessian, -push, solve, solve)[:, None]
+
+
+_stationary.defjvp(_stationary_jvp, symbolic_zeros=True)
+
+
+def _least_squares(system: LeastSquares, params: Array) -> Stationarity:
+    """AᵀPv = 0, preconditioned by the covariance, which is made regular across constraints."""
+    local = linearized(system, params)
+    diagonal, normals = system.diagonal(local), local.normals[..., 0]
+    factor = system.factor(local, diagonal)
+    largest = jnp.where(diagonal.max() > 0, diagonal.max(), 1.0)
+    metric = 1 / jnp.where(diagonal > 0, diagonal, largest)[:, 0]
+
+    def equations(system: LeastSquares, params: Array) -> Array:
+        local = linearized(system, params)
+        gradient, normals = local.gradient[:, 0], local.normals[..., 0]
+        if not len(normals):
+            return gradient
+        # Eliminating the multipliers leaves as many equations as parameters.
+        miss = _CONSTRAINT_WEIGHT * local.violation[:, 0] - normals @ (metric * gradient)
+        return gradient + _across(normals, metric, miss)
+
+    def precondition(vector: Array) -> Array:
+        result = system.covariance_times(factor, vector[:, None, None])[:, 0, 0]
+        if not len(normals):
+            return result
+        across = _across(normals, metric, normals @ (metric * vector))
+        return result + metric * across / _CONSTRAINT_WEIGHT
+
+    return equations, precondition
+
+
+def _conditions(system: GaussHelmert, unknowns: Array) -> Stationarity:
+    """The Gauss-Helmert step is 0, with parameters and observations each weighed as they are known.
+
+    The step has eliminated every multiplier, block by block, so this stays linear in the points.
+    """
+    size, variances = system.model.form.layout.size, system.weights.sigma[:, 0] ** 2
+    reduced = factored(system, unknowns)[0].inner
+    lower = jnp.eye(0) if reduced is None else reduced.matrix[0][0]
+    blocks = system.model.by_block(system.present)
+    in_use = jnp.broadcast_to(blocks.any(1, keepdims=True), blocks.shape).ravel()
+
+    def equations(system: GaussHelmert, unknowns: Array) -> Array:
+        step = system.step(*factored(system, unknowns)).change[:, 0]
+        moves = jnp.where(in_use, -step[size:], (unknowns - held(unknowns))[size:, 0])
+        return jnp.concatenate([lower @ (-step[:size] @ lower), moves / variances])
+
+    def precondition(vector: Array) -> Array:
+        own = jax.scipy.linalg.cho_solve((lower, True), vector[:size])
+        return jnp.concatenate([own, variances * vector[size:]])
+
+    return equations, precondition
+
+
+def _across(normals: Array, metric: Array, values: Array) -> Array:
+    """Cᵀ(C D Cᵀ)⁻¹·values, for the constraints' Jacobian C and the diagonal metric D."""
+    lower = lax.linalg.cholesky((normals * metric[None]) @ normals.T)
+    return jax.scipy.linalg.cho_solve((lower, True), values) @ normals

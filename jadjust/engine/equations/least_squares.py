@@ -125,16 +125,10 @@ class LeastSquares(System[ObservationEquations, NormalFactor]):
         stacks, unmixed = self.weights.design(model, jacobians)
         whitened = self.weights.whiten(model, residuals)
         violation, normals = self._constraints(params, parts[len(groups) :])
+        cost, gradient = _sum_of_squares(whitened), self._column_sums(stacks, whitened)
+        state = LinearizerState.of(parts, len(groups))
         return ObservationEquations(
-            residuals=residuals,
-            jacobians=jacobians,
-            stacks=stacks,
-            unmixed=unmixed,
-            cost=_sum_of_squares(whitened),
-            gradient=self._column_sums(stacks, whitened),
-            violation=violation,
-            normals=normals,
-            linearizer_state=LinearizerState.of(parts, len(groups)),
+            residuals, jacobians, stacks, unmixed, cost, gradient, violation, normals, state
         )
 
     def relocated(self, local: ObservationEquations, params: Array) -> ObservationEquations:

@@ -19,7 +19,7 @@ from jadjust.errors import InputError
 from jadjust.linalg.algebra import Algebra, Pattern
 from jadjust.linalg.dense import Dense
 from jadjust.linalg.lanes import Lanes
-from jadjust.linalg.sums import Sums
+from jadjust.linalg.rows import Sums
 
 T = TypeVar("T")
 

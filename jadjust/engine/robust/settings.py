@@ -9,23 +9,15 @@ from jax import Array
 
 from jadjust.arrays import Scalar, Values, is_traced
 from jadjust.engine.jaxtools.pytrees import STATIC, as_pytree, register
-from jadjust.engine.robust.weight_functions import (
-    L1,
-    BuiltInFunction,
-    ResidualKind,
-    Scheme,
-    SchemeDefaults,
-    Snooping,
-    WeightFunction,
-    check_positive,
-)
+from jadjust.engine.robust import weight_functions
+from jadjust.engine.robust.weight_functions import ResidualKind, Scheme, WeightFunction
 from jadjust.errors import InputError
 from jadjust.linalg.rows import over_members
 
 # The cumulative scheme approaches k0 + margin slowly, at times in thousands of reweightings.
 _MAX_REWEIGHTINGS = {"cumulative": 20_000, "ordinary": 5_000, "l1": 5_000}
 # The settings of Gargula's paper.
-_PUBLISHED: SchemeDefaults = {
+_PUBLISHED: weight_functions.SchemeDefaults = {
     "scheme": "cumulative",
     "margin": 0.1,
     "tolerance": 1e-8,
@@ -95,7 +87,7 @@ class Robust:
     ) -> None:
         if not callable(function) or isinstance(function, type):
             raise InputError(f"Robust needs a weight function such as ja.QDF(), not {function!r}")
-        usual = _PUBLISHED | cast(SchemeDefaults, getattr(function, "usual", {}))
+        usual = _PUBLISHED | cast(weight_functions.SchemeDefaults, getattr(function, "usual", {}))
         if scheme == "cumulative":
             usual["residuals"] = "standardized"
         scheme = usual["scheme"] if scheme is None else scheme
@@ -122,13 +114,17 @@ class Robust:
         if self.floor >= 1:
             raise InputError(f"floor must be below 1, or no weight could fall; it is {self.floor}")
         if self.screen is not None:
-            check_positive("screen", self.screen)
+            weight_functions.check_positive("screen", self.screen)
             if self.scheme == "l1" or (self.scheme == "ordinary" and self.floor == 0):
                 raise InputError("screen needs the cumulative scheme, or the ordinary with a floor")
 
     def _check_choices(self) -> None:
-        schemes = ("l1",) if isinstance(self.function, L1) else ("cumulative", "ordinary")
-        if isinstance(self.function, Snooping):
+        schemes = (
+            ("l1",)
+            if isinstance(self.function, weight_functions.L1)
+            else ("cumulative", "ordinary")
+        )
+        if isinstance(self.function, weight_functions.Snooping):
             schemes = ("cumulative",)
         residuals = {"cumulative": ("standardized",), "l1": ("sigma",)}
         for name, choices in (
@@ -153,7 +149,7 @@ class Robust:
             a: The |v̄| of B members, (n, B).
             reweightings: How many each member has had, for a function with a schedule.
         """
-        if isinstance(self.function, BuiltInFunction):
+        if isinstance(self.function, weight_functions.BuiltInFunction):
             factors = over_members(self.function, a, reweightings)
         else:
             factors = over_members(self.function, a)

@@ -234,16 +234,8 @@ def _scan(
     if method == "q" and size <= _UNKNOWNS_FOR_FULL_CHECK * len(allowed):
         definite &= jnp.isfinite(upper_root(factor).diagonal()).all()
     chi_square = sign * jnp.where(used, standardized**2, 0.0).sum()
-    return Scanned(
-        params=rows.at + shift,
-        packed=pack(factor),
-        chi_square=chi_square,
-        innovations=innovations,
-        standardized=standardized,
-        used=used,
-        definite=definite,
-        converged=jnp.isfinite(chi_square),
-    )
+    params, packed, converged = rows.at + shift, pack(factor), jnp.isfinite(chi_square)
+    return Scanned(params, packed, chi_square, innovations, standardized, used, definite, converged)
 
 
 def _conditioned(row: Array, place: Array, link: Array, whitened: Array) -> tuple[Array, Array]:

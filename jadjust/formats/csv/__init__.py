@@ -14,5 +14,5 @@ Writing:
 
 - `output`: from rows to text that a spreadsheet leaves alone.
 - `writer`: the rows of a network.
-- `adjustment_tables`, `epoch_tables`, `study_tables`: the rows of each kind of result.
+- `result_tables`, `epoch_tables`: the rows of each kind of result.
 """

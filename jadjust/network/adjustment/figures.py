@@ -7,17 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from jadjust.engine import reliability
-from jadjust.network.adjustment import precision, quality
-from jadjust.network.adjustment.records import (
-    AdjustedObservation,
-    AdjustedPoint,
-    Estimate,
-    Orientation,
-    RelativeEllipse,
-    Suspect,
-    VarianceComponent,
-)
-from jadjust.network.adjustment.solution import Solution
+from jadjust.engine.reliability import error_ellipses
+from jadjust.network.adjustment import quality, records
+from jadjust.network.adjustment.records import AdjustedObservation, AdjustedPoint, RelativeEllipse
+from jadjust.network.adjustment.solution import Solution, each_row
 
 
 class AdjustmentFigures:
@@ -43,7 +36,7 @@ class AdjustmentFigures:
     @cached_property
     def points(self) -> dict[str, AdjustedPoint]:
         """Every point that has a fixed or an adjusted coordinate, by name."""
-        return {point.id: point for point in precision.points(self._solution, self._scale)}
+        return {point.id: point for point in _points(self._solution, self._scale)}
 
     @cached_property
     def observations(self) -> list[AdjustedObservation]:
@@ -65,12 +58,12 @@ class AdjustmentFigures:
         return reliability.global_test(self.chi_square, self.dof, self.network.confidence)
 
     @cached_property
-    def suspects(self) -> list[Suspect]:
+    def suspects(self) -> list[records.Suspect]:
         """The observations that would explain the misfit, worst first."""
         return quality.suspects(self._solution)
 
     @cached_property
-    def variance_components(self) -> list[VarianceComponent]:
+    def variance_components(self) -> list[records.VarianceComponent]:
         """For each group of observations, how well its sigmas fit its residuals."""
         return self._solution.variance_components()
 
@@ -81,7 +74,7 @@ class AdjustmentFigures:
 
     def each_relative_ellipse(self) -> Iterator[RelativeEllipse]:
         """`relative_ellipses` one at a time, which saves memory on a very large network."""
-        return precision.relative_ellipses(self._solution, self._scale)
+        return _relative_ellipses(self._solution, self._scale)
 
     @property
     def ellipse_scale(self) -> float:
@@ -90,24 +83,66 @@ class AdjustmentFigures:
         return reliability.ellipse_scale(self.network.confidence, dof)
 
     @cached_property
-    def orientations(self) -> list[Orientation]:
+    def orientations(self) -> list[records.Orientation]:
         """One for each set of directions."""
         table = self.layout.table
         found = {key: self._estimate(table.coordinates + k) for key, k in table.setups.items()}
         return [
-            Orientation(*key, estimate[0] % math.tau, estimate[1])
+            records.Orientation(*key, estimate[0] % math.tau, estimate[1])
             for key, estimate in found.items()
             if estimate
         ]
 
     @cached_property
-    def unknowns(self) -> dict[str, Estimate]:
+    def unknowns(self) -> dict[str, records.Estimate]:
         """The extra unknowns, such as a scale, by name."""
         found = {name: self._estimate(slot) for name, slot in self.layout.table.extras.items()}
-        return {name: Estimate(*estimate) for name, estimate in found.items() if estimate}
+        return {name: records.Estimate(*estimate) for name, estimate in found.items() if estimate}
 
     def _estimate(self, slot: int) -> tuple[float, float] | None:
         if (parameter := self.layout.parameter_of[slot]) < 0:
             return None
         variance = self._scale * self._solution.variances[parameter]
         return float(self._solution.values[slot]), float(np.sqrt(variance))
+
+
+def _points(solution: Solution, scale: float) -> Iterator[AdjustedPoint]:
+    """Every point that has a fixed or an adjusted coordinate."""
+    prepared, table = solution.prepared, solution.prepared.table
+    values = solution.values[: table.coordinates].reshape(-1, 3)
+    variances = np.where(np.isnan(solution.values), np.nan, 0.0)
+    variances[prepared.slots] = solution.variances
+    sigmas = np.sqrt(scale * variances[: table.coordinates].reshape(-1, 3))
+    plan = np.full((len(values), 2, 2), np.nan)
+    for stack, blocks in zip(prepared.stacks, solution.covariance_blocks, strict=True):
+        for column, numbers in stack.plan_ends():
+            plan[numbers] = blocks[:, column : column + 2, column : column + 2]
+    plan[(prepared.point_parameters[:, :2] < 0).all(axis=1)] = np.nan
+    in_datum = np.zeros(table.size, dtype=bool)
+    in_datum[prepared.slots] = prepared.datum
+    marks = in_datum[: table.coordinates].reshape(-1, 3).tolist()
+    rows = each_row(*values.T, *sigmas.T, *error_ellipses(scale * plan))
+    for point, row, marked in zip(prepared.network.points.values(), rows, marks, strict=False):
+        if row[:3] != (None, None, None):
+            datum = "x" * marked[0] + "y" * marked[1] + "z" * marked[2]
+            yield AdjustedPoint._make((point.id, *row, point.fixed, datum))
+
+
+def _relative_ellipses(solution: Solution, scale: float) -> Iterator[RelativeEllipse]:
+    prepared = solution.prepared
+    adjusted = prepared.point_parameters[:, :2].max(axis=1) >= 0
+    pairs, covariances = [np.zeros((0, 2), dtype=int)], [np.zeros((0, 2, 2))]
+    for stack, blocks in zip(prepared.stacks, solution.covariance_blocks, strict=True):
+        ends = stack.plan_ends()
+        for column, targets in ends[1:]:
+            first, stations = ends[0]
+            a, b = slice(first, first + 2), slice(column, column + 2)
+            keep = adjusted[stations] & adjusted[targets] & (stations != targets)
+            pairs.append(np.sort(np.column_stack([stations, targets])[keep], axis=1))
+            difference = blocks[:, a, a] + blocks[:, b, b] - blocks[:, a, b] - blocks[:, b, a]
+            covariances.append(difference[keep])
+    names, joined = prepared.table.names, np.concatenate(pairs)
+    _, rows = np.unique(joined[:, 0] * len(names) + joined[:, 1], return_index=True)
+    ellipses = error_ellipses(scale * np.concatenate(covariances)[rows])
+    for a_number, b_number, *ellipse in each_row(*joined[rows].T, *ellipses):
+        yield RelativeEllipse((names[a_number], names[b_number]), *ellipse)

@@ -243,12 +243,5 @@ def adjust(
         (101.001, 0.0015)
     """
     reliability.noncentrality(alpha, power)  # it refuses wrong values before the work
-    settings = AdjustmentSettings(
-        linearizer=linearizer,
-        robust=robust,
-        free=free,
-        scale_groups=scale_groups,
-        alpha=alpha,
-        power=power,
-    )
+    settings = AdjustmentSettings(linearizer, robust, free, scale_groups, alpha, power)
     return Adjustment(solve_network(network, settings))

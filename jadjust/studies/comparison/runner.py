@@ -15,6 +15,7 @@ from jadjust.engine.problem.stop import Stop
 from jadjust.engine.solve import solve, solve_batch
 from jadjust.engine.status import Status
 from jadjust.errors import InputError
+from jadjust.network.adjustment.solution import with_none
 from jadjust.studies.arguments import PosedProblem
 from jadjust.studies.comparison.result import MethodResult
 
@@ -97,8 +98,8 @@ class MethodRunner:
         record = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], fit.history)
         error, error_sigmas = self._errors(self._path(fit))
         names = ("cost", "step", "secant_step", "evaluations")
-        history = {key: _listed(getattr(record, key)) for key in names}
-        history.update(error=_listed(error[:-1]), error_sigmas=_listed(error_sigmas[:-1]))
+        history = {key: with_none(getattr(record, key)) for key in names}
+        history.update(error=with_none(error[:-1]), error_sigmas=with_none(error_sigmas[:-1]))
         return MethodResult(
             method=name,
             damping=method.damping,
@@ -107,8 +108,8 @@ class MethodRunner:
             evaluations=int(record.evaluations[-1]),
             seconds=seconds,
             order=self._order(fit, method),
-            error=_listed(error)[-1],
-            error_sigmas=_listed(error_sigmas)[-1],
+            error=with_none(error)[-1],
+            error_sigmas=with_none(error_sigmas)[-1],
             converged=shares[0],
             at_minimum=shares[1],
             history=history,
@@ -154,7 +155,3 @@ class MethodRunner:
         converged = np.asarray(fits.converged).reshape(-1, self.starts)
         near = self._errors(self.layout.flatten(fits.params))[1].reshape(converged.shape) <= 1
         return converged.mean(1).tolist(), (converged & near).mean(1).tolist()
-
-
-def _listed(values: np.ndarray) -> list[float | None]:
-    return [value if math.isfinite(value) else None for value in values.tolist()]

@@ -91,17 +91,8 @@ def design(
     """
     if not isinstance(network, Network):
         raise InputError("design takes a Network; read one with jadjust.read(path, planned=True)")
-    request = space.Request(
-        budget=budget,
-        criterion=criterion,
-        move=move or {},
-        targets=targets,
-        min_redundancy=min_redundancy,
-        min_repetitions=min_repetitions,
-        max_repetitions=max_repetitions,
-        min_sight=min_sight,
-        whole_sets=whole_sets,
-    )
+    limits = min_redundancy, min_repetitions, max_repetitions, min_sight, whole_sets
+    request = space.Request(budget, criterion, move or {}, targets, *limits)
     reliability.noncentrality(alpha, power)  # refuses bad values before any work
     adjusted = partial(adjust, free=free, alpha=alpha, power=power)
     network = without_errors(network, free)
@@ -132,18 +123,11 @@ def design(
         warnings.warn(advice, NotConvergedWarning, stacklevel=2)
     all_repeatable = groups.costs.sum() == len(prepared.rows)
     size = getattr(before.figures, criterion) if budget and all_repeatable else None
+    spent = int(repetitions[prepared.rows][groups.of_row < len(groups.costs)].sum())
+    relaxed = best.relaxed if best and budget else None
+    even = size * math.sqrt(len(prepared.rows) / budget) if budget and size else None
     return Design(
-        request=request,
-        before=before,
-        after=after,
-        plan=plan,
-        repetitions=repetitions,
-        spent=int(repetitions[prepared.rows][groups.of_row < len(groups.costs)].sum()),
-        relaxed=best.relaxed if best and budget else None,
-        even=size * math.sqrt(len(prepared.rows) / budget) if budget and size else None,
-        status=status,
-        advice=advice,
-        notes=notes,
+        request, before, after, plan, repetitions, spent, relaxed, even, status, advice, notes
     )
 
 
@@ -209,14 +193,8 @@ def _plan(network: Network, repetitions: np.ndarray, places: dict[str, np.ndarra
             covariance = block.covariance[np.ix_(kept, kept)] / counts.max()
             correlated.append(Correlated(int(kept_before[block.first]), covariance))
     description = f"{network.description.removesuffix(_PLAN_NOTE).strip()}\n{_PLAN_NOTE}".strip()
-    return replace(
-        network,
-        points=points,
-        observations=observations,
-        correlated=correlated,
-        description=description,
-        notes=[],
-    )
+    plan = replace(network, points=points, observations=observations, correlated=correlated)
+    return replace(plan, description=description, notes=[])
 
 
 def _repeated(one: Observation, count: int) -> Observation:

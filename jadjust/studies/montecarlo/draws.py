@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jadjust.errors import InputError
-from jadjust.studies.montecarlo.noise import Noise
-from jadjust.studies.montecarlo.settings import Scenario
+from jadjust.studies.montecarlo.settings import Noise, Scenario
 from jadjust.studies.montecarlo.subject import Subject
 
 # Trials are drawn in blocks with a generator each. Changing this changes every study's draws.

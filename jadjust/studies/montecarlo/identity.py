@@ -11,7 +11,7 @@ from jadjust.engine.jaxtools.dispatch import to_jax
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.robust.estimators import spelled_out
 from jadjust.studies.montecarlo.experiment import Experiment
-from jadjust.studies.montecarlo.noise import Noise
+from jadjust.studies.montecarlo.settings import Noise
 from jadjust.studies.stored_settings import changes, estimator_changes, text_changes
 
 # Far above what rounding or another release's iteration does to a probe.

@@ -20,8 +20,7 @@ from jadjust.network.network import Network
 from jadjust.studies.arguments import pose, whole
 from jadjust.studies.montecarlo.draws import Sampler
 from jadjust.studies.montecarlo.intervals import normal_factor
-from jadjust.studies.montecarlo.noise import Noise
-from jadjust.studies.montecarlo.settings import Scenario, magnitude_range
+from jadjust.studies.montecarlo.settings import Noise, Scenario, magnitude_range
 from jadjust.studies.montecarlo.subject import Subject, subject_of
 from jadjust.studies.progress import reporter
 
@@ -210,7 +209,7 @@ def _ordinary(given: str | Robust | WeightFunction) -> Robust:
 
 
 def _variables(robust: Robust) -> tuple[dict[str, float], np.ndarray, Callable[[Values], Robust]]:
-    """The settings, their variables, and the way back. Values variables keep 0 < k0 < k1 < k."""
+    """The settings, their variables, and the way back. Any variables keep 0 < k0 < k1 < k."""
     leaves, tree = jax.tree.flatten_with_path(robust.function)
     if any(np.ndim(leaf) or not leaf > 0 for _, leaf in leaves):
         raise InputError("every setting that is tuned must be one positive number")

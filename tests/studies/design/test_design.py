@@ -13,7 +13,7 @@ from scipy import optimize, stats
 import jadjust as ja
 from jadjust.cli.main import main
 from jadjust.report.terminal import summary
-from jadjust.studies.design.descent import descend
+from jadjust.studies.design.search import descend
 from tests.paths import SAMPLES
 
 CONTROL = {"A": (0.0, 0.0), "B": (400.0, 30.0), "C": (150.0, 380.0), "D": (-90.0, 240.0)}

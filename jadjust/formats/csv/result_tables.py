@@ -1,7 +1,8 @@
-"""The points or the observations of an adjustment, each as one flat table."""
+"""The lists of an adjustment or a study, each as one flat table."""
 
 from collections import defaultdict
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 from jadjust.formats.csv.numbers import ANGLE_UNITS
 from jadjust.formats.csv.output import Rows
@@ -17,6 +18,7 @@ if TYPE_CHECKING:  # writing a network loads no JAX
 _NAMING = ("kind", "from", "to", "bs", "extern")
 _SCALED = ("value", "sigma", "residual", "mdb")
 _PLAIN = ("redundancy", "standardized", "tau", "weight_factor", "effect", "distortion")
+_LONG = ("parameter_bias", "parameter_rmse", "swept", "failures")
 
 
 def point_rows(result: "Adjustment") -> Rows:
@@ -68,3 +70,23 @@ def _unit(network: NetworkData, one: Observation) -> str:
 
 
 TABLES = {"points": point_rows, "observations": observation_rows}
+
+
+def study_table(records: Iterable[Mapping[str, Any]]) -> list[list[object]]:
+    """A header and a row for each record. An interval or a range becomes two columns."""
+    flat = [_flat(record) for record in records]
+    header = list(dict.fromkeys(key for record in flat for key in record))
+    return [[*header], *([record.get(key) for key in header] for record in flat)]
+
+
+def _flat(record: Mapping[str, Any]) -> dict[str, object]:
+    cells: dict[str, object] = {}
+    for key, value in record.items():
+        if key.startswith(_LONG):
+            continue
+        if key.endswith(("_interval", "_range")):
+            name = key.rpartition("_")[0]
+            cells[f"{name}_low"], cells[f"{name}_high"] = value or (None, None)
+        else:
+            cells[key] = value
+    return cells | record.get("swept", {})
