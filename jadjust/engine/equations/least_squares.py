@@ -174,8 +174,8 @@ class LeastSquares(System[ObservationEquations, NormalFactor]):
             rows = jnp.concatenate([rows, jnp.where(pinned, jnp.sqrt(size)[None], 0.0)])
 
         matrix, ratio = self.algebra.factor(stacks, shift)
-        resolution = getattr(self.algebra, "resolution", 1e-12)
-        singular = ~(ratio > max(resolution, (ACCURACY_MARGIN * self.linearizer.accuracy) ** 2))
+        noise = (ACCURACY_MARGIN * self.linearizer.accuracy) ** 2
+        singular = ~(ratio > max(self.algebra.resolution, noise))
         border = None
         if self.constraint_count:
             border = Border.of(
@@ -296,8 +296,7 @@ class LeastSquares(System[ObservationEquations, NormalFactor]):
 
     def _row_forms(self, factor: NormalFactor, left: Stacks, right: Stacks) -> Stacks:
         """aQbᵀ for each row a of `left` and b of `right`."""
-        own = getattr(type(self.algebra), "row_forms", Algebra.row_forms)
-        forms, plan = own(self.algebra, factor.matrix, left, right), self.model.plan
+        forms, plan = self.algebra.row_forms(factor.matrix, left, right), self.model.plan
         # No observation can see a datum, so only real constraints change these forms.
         if plan.constraints is None or factor.border is None:
             return forms

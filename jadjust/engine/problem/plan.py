@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import field
 from functools import cached_property, lru_cache
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -78,7 +78,7 @@ class Analysis:
             return on_device(Dense.analyse(self.pattern))
         from jadjust.linalg.sparse import Sparse
 
-        return on_device(cast(Algebra, Sparse.analyse(self.pattern)))
+        return on_device(Sparse.analyse(self.pattern))
 
     @cached_property
     def lanes(self) -> Lanes | None:
