@@ -100,12 +100,12 @@ def test_bad_members_get_their_own_status_and_change_no_other():
 
 
 def test_the_shared_factor_serves_complete_members_and_defers_the_rest(monkeypatch):
-    handed_on = []
+    rerouted = []
     frozen_factors = paths.frozen_factors
 
     def spy(job, algebra, shared, inputs, wanted, chunk):
         if shared is None and isinstance(wanted, np.ndarray):
-            handed_on.append(wanted.sum())
+            rerouted.append(wanted.sum())
         return frozen_factors(job, algebra, shared, inputs, wanted, chunk)
 
     monkeypatch.setattr(paths, "frozen_factors", spy)
@@ -113,7 +113,7 @@ def test_the_shared_factor_serves_complete_members_and_defers_the_rest(monkeypat
     observed = NET.noisy(MEMBERS)
     observed[[2, 9], 4] = np.nan
     fits = ja.solve_batch(NET.problem(), NET.start, observed=observed)
-    assert handed_on == [2]
+    assert rerouted == [2]
     assert_array_equal(fits.dof, 8 - np.isnan(observed).sum(1))
 
 

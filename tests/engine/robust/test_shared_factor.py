@@ -14,7 +14,7 @@ LIMIT = ja.Snooping().k0
 
 
 @pytest.fixture
-def handed_on(monkeypatch):
+def rerouted(monkeypatch):
     counts, own_factors = [], paths.own_factors
 
     def spy(job, algebra, inputs, wanted, *static):
@@ -49,11 +49,11 @@ def assert_snooped(network, fits, observed):
         assert_allclose(fit.chi_square, plain.chi_square, rtol=1e-6, atol=1e-9)
 
 
-def test_snooping_equals_a_plain_loop_and_seldom_needs_an_own_factor(handed_on):
+def test_snooping_equals_a_plain_loop_and_seldom_needs_an_own_factor(rerouted):
     observed = NET.noisy(MEMBERS, outlier=8)
     observed[::2, 7] += 12 * SIGMA
     fits = snoop(NET.problem(), NET.start, observed)
-    assert sum(handed_on) <= MEMBERS // 10
+    assert sum(rerouted) <= MEMBERS // 10
     assert {0, 1, 2} <= set(np.asarray(fits.reweightings).tolist())
     assert_snooped(NET, fits, observed)
 
@@ -78,13 +78,13 @@ def test_snooping_in_a_free_network_keeps_to_the_datum():
     assert_allclose((fits.params - datum.origin[None]) @ datum.matrix.T, 0, atol=1e-10)
 
 
-def test_huber_ends_where_its_loss_is_stationary(handed_on):
+def test_huber_ends_where_its_loss_is_stationary(rerouted):
     observed = NET.noisy(MEMBERS, outlier=8)
     observed[0, 3] += 1000 * SIGMA
     observed[1, 3] = np.nan
     robust = ja.Robust(ja.Huber())
     fits = ja.solve_batch(NET.problem(), NET.start, observed=observed, robust=robust)
-    assert handed_on == [2]
+    assert rerouted == [2]
     for fit, row in zip(fits, observed, strict=True):
         length, design = NET.linearized(np.asarray(fit.params))
         v = np.nan_to_num(length - row) / SIGMA
