@@ -71,7 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
     from jadjust.formats.csv.output import write_csv
     from jadjust.formats.states.files import save_state
     from jadjust.report.terminal import summary
-    from jadjust.studies.monitoring.document import document
+    from jadjust.studies.monitoring.result import document
 
     result = _analysed(arguments, None if version is None else _earlier(state))
     if state and result.added:
