@@ -121,8 +121,10 @@ def test_bad_epochs_are_reported_and_the_others_go_on():
     assert_allclose(result.coordinates[good], clean.coordinates[good], rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize(("scale", "linearizer"), [(1, None), (10, ja.Secant(central=True))])
-def test_a_hinge_is_found_with_an_own_kind_whose_differences_are_rough(scale, linearizer):
+@pytest.mark.parametrize(
+    ("scale", "noise", "linearizer"), [(1, 1, None), (1, 0, None), (10, 1, ja.Secant(central=True))]
+)
+def test_a_hinge_is_found_with_an_own_kind_whose_differences_are_rough(scale, noise, linearizer):
     turn, origin = np.array([[0.6, 0.8], [-0.8, 0.6]]), np.array([4e6, 1e6])
 
     def in_grid(p):
@@ -141,7 +143,7 @@ def test_a_hinge_is_found_with_an_own_kind_whose_differences_are_rough(scale, li
     for a, b in ("AB", "CD", "FG", "CH", "BF", "EH"):
         network.observe(tape, a, b, value=abs(places[b] - places[a]), sigma=0.001)
     values, sigmas = np.array([(one.value, one.sigma) for one in network.observations]).T
-    observed = np.random.default_rng(0).normal(values, sigmas, (2, len(values)))
+    observed = np.random.default_rng(0).normal(values, noise * sigmas, (2, len(values)))
     observed[1, -2:] = np.nan  # the second figure can now turn about C
     result = ja.epochs(network, observed=observed, linearizer=linearizer)
     assert result.converged.all()

@@ -12,7 +12,7 @@ from jadjust.engine.jaxtools.dispatch import power_of_two
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.quality.precision import marginals
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.solve import solve_batch
 from jadjust.engine.status import Status
 from jadjust.errors import listing
@@ -27,6 +27,7 @@ from jadjust.studies.monitoring.similarity import distinct
 _STOP = Stop(tolerance=1e-5, max_iterations=100)
 _UNDETERMINED = "left out, because it determines no point that is tied to the rest"
 _PIN_SIGMA = 1e-3  # of a pseudo-observation; like a real one's, for a well-conditioned factor
+_HUGE_VARIANCE = 1e12  # a sigma of 1,000 km is a rank defect that rounding has hidden
 _START_TRIES = 20  # how often the start of one coordinate is sought in vain before giving up
 _FEW = 16  # the engine solves up to this many members one at a time
 _BATCH_VALUES, _MOST_MEMBERS = 2**22, 1024  # what a batch may hold: numbers of covariance, epochs
@@ -197,7 +198,7 @@ class Adjuster:
         factors = None if self.robust is None else np.asarray(fits.weight_factors)
         found = marginals(problem, self.linearizer, solutions, factors, self._picks)
         blocks, status = np.asarray(found.blocks), np.asarray(fits.status)
-        singular = (status == Status.CONVERGED) & ~np.isfinite(blocks.sum((1, 2, 3)))
+        singular = (status == Status.CONVERGED) & ~(abs(blocks).max((1, 2, 3)) < _HUGE_VARIANCE)
         factors = ~np.isnan(inputs.observed) if factors is None else factors
         status, motions = np.where(singular, Status.SINGULAR, status), np.empty(len(status), object)
         cross, weight_factors = np.asarray(found.times), factors[:, : self.shared.count]
