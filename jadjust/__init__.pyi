@@ -11,8 +11,7 @@ from jadjust.engine.problem.linearizers import (
     Secant as Secant,
 )
 from jadjust.engine.problem.stop import Stop as Stop
-from jadjust.engine.robust.estimators import estimator as estimator
-from jadjust.engine.robust.settings import Robust as Robust
+from jadjust.engine.robust.estimators import Robust as Robust, estimator as estimator
 from jadjust.engine.robust.weight_functions import (
     IGG3 as IGG3,
     L1 as L1,

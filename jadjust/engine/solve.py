@@ -36,7 +36,7 @@ from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout, as_params
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.quality.precision import FitInputs
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning
 

@@ -14,8 +14,7 @@ from jadjust.formats.gama.reader import is_gama, parse_gama
 from jadjust.formats.text.dates import Dates, time_of_file
 from jadjust.formats.text.decoding import read_text
 from jadjust.network.generate import dam_network, grid_network
-from jadjust.network.model.series import Epochs, Unusable
-from jadjust.network.model.times import Time, seconds
+from jadjust.network.model.series import Epochs, Time, Unusable, seconds
 from jadjust.network.network import Network
 from jadjust.output import FilePath
 

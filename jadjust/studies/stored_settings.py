@@ -5,8 +5,7 @@ A file of an earlier release lacks the settings that were added since; they coun
 
 from collections.abc import Mapping
 
-from jadjust.engine.robust.estimators import FUNCTIONS, spelled_out
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import FUNCTIONS, Robust, spelled_out
 
 _Settings = Mapping[str, object]
 

@@ -7,7 +7,7 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
 import jadjust as ja
-from jadjust.engine.problem.datum import minimum_norm
+from jadjust.engine.problem.definition import minimum_norm
 from jadjust.engine.quality.defect import null_space
 from tests.engine.cases import SIGMA, block_covariance, full, net, reference
 

@@ -25,7 +25,7 @@ from jadjust.engine.jaxtools.pytrees import STATIC, choose, members_last, pytree
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import reweighting, shared_factor
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.shared_factor import Reference
 from jadjust.engine.status import DEFERRED, RUNNING, Status
 from jadjust.linalg.algebra import Algebra

@@ -27,7 +27,7 @@ from jadjust.engine.jaxtools.pytrees import STATIC, members_first, members_last,
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer, Secant
 from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.robust import reweighting
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.status import Status
 from jadjust.errors import InputError
 from jadjust.linalg import krylov

@@ -11,8 +11,7 @@ from jax import Array
 from jadjust.arrays import PyTree, UserFunction, Values
 from jadjust.engine.jaxtools.pytrees import pytree
 from jadjust.engine.jaxtools.unroll import over_rows
-from jadjust.engine.problem.datum import Datum
-from jadjust.engine.problem.definition import Problem
+from jadjust.engine.problem.definition import Datum, Problem
 from jadjust.engine.problem.linearizers import Function, Hint, Linearization, Linearizer
 from jadjust.engine.problem.plan import Plan
 from jadjust.linalg.rows import SHORT, over_members, side_by_side, take

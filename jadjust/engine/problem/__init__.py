@@ -1,7 +1,7 @@
 """What a user states, and its analysis on the host.
 
-- `definition`, `conditions`: `Problem`, `Group` and `Conditions`
-- `covariance`, `parameters`, `datum`: sigmas and correlations, the flat vector, a free datum
+- `definition`, `conditions`: `Problem` with its `Group`s and datum, and `Conditions`
+- `covariance`, `parameters`: sigmas and correlations, and the flat vector of parameters
 - `linearizers`, `stop`: `Autodiff`, `Secant` and the stopping rule
 - `plan`: index tables, and the linear algebra that suits them
 """

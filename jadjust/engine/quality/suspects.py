@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jadjust.engine.problem.datum import Datum
+from jadjust.engine.problem.definition import Datum
 from jadjust.engine.reliability import INSEPARABLE, TIE, tau_critical, w_critical
 from jadjust.linalg.host import Solve, factorize
 

@@ -1,6 +1,7 @@
 """Robust estimation.
 
-- `weight_functions`, `settings`, `estimators`: the functions, `Robust`, and both as text
+- `weight_functions`: the protocol, and the built-in functions
+- `estimators`: `Robust`, which adds a scheme to a function, and both as text
 - `reweighting`: the one reweighting loop
 - `least_absolute`: its weights for the L1 estimate
 - `low_rank`: many of its cumulative reweightings at once

@@ -16,7 +16,7 @@ from jadjust.engine.equations.border import NormalFactor
 from jadjust.engine.equations.least_squares import LeastSquares, ObservationEquations
 from jadjust.engine.iterate.iteration import Work
 from jadjust.engine.jaxtools.pytrees import choose
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.weight_functions import QDF, Danish
 
 # In a larger network, the columns of the chosen observations cost more than the factors saved.

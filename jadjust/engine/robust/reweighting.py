@@ -16,7 +16,7 @@ from jadjust.engine.iterate.iteration import State, Work
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import least_absolute, low_rank
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.weight_functions import worst_beyond
 from jadjust.engine.status import RUNNING, Status
 from jadjust.errors import InputError

@@ -18,7 +18,7 @@ from jadjust.engine.equations.model import Model, joined
 from jadjust.engine.equations.system import NO_REDUNDANCY
 from jadjust.engine.iterate.iteration import Frozen
 from jadjust.engine.jaxtools.pytrees import choose
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.weight_functions import Huber, Snooping
 from jadjust.linalg.algebra import Stacks
 from jadjust.linalg.rows import row_forms

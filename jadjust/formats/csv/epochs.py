@@ -12,8 +12,7 @@ from jadjust.formats.csv.scan import EPOCH_LAYOUTS, Scan
 from jadjust.formats.csv.table import CsvRow, CsvTable, read_tables
 from jadjust.formats.text.dates import Dates
 from jadjust.formats.text.values import MAX_MAGNITUDE
-from jadjust.network.model.series import Epochs, Unusable
-from jadjust.network.model.times import iso
+from jadjust.network.model.series import Epochs, Unusable, iso
 
 # If most times have no more sights than this, they are the times of sights and not of epochs.
 _SIGHTS_OF_ONE_POINTING = 3

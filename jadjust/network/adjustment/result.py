@@ -10,7 +10,7 @@ import numpy as np
 from jadjust.arrays import UserFunction
 from jadjust.engine import reliability
 from jadjust.engine.problem.linearizers import Linearizer
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.errors import InputError
 from jadjust.network.adjustment.document import document
 from jadjust.network.adjustment.figures import AdjustmentFigures

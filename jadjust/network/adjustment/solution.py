@@ -13,8 +13,7 @@ from jadjust.engine.fit import Fit
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.quality.suspects import HostFit
-from jadjust.engine.robust.estimators import DEFAULT, estimator
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import DEFAULT, Robust, estimator
 from jadjust.engine.solve import solve
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError, quietly

@@ -1,8 +1,8 @@
 """From a network to a least-squares problem, with a reason for all that is left out.
 
-definition.py   builds the `Problem` of a network, or of a series of epochs
-motions.py      the shifts, rotation, scales and tilts that a datum settles
-rigidity.py     what the null space means: a missing datum, a hinge or a loose point
-preparation.py  leaves out what is not determined, and chooses start values and the datum
-planning.py     the error-free values of a planned network
+- `definition`: builds the `Problem` of a network, or of a series of epochs
+- `motions`: the shifts, rotation, scales and tilts that a datum settles
+- `rigidity`: what the null space means: a missing datum, a hinge or a loose point
+- `preparation`: leaves out what is not determined, and chooses start values and the datum
+- `planning`: the error-free values of a planned network
 """

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jadjust.engine.problem.datum import minimum_norm
-from jadjust.engine.problem.definition import Group, Problem
+from jadjust.engine.problem.definition import Group, Problem, minimum_norm
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer, Secant
 from jadjust.engine.quality.defect import design_matrix, null_space
 from jadjust.errors import InputError

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jadjust.engine.equations.model import Model
-from jadjust.engine.problem.datum import minimum_norm
+from jadjust.engine.problem.definition import minimum_norm
 from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.engine.problem.plan import analyse
 from jadjust.engine.quality.defect import null_space

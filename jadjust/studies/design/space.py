@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jadjust.engine.problem.datum import Datum
+from jadjust.engine.problem.definition import Datum
 from jadjust.errors import InputError
 from jadjust.network.problem.definition import NetworkProblem
 from jadjust.studies.arguments import one_of, whole

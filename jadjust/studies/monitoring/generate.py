@@ -9,7 +9,7 @@ import numpy as np
 
 from jadjust.errors import InputError
 from jadjust.frame import GON
-from jadjust.network.model.times import YEAR
+from jadjust.network.model.series import YEAR
 from jadjust.network.network import Network
 
 # What each sight measures, with the sigmas.

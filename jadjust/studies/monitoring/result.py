@@ -10,8 +10,7 @@ import numpy as np
 from jadjust.engine.reliability import ellipse_scale, error_ellipses
 from jadjust.errors import InputError, listing
 from jadjust.network.adjustment.solution import each_row, with_none
-from jadjust.network.model.series import Unusable
-from jadjust.network.model.times import iso
+from jadjust.network.model.series import Unusable, iso
 from jadjust.report.displayed import Displayed
 from jadjust.studies.monitoring.analysis.congruence import Level, critical, p_value
 from jadjust.studies.monitoring.analysis.deformation import Baseline

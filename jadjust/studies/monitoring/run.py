@@ -11,15 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from jadjust.engine.jaxtools.dispatch import in_threads
 from jadjust.engine.problem.linearizers import Linearizer
-from jadjust.engine.robust.estimators import estimator, spelled_out
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust, estimator, spelled_out
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError, listing, quietly
 from jadjust.frame import Frame
 from jadjust.network.model.data import axis_mask
-from jadjust.network.model.series import Epoch, Epochs, Unusable, headers
+from jadjust.network.model.series import Epoch, Epochs, Time, Unusable, headers
 from jadjust.network.model.table import point_slots
-from jadjust.network.model.times import Time
 from jadjust.network.network import Network
 from jadjust.network.problem.motions import DatumMotions
 from jadjust.network.problem.preparation import NO_UNKNOWNS

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Literal, get_args
 
-from jadjust.engine.robust.estimators import estimator
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust, estimator
 from jadjust.errors import InputError, listing
 from jadjust.network.model.data import NetworkData, Point
 from jadjust.studies.arguments import between, one_of

@@ -13,7 +13,7 @@ from jadjust.engine.jaxtools.dispatch import power_of_two
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.reliability import ALPHA, POWER
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.weight_functions import WeightFunction
 from jadjust.errors import InputError, NotConvergedWarning
 from jadjust.network.network import Network

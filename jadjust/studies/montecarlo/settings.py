@@ -10,8 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jadjust.engine.reliability import noncentrality
-from jadjust.engine.robust.estimators import estimator, setting_names, spelled_out
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust, estimator, setting_names, spelled_out
 from jadjust.errors import InputError
 from jadjust.studies.arguments import between, one_of, whole
 

@@ -13,7 +13,7 @@ from jadjust.engine.fit import Fit
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.solve import solve, solve_batch
 from jadjust.engine.status import Status
 from jadjust.errors import NotSolvedError, quietly

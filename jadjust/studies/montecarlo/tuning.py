@@ -13,7 +13,7 @@ from jadjust.arrays import PyTree, Values
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff
 from jadjust.engine.robust import estimators
-from jadjust.engine.robust.settings import Robust
+from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.weight_functions import Cutoff, WeightFunction
 from jadjust.errors import InputError, NotSolvedError
 from jadjust.network.network import Network

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jadjust as ja
 from jadjust.engine.batch import paths
 from jadjust.engine.batch.routes import PATHS, sizes
-from jadjust.engine.problem.datum import minimum_norm
+from jadjust.engine.problem.definition import minimum_norm
 from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.engine.problem.plan import analyse
 from jadjust.engine.quality.defect import null_space

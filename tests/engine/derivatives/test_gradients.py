@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import jadjust as ja
 from jadjust.engine.problem import plan
-from jadjust.engine.problem.datum import minimum_norm
+from jadjust.engine.problem.definition import minimum_norm
 from tests.engine.cases import SIGMA, block_covariance, net
 from tests.engine.differences import difference, direction, miss, reverse_miss
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jadjust as ja
 from jadjust.engine.batch import paths
-from jadjust.engine.problem.datum import minimum_norm
+from jadjust.engine.problem.definition import minimum_norm
 from jadjust.engine.quality.defect import null_space
 from tests.engine.cases import SIGMA, net, reference
 

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from jadjust.engine.problem.covariance import as_floats
 from jadjust.errors import InputError, listing
-from jadjust.network.model.series import Epoch, Epochs, Unusable
-from jadjust.network.model.times import Time, iso, seconds
+from jadjust.network.model.series import Epoch, Epochs, Time, Unusable, iso, seconds
 from jadjust.network.network import Network
 from jadjust.studies.monitoring.record import Record
 

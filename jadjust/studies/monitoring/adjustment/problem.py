@@ -16,8 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jadjust.engine.problem.datum import minimum_norm
-from jadjust.engine.problem.definition import Problem
+from jadjust.engine.problem.definition import Problem, minimum_norm
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer, Secant
 from jadjust.engine.quality.defect import design_matrix
 from jadjust.linalg.nullspace import null_space

@@ -1,5 +1,5 @@
 """What moved: displacements from the baseline, and congruence tests.
 
-congruence.py   tests of shifts, and the search for the points that stayed
-deformation.py  keeps the baseline, brings epochs into the datum of those points, and tests them
+- `congruence`: tests of shifts, and the search for the points that stayed
+- `deformation`: keeps the baseline, brings epochs into the datum of those points, and tests them
 """
