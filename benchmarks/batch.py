@@ -160,8 +160,8 @@ def plain(case: Any, own_weights: bool, ceres_only: bool = False) -> dict[str, A
 
 
 def _qdf(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
-    damping = 1 - xp.minimum(xp.maximum(a - 2, 0) / 4, 1) ** 2
-    return factors * xp.maximum(damping, 1e-4), a.max() <= 2.1
+    weights = 1 - xp.minimum(xp.maximum(a - 2, 0) / 4, 1) ** 2
+    return factors * xp.maximum(weights, 1e-4), a.max() <= 2.1
 
 
 def _huber(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
