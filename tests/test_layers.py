@@ -1,6 +1,7 @@
 """Imports point only downward and form no circle. Late imports and those for types count too."""
 
 import ast
+import re
 from collections import Counter, defaultdict
 from graphlib import CycleError, TopologicalSorter
 
@@ -130,3 +131,15 @@ def test_no_two_classes_share_a_name():
     nodes = (node for tree in TREES.values() for node in ast.walk(tree))
     names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_architecture_page_names_only_paths_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`([a-z_]+/[a-z_/.]*)`", page)
+    folders = ROOT, PACKAGE, PACKAGE / "engine", PACKAGE / "linalg"
+
+    def exists(path):
+        return any((folder / (path + end)).exists() for folder in folders for end in ("", ".py"))
+
+    assert len(paths) > 30
+    assert [path for path in paths if not exists(path)] == []

@@ -42,6 +42,15 @@ def test_stored_results_give_pages(name, tmp_path):
     assert "<figure>" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
+def test_the_median_of_an_even_number_of_point_errors_lies_between_the_middle_two():
+    network = ja.Network(aposteriori=False)
+    network.add_point("A", z=0.0, fix="z")
+    for name, sigma in zip("BCDE", (0.001, 0.002, 0.004, 0.009), strict=True):
+        network.add_point(name, z=1.0, adj="z")
+        network.observe("dh", "A", name, value=1.0, sigma=sigma)
+    assert "9.00 mm. At E. The median is 3.00 mm." in str(ja.adjust(network))
+
+
 def test_the_verdict_comes_first_and_long_lists_are_cut(outputs):
     design = outputs.document("design")
     short, full = summary(design), summary(design, full=True)

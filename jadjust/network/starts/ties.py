@@ -304,5 +304,5 @@ class Survey:
                 value = abs(wrap(value))
             rise = observation.to_dh - observation.from_dh
             self._lines.append(Tie(_LINES[kind], a, others[0], value, sigma, rise))
-        else:
+        elif kind in ("x", "y", "z"):
             self._observed[a, "xyz".index(kind)].append(value)

@@ -123,7 +123,7 @@ def _weakest(points: list[Document]) -> list[Conclusion]:
     errors = np.array(list(map(point_error, points))) / MM
     if not errors.any():
         return []
-    median = np.sort(errors[errors > 0])[np.count_nonzero(errors) // 2]
+    median = np.median(errors[errors > 0])
     detail = f"At {points[errors.argmax()]['id']}. The median is {median:.2f}\xa0mm."
     return [Conclusion("Largest point error", f"{errors.max():.2f}\xa0mm", detail)]
 

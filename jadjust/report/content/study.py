@@ -169,7 +169,7 @@ def _failures(rows: list[Document]) -> Conclusion:
     total, failed = sum(row["trials"] for row in rows), sum(row["failed"] for row in rows)
     topic = "Trials without a solution"
     if not failed:
-        return Conclusion(topic, "None", f"All {total:,} adjustments converged.", "good")
+        return Conclusion(topic, "None", "Every estimator converged in every trial.", "good")
     names = dict.fromkeys(row["estimator"] for row in rows if row["failed"])
     detail = f"With {listing(names, 8)}. They count as no success, and are not in the RMSE."
     return Conclusion(topic, f"{failed:,} of {total:,}", detail, "warn")
