@@ -5,18 +5,17 @@ imported on first use, so that `jadjust --help` does not pay for JAX.
 """
 
 import ast
-import os
+import pkgutil
 from importlib import import_module
 
 __version__ = "0.1.0"
 
-with open(os.path.join(os.path.dirname(__file__), "__init__.pyi"), "rb") as _stub:
-    _HOMES = {
-        alias.name: str(node.module)
-        for node in ast.parse(_stub.read()).body
-        if isinstance(node, ast.ImportFrom)
-        for alias in node.names
-    }
+_HOMES = {
+    alias.name: str(node.module)
+    for node in ast.parse(pkgutil.get_data(__name__, "__init__.pyi") or b"").body
+    if isinstance(node, ast.ImportFrom)
+    for alias in node.names
+}
 
 __all__ = sorted(_HOMES)
 

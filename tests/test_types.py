@@ -2,6 +2,7 @@
 
 import ast
 import re
+import shutil
 import subprocess
 import sys
 
@@ -53,3 +54,13 @@ def test_few_annotations_mention_any():
     annotations = [getattr(n, "annotation", None) or getattr(n, "returns", None) for n in nodes]
     vague = [bool(re.search(r"\bAny\b", ast.unparse(each))) for each in annotations if each]
     assert sum(vague) <= MOST_ANY * len(vague)
+
+
+def test_the_public_names_are_found_when_the_package_is_zipped(tmp_path):
+    archive = shutil.make_archive(str(tmp_path / "package"), "zip", PACKAGE.parent, PACKAGE.name)
+    script = (
+        "import sys; sys.path.insert(0, sys.argv[1]); import jadjust as ja\n"
+        "print(ja.__file__.startswith(sys.argv[1]), ja.Frame.__name__, len(ja.__all__))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script, archive], text=True)
+    assert output.split() == ["True", "Frame", str(len(ja.__all__))]
