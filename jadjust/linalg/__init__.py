@@ -2,7 +2,8 @@
 
 - `algebra`: the protocol, which the next four implement
 - `dense`, `sparse/`: one member at a time
-- `lanes`: a factor for each of many members, run by `schedule`
+- `lanes`: a factor for each of many members, which `schedule` runs
+- `elimination`: its entries and recurrences
 - `shared`: one factor for all members
 - `rows`, `lapack`: operations on arrays with members on the last axis
 - `updates`: the four forms of sequential adjustment

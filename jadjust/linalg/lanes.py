@@ -1,7 +1,6 @@
 """A sparse Cholesky factor for each member, computed across the batch by fixed schedules."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,45 +9,15 @@ from jax import Array
 
 from jadjust.arrays import Values
 from jadjust.linalg.algebra import Algebra, Factorization, Pattern, Stacks
+from jadjust.linalg.elimination import Elimination
 from jadjust.linalg.rows import SHORT, add_at, added, row_forms, take, total
-from jadjust.linalg.schedule import FIRST, ONE, PIVOT, ZERO, Assignment, execute, pack, with_head
-from jadjust.linalg.sparse.ordering import order_unknowns
+from jadjust.linalg.schedule import FIRST, NARROW, ONE, ZERO, StepShape, execute, pack, with_head
 
-# Beyond these counts of products, a library call for each member is faster.
-_MOST_WORK = 600_000
+# Beyond these counts of products, the schedules take seconds to build and fill the memory.
+_MOST_WORK = 16_000_000
 _MOST_BLOCK_WORK = 100_000
-
-Entries = dict[tuple[int, int], int]
-
-
-class _Elimination(NamedTuple):
-    order: list[int]
-    # For each unknown, the later unknowns in its column of the factor, in elimination order.
-    below: list[list[int]]
-
-
-def _eliminate(pattern: Pattern, most_work: int) -> _Elimination | None:
-    """Order the unknowns, or give up once the factor costs more than `most_work` products."""
-    if any(columns.shape[1] ** 3 > 3 * most_work for columns in pattern.columns):
-        return None
-    order = np.argsort(order_unknowns(pattern).node, kind="stable")
-    rank = np.append(np.argsort(order), pattern.size)
-    # Unknowns go by their rank here. Each block, like each column, passes to its first unknown.
-    coupled: list[set[int]] = [set() for _ in range(pattern.size + 1)]
-    for columns in pattern.columns:
-        for block in np.unique(rank[columns], axis=0).tolist():
-            coupled[min(block)].update(block)
-    below: list[list[int]] = [[] for _ in order]
-    work = 0
-    for place, unknown in enumerate(order):
-        later = sorted(coupled[place] - {place, pattern.size})
-        work += len(later) ** 2
-        if work > most_work:
-            return None
-        if later:
-            coupled[later[0]].update(later)
-        below[unknown] = order[later].tolist()
-    return _Elimination(order.tolist(), below)
+# A factor of more products than this is left to LAPACK, if it has this share of all entries.
+_SMALL_WORK, _DENSE_SHARE = 600_000, 0.25
 
 
 @jax.tree_util.register_dataclass
@@ -71,28 +40,24 @@ class Lanes(Algebra):
     size: int = field(metadata={"static": True})
 
     @classmethod
-    def analyse(cls, pattern: Pattern, heights: tuple[int, ...]) -> "Lanes | None":
+    def analyse(
+        cls, pattern: Pattern, heights: tuple[int, ...], shape: StepShape = NARROW
+    ) -> "Lanes | None":
         """Build the schedules for stacks of the given heights d, unless that would not pay."""
         shapes = zip(pattern.columns, heights, strict=True)
         if any(d * c.shape[1] ** 2 > 2 * _MOST_BLOCK_WORK for c, d in shapes):
             return None
-        elimination = _eliminate(pattern, _MOST_WORK)
-        if elimination is None:
+        fill = Elimination.of(pattern, _MOST_WORK)
+        if fill is None or (fill.work > _SMALL_WORK and fill.density > _DENSE_SHARE):
             return None
-        entries: Entries = {(j, j): FIRST + j for j in range(pattern.size)}
-        rows = FIRST + pattern.size
-        for j in elimination.order:
-            for i in elimination.below[j]:
-                entries[i, j] = entries[j, i] = rows
-                rows += 1
-        pairs = [_pair_rows(columns, entries) for columns in pattern.columns]
+        pairs = [fill.pair_rows(columns) for columns in pattern.columns]
         return cls(
             tuple(_assembly(c, p) for c, p in zip(pattern.columns, pairs, strict=True)),
             tuple(pairs),
-            (np.arange(rows) == ONE).astype(float),
-            pack(_factor_steps(elimination, entries), in_place=True),
-            pack(_solve_steps(elimination, entries)),
-            pack(_inverse_steps(elimination, entries)),
+            (np.arange(fill.rows) == ONE).astype(float),
+            pack(fill.factor(), shape),
+            pack(fill.solve(), shape),
+            pack(fill.inverse(), shape),
             pattern.size,
         )
 
@@ -117,6 +82,9 @@ class Lanes(Algebra):
 
         if right.shape[1] == 1:
             return one(right[:, 0])[:, None]
+        if right.shape[2] == 1:
+            # With one factor, the right sides take the lanes.
+            return one(right[..., 0])[..., None]
         return jax.lax.map(one, right.swapaxes(0, 1)).swapaxes(0, 1)
 
     def inverse(self, factor: Factorization) -> tuple[Stacks, Array]:
@@ -148,54 +116,7 @@ class Lanes(Algebra):
         return execute(self.inverse_schedule, work, table)
 
 
-def _pair_rows(columns: np.ndarray, entries: Entries) -> np.ndarray:
-    rows = [entries.get((i, j), ZERO) for block in columns.tolist() for i in block for j in block]
-    return np.array(rows, np.int32).reshape(*columns.shape, columns.shape[1])
-
-
 def _assembly(columns: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     width = columns.shape[1]
     block, a, b = np.nonzero((pairs != ZERO) & (columns[:, :, None] >= columns[:, None, :]))
     return np.array([block * width + a, block * width + b, pairs[block, a, b]], np.int32)
-
-
-def _earlier(elimination: _Elimination) -> list[list[int]]:
-    """For each unknown, the earlier unknowns in its row of the factor."""
-    earlier: list[list[int]] = [[] for _ in elimination.order]
-    for j in elimination.order:
-        for i in elimination.below[j]:
-            earlier[i].append(j)
-    return earlier
-
-
-def _factor_steps(elimination: _Elimination, entries: Entries) -> list[Assignment]:
-    earlier = _earlier(elimination)
-    steps = []
-    for j in elimination.order:
-        for i in [j, *elimination.below[j]]:
-            terms = [(entries[i, k], entries[j, k]) for k in earlier[j] if (i, k) in entries]
-            steps.append(Assignment(entries[i, j], PIVOT if i == j else FIRST + j, terms))
-    return steps
-
-
-def _solve_steps(elimination: _Elimination, entries: Entries) -> list[Assignment]:
-    passes = (
-        (elimination.order, _earlier(elimination)),
-        (elimination.order[::-1], elimination.below),
-    )
-    return [
-        Assignment(FIRST + j, FIRST + j, [(entries[j, k], FIRST + k) for k in known[j]])
-        for order, known in passes
-        for j in order
-    ]
-
-
-def _inverse_steps(elimination: _Elimination, entries: Entries) -> list[Assignment]:
-    """Takahashi's recurrence, which needs no entry of the inverse outside the factor's pattern."""
-    steps = []
-    for j in reversed(elimination.order):
-        below = elimination.below[j]
-        for i in [*below, j]:
-            terms = [(entries[k, j], entries[i, k]) for k in below]
-            steps.append(Assignment(entries[i, j], FIRST + j, terms))
-    return steps

@@ -6,7 +6,6 @@ steps of equal shape, so compile time does not grow with the network, and each v
 runs across members.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,71 +19,105 @@ from jadjust.linalg.rows import set_at, take
 ZERO, ONE, SPARE, FIRST = 0, 1, 2, 3
 # As a scale: the result is a pivot, to be stored as its reciprocal root.
 PIVOT = SPARE
-# The fixed costs of a step and of one slot in it, in multiply-adds.
-_STEP_COST, _SLOT_COST = 14.0, 2.0
-# The shapes of a step that are tried: terms in a slot, and slots as a share of the mean need.
-_DEPTHS, _WIDTH_SHARES, _WIDEST = (1, 2, 3, 4, 6, 8), (0.7, 1.0, 1.4), 48
+# The numbers of terms in a slot that are tried, and a slot's fixed cost in multiply-adds.
+_DEPTHS, _SLOT_COST = (1, 2, 3, 4, 6, 8), 2.0
 
 
-class Assignment(NamedTuple):
-    target: int
-    scale: int
-    terms: Sequence[tuple[int, int]]
+class StepShape(NamedTuple):
+    """What a device makes of a step."""
+
+    cost: float  # the fixed cost of one, in multiply-adds across all members
+    widest: int  # the most slots in one
 
 
-def pack(assignments: Sequence[Assignment], in_place: bool = False) -> np.ndarray:
-    """Pack assignments, given in an order that works, into a (steps, 2 + 2·depth, width) schedule.
-
-    `in_place` says that the table is the work array itself.
-    """
-    counts = np.array([len(a.terms) for a in assignments])
-
-    def slots(depth: int) -> int:
-        return int(np.maximum(1, -(-counts // depth)).sum())
-
-    depth = min(_DEPTHS, key=lambda d: slots(d) * (d + _SLOT_COST))
-    shortest = len(_steps(assignments, depth, slots(depth), in_place))
-    widths = {int(np.clip(np.ceil(f * slots(depth) / shortest), 2, _WIDEST)) for f in _WIDTH_SHARES}
-    packings = {width: _steps(assignments, depth, width, in_place) for width in sorted(widths)}
-    width = min(packings, key=lambda w: len(packings[w]) * (_STEP_COST + w * (depth + _SLOT_COST)))
-    idle = [SPARE, ONE] + [ZERO] * (2 * depth)
-    steps = [step + [idle] * (width - len(step)) for step in packings[width]]
-    return np.ascontiguousarray(np.array(steps, np.int32).swapaxes(1, 2))
+# The rows of a step stay in a core's cache.
+NARROW = StepShape(14.0, 48)
+# Starting a kernel takes as long as hundreds of slots, so a level is mostly one step.
+WIDE = StepShape(2000.0, 4096)
 
 
-def _steps(
-    assignments: Sequence[Assignment], depth: int, width: int, in_place: bool
-) -> list[list[list[int]]]:
-    """Give each run of `depth` terms the first step that has room and follows its operands."""
-    steps: list[list[list[int]]] = []
-    ready: dict[int, int] = {}
-    table_ready = ready if in_place else {}
-    skip: dict[int, int] = {}
+class Recurrence(NamedTuple):
+    """Assignments, and their terms in any order. A term waits only for an earlier level."""
 
-    def first_with_room(step: int) -> int:
-        full = []
-        while step in skip:
-            full.append(step)
-            step = skip[step]
-        skip.update(dict.fromkeys(full, step))
-        return step
+    target: np.ndarray
+    scale: np.ndarray
+    level: np.ndarray
+    owner: np.ndarray  # for each term, the number of its assignment
+    left: np.ndarray  # its row in the table
+    right: np.ndarray  # and in the work array
+    ready: np.ndarray  # the level that completes its operands
 
-    for target, scale, terms in assignments:
-        timed = sorted((max(table_ready.get(a, 0), ready.get(b, 0)), a, b) for a, b in terms)
-        timed = [(0, ZERO, ZERO)] * (-len(timed) % depth if timed else depth) + timed
-        earliest = ready.get(target, 0)
-        for begin in range(0, len(timed), depth):
-            run, last = timed[begin : begin + depth], begin + depth == len(timed)
-            wait = table_ready.get(scale, 0) if last else 0
-            step = first_with_room(max(earliest, run[-1][0], wait))
-            if step == len(steps):
-                steps.append([])
-            steps[step].append([target, scale if last else ONE, *(i for t in run for i in t[1:])])
-            if len(steps[step]) == width:
-                skip[step] = step + 1
-            earliest = step + 1
-        ready[target] = earliest
-    return steps
+
+def pack(recurrence: Recurrence, shape: StepShape) -> np.ndarray:
+    """A (steps, 2 + 2·depth, width) schedule. A slot takes `depth` terms of one assignment."""
+    counts = np.bincount(recurrence.owner, minlength=len(recurrence.target))
+    depth = min(_DEPTHS, key=lambda d: np.maximum(1, -(-counts // d)).sum() * (d + _SLOT_COST))
+    slots, owner, level = _slots(recurrence, counts, depth)
+    step, lane = _places(owner, level, shape, depth + _SLOT_COST)
+    schedule = np.zeros((step.max() + 1, len(slots), lane.max() + 1), np.int32)
+    schedule[:, 0], schedule[:, 1] = SPARE, ONE
+    schedule[step, :, lane] = slots.T
+    return schedule
+
+
+def within_runs(lengths: np.ndarray) -> np.ndarray:
+    """0, 1, 2, ... within each of several runs of these lengths."""
+    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+
+def _sorting(keys: np.ndarray) -> np.ndarray:
+    """A stable `argsort` of small whole numbers, several times as fast."""
+    bits = len(keys).bit_length()
+    return np.sort((keys.astype(np.int64) << bits) | np.arange(len(keys))) & ((1 << bits) - 1)
+
+
+def _slots(
+    recurrence: Recurrence, counts: np.ndarray, depth: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each slot's column of a schedule, its assignment, and the first level that it can be in."""
+    target, scale, level, owner, left, right, ready = recurrence
+    order = _sorting(owner.astype(np.int64) * (level.max() + 1) + ready)
+    lengths = np.maximum(1, -(-counts // depth))
+    ends = np.cumsum(lengths)
+    # An assignment's last slot is full, and its first is padded.
+    places = np.arange(len(order)) + np.repeat(ends * depth - np.cumsum(counts), counts)
+
+    def by_slot(values: np.ndarray) -> np.ndarray:
+        table = np.full(ends[-1] * depth, ZERO, np.int32)
+        table[places] = values[order]
+        return table.reshape(-1, depth).T
+
+    slots = np.full((2 + 2 * depth, ends[-1]), ONE, np.int32)
+    slots[0], slots[1, ends - 1] = np.repeat(target, lengths), scale
+    slots[2::2], slots[3::2] = by_slot(left), by_slot(right)
+    first = by_slot(ready)[-1] + 1
+    first[ends - 1] = level
+    return slots, np.repeat(np.arange(len(target)), lengths), first
+
+
+def _places(
+    owner: np.ndarray, level: np.ndarray, shape: StepShape, slot_cost: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each slot's step and its place there, by McNaughton's wrap-around rule in each level."""
+    order = _sorting(level)
+    owner, level = owner[order], level[order]
+    begins = np.append(True, (owner[1:] != owner[:-1]) | (level[1:] != level[:-1]))
+    firsts, counts = np.flatnonzero(begins), np.bincount(level)
+    # The slots of one assignment must be in different steps.
+    longest = np.zeros_like(counts)
+    np.maximum.at(longest, level[firsts], np.diff(firsts, append=len(order)))
+
+    def steps(width: int) -> np.ndarray:
+        return np.maximum(longest, -(-counts // width))
+
+    widths = np.unique(np.geomspace(2, shape.widest, 24).round().astype(int)).tolist()
+    lengths = steps(min(widths, key=lambda w: steps(w).sum() * (shape.cost + w * slot_cost)))
+    lane, step = np.divmod(within_runs(counts), lengths[level])
+    # Where they wrap around, the one with the scale must still come last.
+    in_turn = _sorting(np.cumsum(begins) * lengths.max() + step)
+    found = np.empty((2, len(order)), int)
+    found[:, order] = (step + (np.cumsum(lengths) - lengths)[level])[in_turn], lane[in_turn]
+    return found[0], found[1]
 
 
 def execute(schedule: Values, work: Array, table: Array | None = None) -> Array:
