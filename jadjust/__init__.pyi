@@ -1,6 +1,7 @@
 """The public names. `__init__.py` reads this list, and imports each name on first use."""
 
 from jadjust import models as models
+from jadjust.devices import use_device as use_device
 from jadjust.engine.fit import Fit as Fit
 from jadjust.engine.jaxtools.executables import keep_compiled as keep_compiled
 from jadjust.engine.problem.conditions import Conditions as Conditions
@@ -30,12 +31,8 @@ from jadjust.engine.sequential.state import (
     SequentialState as SequentialState,
     sequential as sequential,
 )
-from jadjust.engine.solve import (
-    root as root,
-    solve as solve,
-    solve_batch as solve_batch,
-    solve_conditions as solve_conditions,
-)
+from jadjust.engine.shorthands import root as root, solve_conditions as solve_conditions
+from jadjust.engine.solve import solve as solve, solve_batch as solve_batch
 from jadjust.engine.status import Status as Status
 from jadjust.errors import (
     InputError as InputError,

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import find_top_trace
 
+from jadjust import devices
+
 # An array that is NumPy's on the host, and JAX's on a device or inside compiled code.
 Values: TypeAlias = np.ndarray | jax.Array
 # One number, which may be traced.
@@ -37,9 +39,15 @@ def is_coarse(value: object) -> bool:
     )
 
 
+def is_resident(*trees: PyTree) -> bool:
+    """Whether any of these arrays is JAX's, and must stay on its device."""
+    leaves = jax.tree.leaves(trees)
+    return any(isinstance(leaf, jax.Array) for leaf in leaves) and devices.is_accelerator()
+
+
 def array_module(*trees: PyTree) -> ModuleType:
-    """`jax.numpy` if anything is traced, and else NumPy, where JAX would compile each step."""
-    return jnp if is_traced(trees) else np
+    """`jax.numpy` if anything is traced or resident, and else NumPy, which compiles nothing."""
+    return jnp if is_traced(trees) or is_resident(trees) else np
 
 
 def on_host(value: Values) -> Values:

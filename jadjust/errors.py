@@ -53,6 +53,20 @@ class NotConvergedWarning(RuntimeWarning):
 quietly = partial(warnings.catch_warnings, action="ignore", category=NotConvergedWarning)
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """JAX has no class for a device's lack of memory, only these words."""
+    return type(error).__name__ in ("JaxRuntimeError", "XlaRuntimeError") and any(
+        words in str(error) for words in ("RESOURCE_EXHAUSTED", "Out of memory")
+    )
+
+
+def out_of_memory() -> NotSolvedError:
+    return NotSolvedError(
+        "the device has run out of memory; split the batch, give a study a smaller chunk, "
+        'or use the CPU with --device cpu or ja.use_device("cpu")'
+    )
+
+
 def listing(names: Iterable[object], most: int = 6) -> str:
     """For a message, such as "A, B, C and 4 more"."""
     listed = list(names)

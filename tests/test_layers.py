@@ -10,14 +10,15 @@ import pytest
 from tests.paths import ROOT
 from tests.source import FOLDERS, PACKAGE, TREES, module_name
 
-BASE = {"errors", "arrays", "float64", "frame", "output"}
+BASE = {"errors", "arrays", "devices", "float64", "frame", "output"}
 # What each layer may import beside itself.
 ALLOWED = dict.fromkeys(BASE, {"errors"}) | {
-    "linalg": {"errors", "arrays"},
-    "engine": {"errors", "arrays", "output", "linalg"},
+    "arrays": {"errors", "devices"},
+    "linalg": {"errors", "arrays", "devices"},
+    "engine": {"errors", "arrays", "devices", "output", "linalg"},
     "models": {"errors", "arrays", "linalg", "engine"},
-    "network": {"errors", "arrays", "frame", "linalg", "engine"},
-    "studies": {"errors", "arrays", "frame", "linalg", "engine", "network"},
+    "network": {"errors", "arrays", "devices", "frame", "linalg", "engine"},
+    "studies": {"errors", "arrays", "devices", "frame", "linalg", "engine", "network"},
     "report": {"errors", "frame", "output"},
     "formats": BASE | {"linalg", "engine", "network", "studies"},
     "cli": BASE | {"engine", "network", "studies", "formats", "report"},

@@ -1,8 +1,9 @@
 """Compiling is most of a short job: keep programs between runs, and say why nothing moves."""
 
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from threading import Lock
 
 
@@ -18,6 +19,18 @@ def set_up_compiling() -> None:
     executables.keep_compiled()
     if sys.stderr.isatty():
         compiling.while_compiling = _Notice().shown
+
+
+def chosen_device(name: str | None) -> AbstractContextManager[object]:
+    if name is None:
+        return nullcontext()
+    if "jax" not in sys.modules and name.lower().startswith("cpu"):
+        # JAX would otherwise reserve most of a GPU's memory.
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    set_up_compiling()
+    from jadjust.devices import use_device
+
+    return use_device(name)
 
 
 class _Notice:

@@ -13,9 +13,10 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from jadjust import __version__
+from jadjust.cli.compilation import chosen_device
 from jadjust.cli.interruption import insistent
-from jadjust.cli.options import warn
-from jadjust.errors import InputError, NotSolvedError
+from jadjust.cli.options import adder, warn
+from jadjust.errors import InputError, NotSolvedError, is_out_of_memory, out_of_memory
 
 # Each is a module here with SUMMARY, EXAMPLES, add_arguments(parser) and run(arguments) -> int.
 COMMANDS = ["adjust", "study", "epochs", "compare", "design", "example"]
@@ -51,6 +52,8 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         module.add_arguments(command)
+        if name != "example":
+            adder(command)("--device NAME", "where to compute, such as cpu, gpu or gpu:1")
         command.set_defaults(run=module.run)
     return parser
 
@@ -70,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _tune_memory()
         # The matrices are small, and on a busy machine waiting BLAS threads cost far more.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        with insistent(), warnings.catch_warnings():
+        with insistent(), warnings.catch_warnings(), chosen_device(vars(arguments).get("device")):
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             status: int = arguments.run(arguments)
         sys.stdout.flush()
@@ -81,6 +84,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"not solved: {error}", NOT_SOLVED)
     except MemoryError:
         return _fail("not solved: out of memory; split the job", NOT_SOLVED)
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        return _fail(f"not solved: {out_of_memory()}", NOT_SOLVED)
     except KeyboardInterrupt:
         return _fail("interrupted", INTERRUPTED)
     except BrokenPipeError:

@@ -13,6 +13,7 @@ From the bottom up:
 - `derivatives/`: derivatives of solutions and statistics
 - `quality/`: precision, suspects and the rank defect
 - `fit`, `solve`: the result, and the public solvers
+- `shorthands`: `solve_conditions` and `root`
 - `ahead`: compiles the programs of one adjustment side by side
 - `sequential/`: adjustment one observation at a time
 """

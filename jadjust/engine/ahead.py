@@ -7,9 +7,9 @@ from itertools import count
 import jax
 import numpy as np
 
+from jadjust.devices import cores
 from jadjust.engine.batch import costs, padded
 from jadjust.engine.jaxtools.compiling import compile_ahead
-from jadjust.engine.jaxtools.dispatch import cores
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jadjust import devices
 from jadjust.arrays import Values, array_module, is_traced, is_tracing
 from jadjust.engine.iterate.iteration import History
 from jadjust.engine.jaxtools.dispatch import to_jax
@@ -182,8 +183,9 @@ class Fit:
         if (witness := vars(self).get("_witness")) is not None:
             witness._refuse_change()
         solution = (self.params, self.residuals, self._factors)
-        found, factor = precision(self._source, *solution, wanted, matrix, known.get("factor"))
-        found = self._placed(found)
+        with devices.following(self.status):
+            found, factor = precision(self._source, *solution, wanted, matrix, known.get("factor"))
+            found = self._placed(found)
         if not is_traced(found, factor):
             known.update((name, value) for name, value in found.items() if name != "times")
             known["factor"] = factor

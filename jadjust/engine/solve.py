@@ -1,7 +1,6 @@
 """The public solvers."""
 
 import copy
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,11 +9,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jadjust import devices
 from jadjust.arrays import (
     PyTree,
-    UserFunction,
     Values,
-    array_module,
     is_traced,
     is_tracing,
     on_host,
@@ -27,14 +25,13 @@ from jadjust.engine.equations.condition_model import ConditionModel
 from jadjust.engine.equations.formulation import formulate
 from jadjust.engine.equations.model import Inputs, Model
 from jadjust.engine.fit import Fit, NumpyFit, secured
-from jadjust.engine.jaxtools.closures import capture, result_of
+from jadjust.engine.jaxtools.closures import capture
 from jadjust.engine.jaxtools.compiling import effort
-from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
+from jadjust.engine.jaxtools.dispatch import enough_memory, through_stages, to_jax
 from jadjust.engine.jaxtools.pytrees import unwrapped
 from jadjust.engine.problem.capture import captured, captured_linearizer
 from jadjust.engine.problem.conditions import Conditions
-from jadjust.engine.problem.covariance import Covariance
-from jadjust.engine.problem.definition import Problem, checked_args
+from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout, as_params
 from jadjust.engine.problem.stop import Stop
@@ -44,11 +41,6 @@ from jadjust.engine.robust.estimators import Robust, rule_of
 from jadjust.engine.robust.weight_functions import BuiltInFunction
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning
-
-# Newton's iteration doubles its digits, so a correction this small leaves only rounding error.
-_ROOT_TOLERANCE = 1e-10
-# Enough for a double root, at which each step only halves the error.
-_MOST_NEWTON_STEPS = 200
 
 
 def solve(
@@ -90,7 +82,8 @@ def solve(
         >>> print(fit.params.round(6), int(fit.dof))
         [3. 4.] 1
     """
-    return _fit(*_solved(problem, start, linearizer, robust, stop, damping, history))
+    with devices.following(start), enough_memory():
+        return _fit(*_solved(problem, start, linearizer, robust, stop, damping, history))
 
 
 def solve_on_host(
@@ -183,8 +176,24 @@ def solve_batch(
         >>> print(ja.solve_batch(twice, 0.0, observed=[[1.0, 2.0], [5.0, 9.0]]).params.round(6))
         [1.5 7. ]
     """
-    start = _start(problem, start)
-    inputs, layout = many_members(problem, start, observed, sigma, args, own_starts)
+    with devices.following(start, observed, sigma, args):
+        start = _start(problem, start, is_batch=True)
+        inputs, layout = many_members(problem, start, observed, sigma, args, own_starts)
+        settings = linearizer, robust, stop, damping, history
+        return _fit(*_solved_batch(problem, inputs, layout, path, *settings))
+
+
+def _solved_batch(
+    problem: Problem,
+    inputs: Inputs,
+    layout: ParameterLayout,
+    path: PathName | None,
+    linearizer: Linearizer | None,
+    robust: Robust | None,
+    stop: Stop | None,
+    damping: bool,
+    history: bool,
+) -> tuple[paths.Outcome, FitInputs]:
     problem = captured(problem, layout)
     model, analysis = formulate(problem, layout)
     job = _job(model, linearizer, _weighing(robust, problem), stop, damping, history)
@@ -199,127 +208,7 @@ def solve_batch(
     outcome = differentiable(run, job, analysis, inputs)
     check_model(model, inputs, outcome.params, on_host(outcome.status) == int(Status.CONVERGED))
     own = inputs.sigma, inputs.args
-    return _fit(outcome, FitInputs(problem, job.linearizer, own, layout, rule=rule_of(robust)))
-
-
-def solve_conditions(
-    condition: UserFunction,
-    observed: ArrayLike,
-    sigma: ArrayLike | None = None,
-    *,
-    start: PyTree = None,
-    covariance: Covariance | None = None,
-    args: Sequence[PyTree] = (),
-    constraints: UserFunction | None = None,
-    pointwise: bool = False,
-    constants: Sequence[PyTree] = (),
-    linearizer: Linearizer | None = None,
-    robust: Robust | None = None,
-    stop: Stop | None = None,
-    damping: bool = True,
-    history: bool = False,
-) -> Fit:
-    """Adjust observations so that they meet conditions. Short for `solve(Conditions(...), start)`.
-
-    Args:
-        condition: A pure JAX function `condition(adjusted, params, *args)` whose values must be 0.
-            Where there are no parameters it may be `condition(adjusted, *args)`.
-        observed: The observations.
-        sigma: One number, or an array that broadcasts to `observed`. By default it is 1.
-        start: The first parameters. Without it there are only observations.
-        covariance: As for `Conditions`.
-        args: As for `Conditions`.
-        constraints: As for `Conditions`.
-        pointwise: As for `Conditions`.
-        constants: As for `Conditions`.
-        linearizer: As for `solve`.
-        robust: As for `solve`.
-        stop: As for `solve`.
-        damping: As for `solve`.
-        history: As for `solve`.
-
-    Returns:
-        The solution. The adjusted observations are `observed + fit.residuals`.
-
-    Example:
-        >>> import jadjust as ja
-        >>> fit = ja.solve_conditions(lambda rises: rises.sum(), [1.0, 2.0, -3.3], sigma=0.1)
-        >>> print(fit.residuals.round(6), int(fit.dof))
-        [0.1 0.1 0.1] 1
-    """
-    problem = Conditions(
-        condition,
-        observed,
-        sigma,
-        covariance=covariance,
-        args=args,
-        constraints=constraints,
-        pointwise=pointwise,
-        constants=constants,
-    )
-    return solve(
-        problem,
-        start,
-        linearizer=linearizer,
-        robust=robust,
-        stop=stop,
-        damping=damping,
-        history=history,
-    )
-
-
-def root(
-    equations: UserFunction,
-    start: PyTree,
-    *,
-    args: Sequence[PyTree] = (),
-    scale: ArrayLike | None = None,
-    linearizer: Linearizer | None = None,
-    stop: Stop | None = None,
-    damping: bool = False,
-    history: bool = False,
-) -> Fit:
-    """Solve n equations in n unknowns by Newton's iteration.
-
-    Args:
-        equations: A pure JAX function `equations(params, *args)` whose values must be 0.
-        start: The first parameters: an array, or any pytree of arrays.
-        args: Known values.
-        scale: The typical size of each equation, for where they differ by orders of magnitude.
-        linearizer: As for `solve`.
-        stop: By default the iteration ends when every correction is below 1e-10 (of the start, if
-            that is smaller than 1) or is lost in rounding, and gives up after 200 steps.
-        damping: Whether a step that raises the sum of squares is shortened. Otherwise steps are
-            taken as they come, and the status reports divergence or a cycle.
-        history: As for `solve`.
-
-    Returns:
-        A `Fit`, whose `residuals` are the last values of the equations.
-
-    Raises:
-        InputError: If there are not as many equations as unknowns.
-
-    Example:
-        >>> import jadjust as ja
-        >>> round(float(ja.root(lambda x: x**2 - 2, 1.0).params), 12)
-        1.414213562373
-    """
-    if not callable(equations):
-        raise InputError(f"the equations must be a function, not {type(equations).__name__}")
-    start, args = as_params(start), checked_args(args)
-    layout = ParameterLayout.of(start)
-    shape = result_of(equations, "the function of the equations", start, *args)[0]
-    if math.prod(shape) != layout.size:
-        raise InputError(
-            f"there are {math.prod(shape)} equations in {layout.size} unknowns; ja.root needs as "
-            "many of each, and ja.solve takes more equations"
-        )
-    if stop is None:
-        size = array_module(start).abs(layout.flatten(start)).max()
-        unit = array_module(start).where((size > 0) & (size < 1), size, 1.0)
-        stop = Stop("absolute", _ROOT_TOLERANCE * unit, _MOST_NEWTON_STEPS)
-    problem = Problem(equations, np.zeros(shape), scale, args=args)
-    return solve(problem, start, linearizer=linearizer, stop=stop, damping=damping, history=history)
+    return outcome, FitInputs(problem, job.linearizer, own, layout, rule=rule_of(robust))
 
 
 def _with_unknowns(model: Model | ConditionModel, inputs: Inputs) -> Inputs:
@@ -380,7 +269,7 @@ def _arranged(outcome: paths.Outcome, source: FitInputs) -> tuple[paths.Outcome,
 
 
 def _warn_unless_converged(status: Values) -> None:
-    if is_traced(status) or not np.any(status):
+    if is_traced(status) or not np.any(status := np.asarray(status)):
         return
     if np.ndim(status) == 0:
         text = f"the adjustment did not converge: {Status(int(status)).message}"
@@ -393,7 +282,7 @@ def _warn_unless_converged(status: Values) -> None:
     warnings.warn(text, NotConvergedWarning, stacklevel=4)
 
 
-def _start(problem: object, start: PyTree) -> PyTree:
+def _start(problem: object, start: PyTree, is_batch: bool = False) -> PyTree:
     if not isinstance(problem, Problem):
         raise InputError(
             f"the first argument must be a ja.Problem, not {type(problem).__name__}; "
@@ -401,7 +290,7 @@ def _start(problem: object, start: PyTree) -> PyTree:
         )
     if isinstance(problem, Conditions) and not jax.tree.leaves(start):
         return np.zeros(0)
-    return as_params(start)
+    return as_params(start, is_batch)
 
 
 def _refuse_gaps(problem: Problem, model: Model | ConditionModel) -> None:

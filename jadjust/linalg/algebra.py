@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Protocol, cast
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jadjust.linalg.rows import row_forms
 
@@ -48,6 +48,10 @@ class Algebra(Protocol):
 
     def solve(self, factor: Factorization, right: Array) -> Array:
         """Return N⁻¹·right for `right` of shape (size, r, B)."""
+
+    def member(self, factor: Factorization, number: Array) -> Factorization:
+        """Return the factor of one member, as a batch of one."""
+        return tuple(lax.dynamic_slice_in_dim(part, number, 1, -1) for part in factor)
 
     def inverse(self, factor: Factorization) -> tuple[Stacks, Array]:
         """Return N⁻¹ at each block's columns, (m, k, k, B) a stack, and its diagonal, (size, B).

@@ -44,6 +44,9 @@ class Dense(Algebra):
         whole = lapack.solve_lower(factor[0], half, transposed=True)
         return jnp.moveaxis(whole, 0, -1)
 
+    def member(self, factor: Factorization, number: Array) -> Factorization:
+        return (lax.dynamic_slice_in_dim(factor[0], number, 1),)
+
     def inverse(self, factor: Factorization) -> tuple[Stacks, Array]:
         root = self.inverse_root(factor[0])
         full = jnp.einsum("zai,zaj->ijz", root, root)

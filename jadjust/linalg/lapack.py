@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadjust import devices
+
 T = TypeVar("T")
 
 # In floating-point operations: jaxlib splits a stack from this much work on.
@@ -40,7 +42,7 @@ def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
 def _in_turn(function: Callable[..., T], *stacks: Array) -> T:
     *leading, rows, columns = stacks[0].shape
     count, work = math.prod(leading), 3 * rows * columns * stacks[-1].shape[-1]
-    if count <= 1 or count * work < SPLIT_FROM or jax.default_backend() != "cpu":
+    if count <= 1 or count * work < SPLIT_FROM or devices.platform() != "cpu":
         return function(*stacks)
     flat = [stack.reshape(count, *stack.shape[-2:]) for stack in stacks]
     group = 2 ** int(math.log2(max((SPLIT_FROM - 1) // work, 1)))

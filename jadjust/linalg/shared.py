@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jadjust import devices
 from jadjust.linalg.algebra import Algebra, Factorization, Stacks
 
-# Up to this size a product with the inverse beats two triangular solves.
-_EXPLICIT_UP_TO = 1000
+# Up to this size a product with the inverse beats two triangular solves. An accelerator does it
+# in one kernel, where a sparse solve takes hundreds.
+_EXPLICIT_UP_TO, _EXPLICIT_ON_ACCELERATOR = 600, 4096
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +27,9 @@ class Shared(Algebra):
     def factor(self, stacks: Stacks, shift: Array) -> tuple[Factorization, Array]:
         factor, ratio = self.single.factor(stacks, shift)
         inverse = jnp.zeros(0)
-        if len(shift) <= _EXPLICIT_UP_TO:
+        if len(shift) <= (
+            _EXPLICIT_ON_ACCELERATOR if devices.is_accelerator() else _EXPLICIT_UP_TO
+        ):
             inverse = self.single.solve(factor, jnp.eye(len(shift))[..., None])[..., 0]
         return (*factor, inverse), ratio
 

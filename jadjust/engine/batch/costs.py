@@ -11,8 +11,7 @@ from functools import lru_cache
 from itertools import count
 from typing import NamedTuple, TypeVar
 
-import jax
-
+from jadjust import devices
 from jadjust.arrays import is_tracing
 from jadjust.engine.jaxtools.compiling import Effort
 from jadjust.engine.padded.size_classes import SizeClass
@@ -104,7 +103,8 @@ def iterations(robust: Robust | None) -> float:
 
 def on_shared_factor(analysis: Analysis) -> float:
     """One iteration of one member, like the next three."""
-    return _SHARED_ENTRY * analysis.entries + 2 * _OPERATION * analysis.pattern.size**2
+    solve = 2 * _OPERATION * analysis.pattern.size**2 if analysis.is_dense else 0.0
+    return _SHARED_ENTRY * analysis.entries * (1 if analysis.is_dense else 3) + solve
 
 
 def in_lanes(analysis: Analysis) -> float:
@@ -125,7 +125,7 @@ def in_class(size: SizeClass) -> float:
 def effort_for(seconds: float, outlook: Outlook, analysis: Analysis) -> Effort:
     """For a problem's own program, one call of which takes `seconds` when fully optimized."""
     # A whole-model function may hold any amount of work, which no size shows.
-    if not analysis.plan.indices or jax.default_backend() != "cpu":
+    if not analysis.plan.indices or devices.is_accelerator():
         return Effort.FULL
     if outlook.effort is not None:
         return outlook.effort

@@ -38,7 +38,7 @@ def many_members(
     if observed is None:
         observed = _row(problem.observed)
     else:
-        observed = as_floats(observed, "observed")
+        observed = as_floats(observed, "observed", is_batch=True)
         if observed.shape[1:] == shape:
             counts["observed"] = len(observed)
         elif observed.shape != shape:
@@ -80,7 +80,7 @@ def _row(values: Values) -> Values:
 
 
 def _sigmas(sigma: ArrayLike, shape: tuple[int, ...], counts: dict[str, int]) -> Values:
-    sigma = as_floats(sigma, "sigma")
+    sigma = as_floats(sigma, "sigma", is_batch=True)
     xp = array_module(sigma)
     members = len(sigma) if sigma.ndim > len(shape) else 1
     if sigma.ndim > len(shape) and (members > 1 or not counts):
@@ -125,7 +125,7 @@ def _arguments(
                 "or that after a leading axis of members"
             )
         counts[name] = len(new)
-        return on_host(new)
+        return array_module(new).asarray(new)
 
     return jax.tree_util.tree_map_with_path(with_members, shared, given)
 

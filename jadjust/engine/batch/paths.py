@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jadjust.arrays import Values
+from jadjust.engine.equations.border import NormalFactor
 from jadjust.engine.equations.condition_model import ConditionModel
 from jadjust.engine.equations.formulation import system_of
 from jadjust.engine.equations.least_squares import LeastSquares
@@ -26,7 +27,7 @@ from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import reweighting, shared_factor
 from jadjust.engine.robust.estimators import Robust
-from jadjust.engine.robust.shared_factor import Reference
+from jadjust.engine.robust.reference import PlainSolution, Reference
 from jadjust.engine.status import DEFERRED, RUNNING, Status
 from jadjust.linalg.algebra import Algebra
 from jadjust.linalg.shared import Shared
@@ -159,11 +160,15 @@ def shared_reference(job: Job, algebra: Algebra, inputs: Inputs) -> Reference:
 
 @program()
 def with_tests(job: Job, algebra: Algebra, inputs: Inputs, shared: Reference) -> Reference:
-    """The reference with its redundancy numbers and covariance blocks."""
+    """The reference with the sigmas of its tests and its covariance blocks."""
     system = _least_squares(job, members_last(inputs), Shared(algebra), complete=True)
-    factor = shared.frozen.factor
-    return shared._replace(
-        redundancy=system.residual_precision(factor, shared.local).redundancy,
+    return _with_tests(system, shared)
+
+
+def _with_tests(system: LeastSquares, reference: Reference) -> Reference:
+    factor = reference.frozen.factor
+    return reference._replace(
+        deviation=system.residual_precision(factor, reference.local).deviation,
         covariances=system.covariance_blocks(factor)[0],
     )
 
@@ -207,9 +212,17 @@ def frozen_factors(
         first = state, jnp.zeros(len(wanted))
         state, drift = lax.while_loop(lambda now: _is_running(now[0]), advance, first)
         state = _kept_if(state, drift < _MOST_DRIFT)
-        if job.robust is None or shared is None:
+        if job.robust is None:
             return _outcome(system, system, state, system.residuals(state.params))
-        return _reweighted(job, system, shared, state, rounding)
+        return _reweighted(job, system, shared or own(system, state, frozen), state, rounding)
+
+    def own(system: LeastSquares, state: iteration.State, first: Frozen[NormalFactor]) -> Reference:
+        """Tests need the geometry of the solution, where a descent can do with any factor."""
+        assert job.robust is not None
+        if not shared_factor.needs_tests(job.robust):
+            return Reference(first, state.params, linearized(system, state.params))
+        frozen, local = _freeze(system, state.params)
+        return _with_tests(system, Reference(frozen, state.params, local, is_own=True))
 
     return map_chunks(solve, chunk, inputs, wanted)
 
@@ -237,12 +250,12 @@ def from_least_squares(
 def _reweighted(
     job: Job, system: LeastSquares, shared: Reference, state: iteration.State, rounding: Array
 ) -> Outcome:
-    """Carry on from least squares to a robust estimate, still with the shared factor."""
+    """Carry on from least squares to a robust estimate, still with the same factor."""
     assert job.robust is not None
     linearize = partial(system.linearize, steps=shared.frozen.steps, memory=state.memory)
     accuracy = system.linearizer.accuracy
     least = Resolution.at(state.last.cost, system.dof, rounding, accuracy)
-    start = shared_factor.PlainSolution(
+    start = PlainSolution(
         params=state.params,
         solved=state.status == Status.CONVERGED,
         linearize=linearize,
@@ -255,7 +268,7 @@ def _reweighted(
     ended = state._replace(params=found.params, iterations=state.iterations + found.iterations)
     weighted = system.reweighted(found.factors)
     outcome = _outcome(system, weighted, _kept_if(ended, sound), local.residuals)
-    factors = system.model.to_user(found.factors)
+    factors = system.model.to_user(jnp.where(system.present, found.factors, 0.0))
     return outcome._replace(reweightings=found.reweightings, factors=factors)
 
 

@@ -7,13 +7,15 @@ from typing import Literal, get_args
 
 import jax
 
+from jadjust import devices
 from jadjust.arrays import Values, array_module, is_traced
 from jadjust.engine.batch import costs, padded, paths
 from jadjust.engine.batch.costs import Outlook
 from jadjust.engine.equations.model import Inputs
 from jadjust.engine.jaxtools.chunks import member_count
 from jadjust.engine.jaxtools.compiling import Effort, effort
-from jadjust.engine.jaxtools.dispatch import In, Out, Route, Stage, power_of_two, to_jax
+from jadjust.engine.jaxtools.dispatch import to_jax
+from jadjust.engine.jaxtools.stages import In, Out, Route, Stage, power_of_two
 from jadjust.engine.padded.padding import padding_of
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.plan import Analysis
@@ -27,13 +29,19 @@ PathName = Literal["shared", "once", "lanes", "single"]
 PATHS = get_args(PathName)
 # A smaller batch is solved before a second program would have compiled.
 _SMALL_BATCH = 16
+# So few deferred members of a large network are solved sooner one by one than in an empty chunk.
+_FEW_LARGE = 4
+# With fewer observations, factoring again and again takes less time than compiling another path.
+_ROBUST_ONCE_FROM = 500
 # LLVM unrolls a shorter innermost loop whole, and then fails to vectorize it.
 _FEWEST_LANES = 64
 # In float64 values: what a chunk should keep in the cache, and what one call may hold.
 _CPU_CHUNK, _CPU_CALL = 2**16, 2**21
-_ACCELERATOR_CHUNK, _ACCELERATOR_CALL = 2**25, 2**26
+# A value takes 8 bytes and has about four temporary copies. A chunk and a call may each take a
+# quarter of the memory, which leaves the rest for the batch and its results.
+_BYTES_A_VALUE = 8 * 4 * 4
 # Nor is a chunk widened to the fewest lanes beyond this many values.
-_LARGEST_CPU_CHUNK = 2**23
+_LARGEST_CPU_CHUNK = 2**22
 # The most members in a chunk and in a call. More would only pad small batches.
 _CPU_MEMBERS, _ACCELERATOR_MEMBERS = (256, 2**14), (2**16, 2**20)
 # A sparse factor and its inverse hold about so many values for each entry of the design matrix.
@@ -54,13 +62,14 @@ def sizes(analysis: Analysis, algebra: Algebra | None) -> tuple[int, int]:
     elif algebra is not None:
         dense = pattern.size * (pattern.size + rows)
         working, low = working + (dense if analysis.is_dense else _SPARSE_FILL * entries), 1
-    low = power_of_two(_LARGEST_CPU_CHUNK / working, 1, low)
     stored = 2 * (rows + pattern.size)
-    if jax.default_backend() != "cpu":
-        chunk = power_of_two(_ACCELERATOR_CHUNK / working, 1, _ACCELERATOR_MEMBERS[0])
-        return chunk, power_of_two(_ACCELERATOR_CALL / stored, chunk, _ACCELERATOR_MEMBERS[1])
-    chunk = power_of_two(_CPU_CHUNK / working, low, _CPU_MEMBERS[0])
-    return chunk, power_of_two(_CPU_CALL / stored, chunk, _CPU_MEMBERS[1])
+    room = devices.memory() / _BYTES_A_VALUE
+    if devices.is_accelerator():
+        chunk = power_of_two(room / working, 1, _ACCELERATOR_MEMBERS[0])
+        return chunk, power_of_two(room / stored, chunk, _ACCELERATOR_MEMBERS[1])
+    low = power_of_two(min(_LARGEST_CPU_CHUNK, room) / working, 1, low)
+    chunk = power_of_two(min(_CPU_CHUNK, room) / working, low, _CPU_MEMBERS[0])
+    return chunk, power_of_two(min(_CPU_CALL, room) / stored, chunk, _CPU_MEMBERS[1])
 
 
 def general(
@@ -76,8 +85,8 @@ def general(
     each = costs.alone(analysis) if lanes is None else costs.in_lanes(analysis)
     level = costs.effort_for(count * iterations * each, outlook, analysis)
 
-    def in_lanes(_: int) -> Stage[In, Out] | None:
-        if lanes is None:
+    def in_lanes(members: int) -> Stage[In, Out] | None:
+        if lanes is None or (members < count and members <= _FEW_LARGE and not analysis.is_dense):
             return None
         return Stage(partial(run, lanes, True), *sizes(analysis, lanes), level)
 
@@ -116,10 +125,11 @@ def route(
         batch.count > _SMALL_BATCH if path is None else path in ("shared", "once")
     )
     shares = freezes and path != "once" and member_count(inputs.sigma, inputs.args) == 1
-    if freezes and job.robust is None:
+    if freezes and (job.robust is None or problem.observed.size > _ROBUST_ONCE_FROM):
         stages.insert(0, batch.once)
     # What a faster path has left, or a batch too small for one, may go to a size class.
-    if not traced and (shares or path is None and batch.count <= _SMALL_BATCH):
+    on_host = not traced and not devices.is_accelerator()
+    if on_host and (shares or path is None and batch.count <= _SMALL_BATCH):
         stages.insert(0, batch.in_size_class)
     return [batch.shared, *stages] if shares else stages
 
@@ -160,7 +170,7 @@ class _Batch:
 
     def shared(self, _: int) -> _Stage:
         """The factor is taken at the solution of the problem's own observations."""
-        job, inputs, algebra = self.job, self.inputs, self.analysis.single
+        job, inputs, algebra = self.job, self.inputs, self.analysis.shared
         own = self.problem.observed
         observed = _complete(jax.lax.stop_gradient(own) if is_traced(own) else own, inputs)
         one = inputs._replace(start=_typical(inputs.start), observed=observed)
@@ -185,7 +195,9 @@ class _Batch:
         algebra = self.analysis.lanes or self.analysis.single
         each = costs.in_lanes if isinstance(algebra, Lanes) else costs.alone
         run = partial(paths.frozen_factors, self.job, algebra, None)
-        return Stage(run, *sizes(self.analysis, algebra), self.effort(each(self.analysis), None))
+        return Stage(
+            run, *sizes(self.analysis, algebra), self.effort(each(self.analysis), self.job.robust)
+        )
 
     def in_size_class(self, members: int) -> _Stage | None:
         job, outlook = self.job, self.outlook
@@ -217,7 +229,9 @@ class _Batch:
 
         def common(members: int) -> _Stage | None:
             stage = in_lanes(members)
-            return stage and stage._replace(is_common=self.is_common)
+            return stage and stage._replace(
+                is_common=self.is_common, refills=job.robust is not None
+            )
 
         return [common, alone]
 
@@ -225,7 +239,7 @@ class _Batch:
 def _typical(starts: Values) -> Values:
     """One start that a few bad ones cannot spoil."""
     xp = array_module(starts)
-    few = xp.sort(xp.asarray(starts[:_SAMPLE]), axis=0)
+    few = xp.sort(xp.asarray(starts)[:_SAMPLE], axis=0)
     return few[len(few) // 2][None]
 
 

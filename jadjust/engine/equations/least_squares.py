@@ -235,29 +235,34 @@ class LeastSquares(System[ObservationEquations, NormalFactor]):
         groups = zip(stacks, plan.columns, strict=False)
         return joined(added(by_column(piece, *group)) for group in groups)
 
-    @property
-    def has_plain_rows(self) -> bool:
-        """Whether each observation is one row of the design matrix, as the next three need."""
-        return not self.model.correlations and self.model.plan.constraints is None
-
-    def gradient(self, local: ObservationEquations, whitened: Array) -> Array:
-        """Aᵀ·`whitened`."""
-        return self._column_sums(local.stacks, tuple(self.model.by_group(whitened)))
+    def gradient(self, local: ObservationEquations, weighted: Array) -> Array:
+        """Aᵀ·`weighted`, where A is divided by the sigmas but has its correlations left in."""
+        groups = tuple(self.model.by_group(weighted))
+        blocks = zip(self.model.correlated, local.unmixed, strict=True)
+        more = (take(weighted, rows.reshape(stack.shape[:2])) for rows, stack in blocks)
+        return self._column_sums((*local.stacks[: len(groups)], *local.unmixed), (*groups, *more))
 
     def move(self, factor: NormalFactor, gradient: Array) -> Array:
-        """Q·`gradient`, which keeps to the datum."""
-        move = self.algebra.solve(factor.matrix, gradient[:, None])[:, 0]
+        """Q·`gradient`, which keeps to the datum. One factor may serve many gradients."""
+        right = gradient[..., None] if len(factor.ratio) == 1 else gradient[:, None]
+        move = self.algebra.solve(factor.matrix, right).reshape(gradient.shape)
         if factor.border is None:
             return move
         return factor.border.constrain(move, jnp.zeros((0, move.shape[-1])))[0]
 
     def effect(self, local: ObservationEquations, move: Array) -> Array:
-        """A·`move`."""
+        """A·`move`, with the A of `gradient`."""
+        if self.model.correlations:
+            return self.weights.scale(self._times(local.jacobians, move))
         return self._times(local.stacks, move)
 
     def weighted(self, residuals: Array) -> Array:
         """WᵀW R v, which is Pv but for the factor R that cancels in Baarda's w."""
-        result = scaled = self.weights.scale(residuals)
+        return self.weigh(self.weights.scale(residuals))
+
+    def weigh(self, scaled: Array) -> Array:
+        """WᵀW·`scaled`."""
+        result = scaled
         for whitener, block in zip(self.weights.whiteners, self.model.plan.correlated, strict=True):
             white = product(whitener, take(scaled, block.rows)[:, :, None])
             result = set_at(result, block.rows, product(whitener.swapaxes(1, 2), white)[:, :, 0])

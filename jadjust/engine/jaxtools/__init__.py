@@ -6,5 +6,7 @@
 - `compiling`, `executables`: compiles each program once, and keeps it in memory and on disk
 - `unroll`, `elementary`: vector code for small functions and for arctan2
 - `chunks`: compiled loops over the members of a batch
-- `dispatch`: sends a batch to all cores and devices
+- `stages`: the programs that a batch passes through
+- `dispatch`: sends it through them on all cores
+- `resident`: the same on an accelerator, where it stays
 """

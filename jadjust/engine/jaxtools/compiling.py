@@ -5,7 +5,7 @@ import os
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 from enum import Enum
 from functools import cache, wraps
 from inspect import signature
@@ -19,6 +19,7 @@ from jax.sharding import Sharding
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
+from jadjust import devices
 from jadjust.arrays import PyTree, is_traced, is_tracing
 from jadjust.engine.jaxtools import executables
 from jadjust.linalg.rows import compact
@@ -80,7 +81,7 @@ def compile_ahead(work: Callable[[], object]) -> None:
         with suppress(Exception):  # the real call reports it
             work()
 
-    Thread(target=copy_context().run, args=(rehearse,)).start()
+    Thread(target=devices.carried(rehearse)).start()
 
 
 class _Key(NamedTuple):
@@ -129,16 +130,16 @@ def program(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             if is_traced(leaves) or is_tracing() or any(_settings(_DEBUGGING)):
                 return inner(*arguments)
             lanes = cast(int, arguments[names.index("chunk")]) if has_lanes else 1
+            level = Effort.FULL if devices.is_accelerator() else _effort.get()
             key = _Key(
                 function=function,
-                options=_options(lanes),
-                is_compact=_effort.get() is Effort.LOW
-                or (lanes == 1 and _effort.get() is Effort.MEDIUM),
+                options=_options(level, lanes),
+                is_compact=level is Effort.LOW or (lanes == 1 and level is Effort.MEDIUM),
                 static=tuple(cast(Hashable, arguments[place]) for place in fixed),
                 tree=tree,
                 types=tuple(map(_type_of, leaves)),
                 places=frozenset(x.sharding for x in leaves if getattr(x, "committed", False)),
-                settings=_settings(_SETTINGS),
+                settings=(*_settings(_SETTINGS), devices.is_accelerator()),
             )
             slot = _slot(key)
             compiled = slot.compiled or _filled(slot, key, fixed, arguments)
@@ -156,7 +157,7 @@ def _settings(names: tuple[str, ...]) -> tuple[Hashable, ...]:
 
 
 def _type_of(leaf: object) -> Hashable:
-    if type(leaf) is np.ndarray:  # asking JAX takes twenty times as long
+    if type(leaf) is np.ndarray:  # asking JAX is much slower
         return leaf.shape, leaf.dtype, False
     found = jax.typeof(leaf)
     return found.shape, found.dtype, found.weak_type
@@ -227,17 +228,16 @@ def _return_freed_memory() -> None:
 
 
 def _only_device(key: _Key) -> jax.Device | None:
-    devices = {device for place in key.places for device in place.device_set}
-    devices = devices or jax.device_put(0.0).devices()
-    return devices.pop() if len(devices) == 1 else None
+    found = {device for place in key.places for device in place.device_set}
+    return (found or set(devices.in_use()[:1])).pop() if len(found) <= 1 else None
 
 
-def _options(lanes: int) -> Options:
-    if jax.default_backend() != "cpu":
+def _options(level: Effort, lanes: int) -> Options:
+    if devices.platform() != "cpu":
         return ()
     if lanes == 1:
-        return _effort.get().value or _OLD_GENERATOR
-    return _effort.get().value + _FOR_LANES + (() if lanes >= _MANY_LANES else _OWN_REDUCTIONS)
+        return level.value or _OLD_GENERATOR
+    return level.value + _FOR_LANES + (() if lanes >= _MANY_LANES else _OWN_REDUCTIONS)
 
 
 def _compiled(lowered: Lowered, options: Options) -> Compiled:

@@ -1,15 +1,14 @@
 """Sends a batch through compiled programs: in sub-batches of fixed size, on all cores."""
 
 import math
-import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import copy_context
+from contextlib import contextmanager
 from functools import reduce
 from threading import Lock
 from types import ModuleType
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
+from jadjust import devices
 from jadjust.arrays import Values, is_traced
+from jadjust.engine.jaxtools import resident
 from jadjust.engine.jaxtools.chunks import member_count
-from jadjust.engine.jaxtools.compiling import Effort, effort
+from jadjust.engine.jaxtools.compiling import effort
+from jadjust.engine.jaxtools.stages import In, Out, Route, Stage, power_of_two
 from jadjust.engine.status import DEFERRED
+from jadjust.errors import is_out_of_memory, out_of_memory
 
 # XLA takes over host memory without a copy if it is aligned like this.
 _ALIGNMENT = 64
@@ -29,32 +32,11 @@ _FEWEST_CHUNKS = 4
 # How many members are deferred varies, so they get just one smaller size: this share of the batch,
 # in at most so many chunks. It is used while so many calls suffice.
 _DEFERRED_SHARE, _DEFERRED_CHUNKS, _DEFERRED_CALLS = 1 / 32, 8, 8
+# A stage that defers this share of its first call is given up after so many calls.
+_HOPELESS_SHARE, _TRIAL_CALLS = 0.9, 3
 
 
-class HasStatus(Protocol):
-    @property
-    def status(self) -> Values: ...
-
-
-In = TypeVar("In")
-Out = TypeVar("Out", bound=HasStatus)
 T = TypeVar("T")
-
-
-class Stage(NamedTuple, Generic[In, Out]):
-    """`run(inputs, wanted, chunk)` returns a pytree whose `status` may defer a member."""
-
-    run: Callable[[In, Values, int], Out]
-    chunk: int
-    sub_batch: int  # the most members in one call; a power of two, like `chunk`
-    effort: Effort = Effort.FULL
-    # Whether other batches run this program at full size, which a few members then use too.
-    is_common: bool = False
-
-
-# The stages in the order in which they are tried. Each is built only when it is needed, from the
-# number of members that reach it, and may then be None, which passes them on.
-Route = list[Callable[[int], Stage[In, Out] | None]]
 
 
 def through_stages(stages: Route[In, Out], inputs: In, traced: bool) -> Out:
@@ -64,6 +46,23 @@ def through_stages(stages: Route[In, Out], inputs: In, traced: bool) -> Out:
     """
     if traced:
         return _traced(stages, inputs)
+    with enough_memory():
+        run = resident.through_stages if devices.is_accelerator() else _on_cores
+        return run(stages, inputs)
+
+
+@contextmanager
+def enough_memory() -> Iterator[None]:
+    """Turn a device's lack of memory into an error with a remedy."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if is_out_of_memory(error):
+            raise out_of_memory() from None
+        raise
+
+
+def _on_cores(stages: Route[In, Out], inputs: In) -> Out:
     inputs = jax.tree.map(np.asarray, inputs)
     result, deferred = None, None
     for build in stages:
@@ -74,11 +73,6 @@ def through_stages(stages: Route[In, Out], inputs: In, traced: bool) -> Out:
                 break
     assert result is not None
     return result
-
-
-def cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def in_threads(
@@ -93,17 +87,13 @@ def in_threads(
         # Only a few results wait at a time, which bounds the memory.
         waiting: deque[Future[T]] = deque()
         for item in items:
-            waiting.append(pool.submit(copy_context().run, work, item))
+            waiting.append(pool.submit(devices.carried(work), item))
             if len(waiting) >= 2 * threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def power_of_two(at_most: float, low: int, high: int) -> int:
-    return int(np.clip(2 ** math.floor(math.log2(max(at_most, 1))), low, high))
 
 
 def to_jax(tree: T) -> T:
@@ -151,30 +141,46 @@ def _run_stage(
     stage: Stage[In, Out], inputs: In, deferred: np.ndarray | None, result: Out | None
 ) -> Out:
     """Run all members, or the `deferred` ones, whose rows of `result` are then overwritten."""
-    total, devices = member_count(inputs), jax.local_devices()
+    total, places = member_count(inputs), devices.in_use()
     count = total if deferred is None else len(deferred)
-    workers = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
+    workers = max(devices.cores() if devices.platform() == "cpu" else 1, len(places))
     size = _call_size(stage, total, None if deferred is None or stage.is_common else count, workers)
-    allocating = Lock()
+    allocating, firsts = Lock(), range(0, count, size)
 
-    def work(first: int) -> None:
+    def work(first: int) -> np.ndarray:
         nonlocal result
         members = slice(first, first + size) if deferred is None else deferred[first : first + size]
         part = jax.tree.map(
             lambda leaf: leaf if len(leaf) == 1 else _padded(leaf[members], size, np, True), inputs
         )
         wanted: Values = np.arange(size) < count - first
-        if len(devices) > 1 and stage.sub_batch > 1:
-            wanted = jax.device_put(wanted, devices[first // size % len(devices)])
+        if len(places) > 1 and stage.sub_batch > 1:
+            wanted = jax.device_put(wanted, places[first // size % len(places)])
         new = stage.run(part, wanted, min(stage.chunk, size))
         with allocating:
             if result is None:
                 result = jax.tree.map(lambda s: _aligned((total, *s.shape[1:]), s.dtype), new)
         for whole, rows in zip(jax.tree.leaves(result), jax.tree.leaves(new), strict=True):
             whole[members] = np.asarray(rows)[: count - first]
+        return np.asarray(new.status)[: count - first]
 
     # One more thread keeps the cores busy while another copies its results out.
-    list(in_threads(work, range(0, count, size), 1 if workers == 1 else workers + 1))
+    threads = 1 if workers == 1 else workers + 1
+    # Later calls are spared if the first has deferred nearly all its members.
+    worthwhile = Future[bool]()
+
+    def if_worthwhile(first: int) -> None:
+        if first == 0:
+            try:
+                worthwhile.set_result((work(0) == DEFERRED).mean() < _HOPELESS_SHARE)
+            finally:
+                worthwhile.cancel()
+        elif first < _TRIAL_CALLS * size or worthwhile.result():
+            work(first)
+        elif result is not None and deferred is None:
+            cast(np.ndarray, result.status)[first : first + size] = DEFERRED
+
+    list(in_threads(if_worthwhile, firsts, threads))
     assert result is not None
     return result
 

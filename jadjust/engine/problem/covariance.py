@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jadjust.arrays import Values, array_module, is_coarse, is_traced
+from jadjust.arrays import Values, array_module, is_coarse, is_resident, is_traced
 from jadjust.errors import InputError
 
 # A matrix, an (m, b, b) array of blocks, or a list of blocks and runs of variances.
@@ -64,10 +64,15 @@ def warn_of_rounding(errors: np.ndarray, sigma: Values, name: str) -> None:
         )
 
 
-def as_floats(value: object, name: str) -> Values:
-    """A float64 array. Concrete input stays in NumPy, where checking it compiles nothing."""
+def as_floats(value: object, name: str, is_batch: bool = False) -> Values:
+    """A float64 array. Concrete input stays in NumPy, where checking it compiles nothing.
+
+    Only a batch that is on an accelerator is left there.
+    """
     require_float64()
     try:
+        if is_batch and isinstance(value, jax.Array) and is_resident(value):
+            return value.astype(float) if jnp.isrealobj(value) else as_floats(value, name)
         if is_traced(value):
             return jnp.asarray(value, float)
         if isinstance(value, np.ma.MaskedArray):

@@ -13,7 +13,7 @@ from jadjust.engine.problem.covariance import as_floats
 from jadjust.errors import InputError
 
 
-def as_params(start: PyTree) -> Any:
+def as_params(start: PyTree, is_batch: bool = False) -> Any:
     """`start` with float64 arrays as leaves. A list of numbers counts as one array."""
 
     def is_numbers(value: object) -> bool:
@@ -21,7 +21,9 @@ def as_params(start: PyTree) -> Any:
             is_numbers(item) or np.isscalar(item) for item in value
         )
 
-    params = jax.tree.map(lambda leaf: as_floats(leaf, "start"), start, is_leaf=is_numbers)
+    params = jax.tree.map(
+        lambda leaf: as_floats(leaf, "start", is_batch), start, is_leaf=is_numbers
+    )
     if not jax.tree.leaves(params):
         raise InputError("start holds no parameters")
     return params

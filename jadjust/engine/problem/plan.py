@@ -1,16 +1,17 @@
 """The host's analysis of a problem: index tables, and the linear algebra that suits them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import field
-from functools import cached_property, lru_cache
-from typing import NamedTuple, TypeVar
+from functools import lru_cache
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import ShapeDtypeStruct
 from jax.tree_util import PyTreeDef
 
+from jadjust import devices
 from jadjust.arrays import PyTree, UserFunction, Values
 from jadjust.engine.jaxtools.closures import result_of
 from jadjust.engine.jaxtools.pytrees import STATIC, pytree, shapes_of
@@ -22,11 +23,14 @@ from jadjust.linalg.algebra import Algebra, Pattern
 from jadjust.linalg.dense import Dense
 from jadjust.linalg.lanes import Lanes
 from jadjust.linalg.rows import Sums
+from jadjust.linalg.schedule import NARROW, WIDE
 
 T = TypeVar("T")
 
 # Up to here the dense factor is done before the sparse one has compiled.
 _DENSE_UP_TO = 600
+# There it is one kernel, where the sparse one is several for each front.
+_DENSE_ON_ACCELERATOR = 4096
 
 
 class CorrelatedRows(NamedTuple):
@@ -64,37 +68,51 @@ class Analysis:
     """A plan, with each linear algebra analysed when it is first asked for."""
 
     def __init__(self, plan: Plan, pattern: Pattern, heights: tuple[int, ...]) -> None:
-        self.plan, self.pattern, self.heights = on_device(plan), pattern, heights
+        self.pattern, self.heights, self._plan = pattern, heights, plan
+        self._placed: dict[Hashable, object] = {}
+
+    @property
+    def plan(self) -> Plan:
+        return self._on_device("plan", lambda: self._plan)
 
     @property
     def is_dense(self) -> bool:
         size = self.pattern.size
-        return size <= _DENSE_UP_TO or any(2 * c.shape[1] > size for c in self.pattern.columns)
+        most = _DENSE_ON_ACCELERATOR if devices.is_accelerator() else _DENSE_UP_TO
+        return size <= most or any(2 * c.shape[1] > size for c in self.pattern.columns)
 
     @property
     def entries(self) -> int:
         """How many entries of the design matrix are stored."""
         return sum(c.size * d for c, d in zip(self.pattern.columns, self.heights, strict=True))
 
-    @cached_property
+    @property
     def single(self) -> Algebra:
         """For one member at a time."""
         if self.is_dense:
-            return on_device(Dense.analyse(self.pattern))
+            return self._on_device("dense", lambda: Dense.analyse(self.pattern))
         from jadjust.linalg.sparse import Sparse
 
-        return on_device(Sparse.analyse(self.pattern))
+        return self._on_device("sparse", lambda: Sparse.analyse(self.pattern))
 
-    @cached_property
+    @property
     def lanes(self) -> Lanes | None:
         """For many members at a time, unless the problem is too large for that to pay."""
-        return on_device(Lanes.analyse(self.pattern, self.heights))
+        shape = WIDE if devices.is_accelerator() else NARROW
+        return self._on_device(shape, lambda: Lanes.analyse(self.pattern, self.heights, shape))
 
+    @property
+    def shared(self) -> Algebra:
+        """For one factor and many right sides."""
+        return self.single if self.is_dense else self.lanes or self.single
 
-def on_device(tables: T) -> T:
-    # The tables are cached, so they must not become tracers of a surrounding jit.
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(tables)
+    def _on_device(self, name: Hashable, make: Callable[[], T]) -> T:
+        if (key := (name, devices.in_use()[0])) not in self._placed:
+            tables = make()
+            # The tables are kept, so they must not become tracers of a surrounding jit.
+            with jax.ensure_compile_time_eval():
+                self._placed[key] = jax.device_put(tables)
+        return cast(T, self._placed[key])
 
 
 def analyse(problem: Problem, layout: ParameterLayout) -> Analysis:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadjust.arrays import PyTree, Values, array_module, is_traced, is_tracing
+from jadjust.arrays import PyTree, Values, array_module, is_resident, is_traced, is_tracing
 from jadjust.engine.batch import costs, padded
 from jadjust.engine.batch.paths import is_weak
 from jadjust.engine.batch.routes import general
@@ -128,7 +128,7 @@ def precision(
     """
     problem, layout = source.problem, source.layout
     traced = is_tracing() or is_traced(source, params, residuals, factors, matrix)
-    xp: ModuleType = jnp if traced else np
+    xp: ModuleType = jnp if traced or (source.own and is_resident(residuals)) else np
 
     def rows(values: Values) -> Values:
         return xp.asarray(values).reshape(-1, problem.observed.size)

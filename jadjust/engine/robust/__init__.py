@@ -7,5 +7,7 @@
 - `neighbours`: its residuals and weights for correlated observations
 - `least_absolute`: its weights for the L1 estimate
 - `low_rank`: many of its cumulative reweightings at once
-- `shared_factor`: Huber's estimate and data snooping on one factor for a batch
+- `working_set`: the same in a large network
+- `shared_factor`, `snooping`: Huber's estimate and data snooping without a new factor
+- `reference`: what those two are given
 """

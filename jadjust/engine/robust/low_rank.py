@@ -19,8 +19,8 @@ from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.weight_functions import QDF, Danish
 
-# In a larger network, the columns of the chosen observations cost more than the factors saved.
-_MOST_OBSERVATIONS = 700
+# The work grows with the cube of this, and beyond it `working_set` is faster.
+MOST_OBSERVATIONS = 500
 # About 5% of good observations exceed k0 = 2. There is room for this share, and a few outliers.
 _ONE_IN, _OUTLIERS = 12, 5
 # The members of a chunk wait for the longest run.
@@ -37,6 +37,10 @@ class Updates(NamedTuple):
     change: Array  # (u, B): what they do to the parameters
     unsettled: Array  # false where the run has reached the end of the scheme
 
+    @classmethod
+    def none(cls, residuals: Array, params: Array, count: Array) -> "Updates":
+        return cls(0 * count, jnp.ones_like(residuals), jnp.zeros_like(params), count >= 0)
+
 
 class _Run(NamedTuple):
     table: Array  # [M | t]
@@ -44,15 +48,6 @@ class _Run(NamedTuple):
     steps: Array
     unsettled: Array
     running: Array
-
-
-def applies(system: LeastSquares, robust: Robust) -> bool:
-    return (
-        robust.is_gradual
-        and robust.scale == "known"
-        and len(system.observed) <= _MOST_OBSERVATIONS
-        and system.has_plain_rows
-    )
 
 
 def run(
@@ -91,7 +86,8 @@ def run(
         shifts = (abs(columns) * (reciprocal / room)[None]).max(1)
         shrinks = k0 * (columns**2 * (reciprocal**2 / room)[None]).max(1)
         probe = (moves * jnp.sign(pick(residuals))[:, None]).sum(0)
-        bending, checked = _curvature(system, params, probe) / size, pick(reciprocal) > 0
+        bending = jnp.sqrt((second_difference(system, params, probe) ** 2).sum(0)) / size
+        checked = pick(reciprocal) > 0
 
         def is_valid(now: _Run) -> Array:
             inflation = 1 / now.factors - 1
@@ -110,17 +106,13 @@ def run(
         change = (moves * ((1 / last.factors - 1) * last.table[:, -1])[:, None]).sum(0)
         return Updates(last.steps, factors, change, last.unsettled | (last.steps == 0))
 
-    return lax.cond(
-        ready.any(),
-        update,
-        lambda: Updates(0 * count, jnp.ones_like(residuals), jnp.zeros_like(params), count >= 0),
-    )
+    return lax.cond(ready.any(), update, lambda: Updates.none(residuals, params, count))
 
 
-def _curvature(system: LeastSquares, params: Array, probe: Array) -> Array:
-    """The second difference of the residuals along `probe`, in sigmas."""
+def second_difference(system: LeastSquares, params: Array, probe: Array) -> Array:
+    """That of the residuals along `probe`, in sigmas."""
     ahead, behind, here = (system.residuals(params + sign * probe) for sign in (1, -1, 0))
-    return jnp.sqrt(system.cost(ahead + behind - 2 * here))
+    return system.weights.scale(ahead + behind - 2 * here)
 
 
 def _reweighted(now: _Run, robust: Robust, checked: Array, valid: Array, before: Array) -> _Run:

@@ -16,7 +16,7 @@ from jadjust.engine.iterate import iteration
 from jadjust.engine.iterate.iteration import State, Work
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.stop import Stop
-from jadjust.engine.robust import least_absolute, low_rank, neighbours
+from jadjust.engine.robust import least_absolute, low_rank, neighbours, working_set
 from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.weight_functions import Snooping, worst_beyond
 from jadjust.engine.status import RUNNING, Status
@@ -219,15 +219,26 @@ def _with_low_rank(
 ) -> tuple[Reweighting, Array]:
     """The weights and parameters after many reweightings at once, where that pays; else `new`."""
     system = now.current
-    if not (isinstance(system, LeastSquares) and low_rank.applies(system, robust)):
+    if not isinstance(system, LeastSquares) or (run := _low_rank_run(system, robust)) is None:
         return new, params
     gentle = (new.factors >= _GENTLE * old.factors).all(0)
     tests = system.weighted(now.residuals), now.deviation(), changes & now.counts & old.slow
     own = cast(Work[ObservationEquations, NormalFactor], now.work)
-    ran = low_rank.run(system, robust, own, params, *tests, old.count)
+    ran = run(system, robust, own, params, *tests, old.count)
     after = old._replace(factors=old.factors * ran.factors, count=old.count + ran.steps)
     new = choose(ran.steps > 0, after, new)._replace(slow=gentle & ran.unsettled)
     return new, choose(ran.steps > 0, params + ran.change, params)
+
+
+def _low_rank_run(system: LeastSquares, robust: Robust) -> Callable[..., low_rank.Updates] | None:
+    model, count = system.model, len(system.observed)
+    if not robust.is_gradual or robust.scale != "known" or model.plan.constraints is not None:
+        return None
+    if count <= low_rank.MOST_OBSERVATIONS:
+        return None if model.correlations else low_rank.run
+    # Otherwise a reweighting does more to correlated observations than to raise their variances.
+    raises = not model.correlations or (robust.correlated == "bias" and robust.screen is not None)
+    return working_set.run if raises and count <= working_set.MOST_OBSERVATIONS else None
 
 
 def _cumulative(

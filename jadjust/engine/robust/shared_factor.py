@@ -7,71 +7,35 @@ member ends where the reweighting loop would take it; where that is in doubt, it
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadjust.engine.equations.border import NormalFactor
 from jadjust.engine.equations.condition_model import ConditionModel
 from jadjust.engine.equations.least_squares import LeastSquares, ObservationEquations
-from jadjust.engine.equations.model import Model, joined
-from jadjust.engine.equations.system import NO_REDUNDANCY
-from jadjust.engine.iterate.iteration import Frozen
+from jadjust.engine.equations.model import Model
 from jadjust.engine.jaxtools.pytrees import choose
+from jadjust.engine.robust import snooping
 from jadjust.engine.robust.estimators import Robust
+from jadjust.engine.robust.reference import PlainSolution, Reference, RobustSolution
 from jadjust.engine.robust.weight_functions import Huber, Snooping
-from jadjust.linalg.algebra import Stacks
-from jadjust.linalg.rows import row_forms
 
 # Beyond this many sigmas, reweighting finds Huber's minimum sooner.
 _LARGEST_RESIDUAL = 30.0
 # Whoever allows fewer reweightings may want to see the cap reached.
 _AMPLE_REWEIGHTINGS = 1000
-# Each removal keeps a column of gains, and adds to the margins.
-_MOST_REMOVALS = 6
-# In sigmas. With a larger residual, an observation is checked by others after all.
-_UNCHECKED_RESIDUAL = 1e-7
-# In radians: the angle to the shared design may double during the removals, or grow by this much.
-_ANGLE_MARGIN = 1e-6
-# No step is believed to leave less than this share of itself undone.
-_FASTEST_CONTRACTION = 1e-4
 # A member that needs more steps is left to the reweighting loop.
 _MOST_STEPS = 50
 # Newton's step along a line overshoots where the loss bends. So it is kept within this multiple
-# of the step that is sure to _conjugate_gradients, or else within this many sigmas.
+# of the step that is sure to descend, or else within this many sigmas.
 _MOST_STRETCH, _FREE_LENGTH = 1.5, 2.0
 
 
-class Reference(NamedTuple):
-    """The point at which a factor for all members was taken."""
-
-    frozen: Frozen[NormalFactor]
-    params: Array
-    local: ObservationEquations
-    redundancy: Array | None = None
-    covariances: Stacks = ()  # for each group, among the columns of each block
-
-
-class PlainSolution(NamedTuple):
-    params: Array  # the least-squares solutions
-    solved: Array
-    linearize: Callable[[Array], ObservationEquations]
-    tolerance: Array  # in sigmas
-    noise: Array  # in sigmas
-
-
-class RobustSolution(NamedTuple):
-    params: Array
-    factors: Array
-    reweightings: Array
-    iterations: Array
-    sound: Array
-
-
 def applies(robust: Robust, model: Model | ConditionModel) -> bool:
-    plain = robust.scale == "known" and robust.screen is None and not model.correlations
+    plain = robust.scale == "known" and robust.screen is None
     huber = type(robust.function) is Huber and robust.residuals == "sigma"
-    return plain and (huber or (needs_tests(robust) and robust.floor == 0))
+    return plain and (
+        huber and not model.correlations or (needs_tests(robust) and robust.floor == 0)
+    )
 
 
 def needs_tests(robust: Robust) -> bool:
@@ -81,7 +45,7 @@ def needs_tests(robust: Robust) -> bool:
 def run(
     system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution
 ) -> RobustSolution:
-    return (_snooping if needs_tests(robust) else _huber)(system, robust, common, start)
+    return (snooping.run if needs_tests(robust) else _huber)(system, robust, common, start)
 
 
 def _huber(
@@ -107,112 +71,6 @@ def _huber(
     factors = robust.function(sizes(found.params))
     sound = (found.arrived | (solved & ~spoiled)) & (factors.min(0) >= robust.floor)
     return RobustSolution(found.params, factors, found.steps, found.steps, sound)
-
-
-class _Removals(NamedTuple):
-    params: Array
-    residuals: Array  # whitened
-    redundancy: Array
-    kept: Array  # 1, or 0 for a removed observation
-    gains: Array  # Z, (removals, u, B): without those observations the covariance is Q + ZᵀZ
-    removed: Array
-    blunders: Array  # the sum of their estimated sizes
-    growth: Array  # the square of what the removals multiply an error by
-    running: Array
-    sound: Array
-    round: Array
-
-
-def _snooping(
-    system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution
-) -> RobustSolution:
-    params, solved, linearize, tolerance, noise = start
-    assert common.redundancy is not None
-
-    def inverse(gains: Array, gradient: Array) -> Array:
-        shares = (gains * gradient[None]).sum(1)
-        more = (gain * share[None] for gain, share in zip(gains, shares, strict=True))
-        return sum(more, system.move(common.frozen.factor, gradient))
-
-    local, limit = linearize(params), cast(Snooping, robust.function).k0 + robust.margin
-    angle = 2 * _subspace_angle(local, common) + noise + _ANGLE_MARGIN
-    rows = jnp.arange(len(local.residuals), dtype=float)[:, None]
-
-    def remove(now: _Removals) -> _Removals:
-        """Decide by the shared geometry, with a margin for how the member's own may differ."""
-        checked = now.redundancy * now.kept >= NO_REDUNDANCY
-        reciprocal = jnp.where(checked, jnp.sqrt(now.redundancy) / now.redundancy, 0.0)
-        tests = abs(now.residuals) * reciprocal
-        margin = (angle * jnp.sqrt(now.growth))[None] * (tests + now.blunders[None]) * reciprocal
-        least, most = (tests - margin).max(0), tests + margin
-        removes = now.running & (least > limit)
-        sound = now.sound & (removes | ~now.running | (most.max(0) <= limit))
-        rivals = jnp.where(most >= least[None], rows, jnp.inf)
-        unit = (rows == jnp.where(removes, rivals.min(0), -1.0)[None]).astype(float)
-
-        move = inverse(now.gains, system.gradient(common.local, unit))
-        column = unit - system.effect(common.local, move)
-        own = jnp.where(removes, (unit * column).sum(0), 1.0)
-        blunder = (unit * now.residuals).sum(0) / own
-        redundancy = now.redundancy - column**2 * (1 / own)[None]
-        # Rivals are harmless only if they are one and the same test, and so lose their check too.
-        sound &= ~removes | (jnp.where(rivals < jnp.inf, redundancy, 0.0).max(0) < NO_REDUNDANCY)
-        gain = move * (own**-0.5)[None]
-        return _Removals(
-            params=now.params + move * blunder[None],
-            residuals=now.residuals - column * blunder[None],
-            redundancy=redundancy,
-            kept=now.kept - unit,
-            gains=lax.dynamic_update_index_in_dim(now.gains, gain, now.round, 0),
-            removed=now.removed + removes,
-            blunders=now.blunders + abs(blunder),
-            growth=now.growth + removes / own,
-            running=removes & sound,
-            sound=sound,
-            round=now.round + 1,
-        )
-
-    residuals, zero = system.weights.scale(local.residuals), jnp.zeros(len(solved))
-    first = _Removals(
-        params=params,
-        residuals=residuals,
-        redundancy=jnp.broadcast_to(common.redundancy, residuals.shape),
-        kept=jnp.ones_like(residuals),
-        gains=jnp.zeros((_MOST_REMOVALS, *params.shape)),
-        removed=zero.astype(jnp.int32),
-        blunders=zero,
-        growth=zero + 1,
-        running=solved,
-        sound=solved,
-        round=jnp.int32(0),
-    )
-    last = lax.while_loop(
-        lambda now: now.running.any() & (now.round < _MOST_REMOVALS), remove, first
-    )
-    sound = last.sound & ~last.running & (last.removed <= robust.max_reweightings)
-    # A step leaves about this share of itself undone.
-    contraction = jnp.clip(angle * last.growth, _FASTEST_CONTRACTION, 1.0)
-    found = _conjugate_gradients(
-        system,
-        linearize,
-        lambda gradient: inverse(last.gains, gradient),
-        lambda _: last.kept,
-        last.params,
-        sound & (last.removed > 0),
-        tolerance / contraction + noise,
-    )
-    local = linearize(found.params)
-    unchecked = jnp.where(last.redundancy < NO_REDUNDANCY, last.kept, 0.0)
-    left = (unchecked * abs(system.weights.scale(local.residuals))).max(0)
-    sound &= (found.arrived | (last.removed == 0)) & (left <= _UNCHECKED_RESIDUAL + noise)
-    sound &= _subspace_angle(local, common) <= angle
-    return RobustSolution(found.params, last.kept, last.removed, found.steps, sound)
-
-
-def _subspace_angle(local: ObservationEquations, common: Reference) -> Array:
-    """A bound on the angle between the column spaces of a member's design and the shared one."""
-    changes = jax.tree.map(jnp.subtract, local.stacks, common.local.stacks)
-    return jnp.sqrt(abs(joined(map(row_forms, changes, common.covariances, changes))).sum(0))
 
 
 class Descent(NamedTuple):

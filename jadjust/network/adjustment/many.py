@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
+from jadjust.devices import cores
 from jadjust.engine import reliability
 from jadjust.engine.batch.costs import Outlook, expecting
-from jadjust.engine.jaxtools.dispatch import cores, in_threads
+from jadjust.engine.jaxtools.dispatch import in_threads
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.robust.estimators import Robust
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError, quietly

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jadjust.arrays import PyTree
+from jadjust.devices import cores
 from jadjust.engine.batch.costs import Outlook, expecting
 from jadjust.engine.fit import Fit
 from jadjust.engine.jaxtools.compiling import Effort
-from jadjust.engine.jaxtools.dispatch import cores, in_threads
+from jadjust.engine.jaxtools.dispatch import in_threads
 from jadjust.engine.problem.covariance import as_floats
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer, NotDifferentiableError, Secant

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jadjust.devices import cores
 from jadjust.engine.batch.costs import Outlook, expecting
 from jadjust.engine.fit import Fit
-from jadjust.engine.jaxtools.dispatch import cores, in_threads
+from jadjust.engine.jaxtools.dispatch import in_threads
 from jadjust.engine.reliability import ellipse_scale, w_critical
 from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.status import Status

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal, Protocol, runtime_checkable
 import numpy as np
 
 from jadjust.arrays import PyTree
-from jadjust.engine.jaxtools.dispatch import power_of_two
+from jadjust.engine.jaxtools.stages import power_of_two
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.reliability import ALPHA, POWER

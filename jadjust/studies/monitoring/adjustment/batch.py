@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jadjust.engine.equations.model import Inputs
-from jadjust.engine.jaxtools.dispatch import power_of_two
+from jadjust.engine.jaxtools.stages import power_of_two
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.quality.precision import marginals
