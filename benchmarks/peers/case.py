@@ -41,24 +41,29 @@ class Case:
         return [(rows[:, None] * width + indices).T for _, rows, indices, _ in self.groups]
 
     @cached_property
-    def _residuals(self) -> np.ndarray:
-        return np.asarray(ja.solve(self.problem, self.start).residuals)
+    def _fit(self) -> ja.Fit:
+        return ja.solve(self.problem, self.start)
+
+    @property
+    def solution(self) -> np.ndarray:
+        return np.asarray(self._fit.params)
 
     def linearize(self, x: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.concatenate([x, self.known])
         residuals, design = np.empty(len(observed)), np.zeros((len(observed), len(values)))
         for (kind, rows, indices, constants), places in zip(self.groups, self._places, strict=True):
-            predicted, partials = _equation(kind, values[indices.T], *constants)
-            difference = predicted - observed[rows]
+            ends, axes = values[indices.T], indices.shape[1] // 2
+            line = np.concatenate([ends[axes : 2 * axes] - ends[:axes], -ends[2 * axes :]])
+            difference = along_line(kind, line, *constants) - observed[rows]
             if kind == "direction":
                 difference = (difference + np.pi) % (2 * np.pi) - np.pi
             residuals[rows] = difference
-            design.ravel()[places] = partials
+            design.ravel()[places] = np.concatenate([-line[:axes], line[:axes], -line[axes:]])
         return residuals, design[:, : len(x)]
 
     def members(self, count: int, own_weights: bool, outlier: float = 0.0) -> tuple[Any, Any]:
         """Simulated observations and sigmas. Own sigmas lie between half and twice the usual."""
-        sigma, residuals = self.problem.sigma, self._residuals
+        sigma, residuals = self.problem.sigma, np.asarray(self._fit.residuals)
         random = np.random.default_rng(1)
         noise = random.normal(size=(count, len(sigma)))
         noise[np.arange(count), random.integers(len(sigma), size=count)] += outlier
@@ -67,24 +72,28 @@ class Case:
         return self.problem.observed + residuals + sigma * noise, sigma
 
 
-def _equation(kind: str, p: np.ndarray, *constants: np.ndarray) -> tuple[np.ndarray, list[Any]]:
-    if kind in ("distance", "direction"):
-        dx, dy = p[2] - p[0], p[3] - p[1]
-        square = dx * dx + dy * dy
-        if kind == "distance":
-            length = np.sqrt(square)
-            ex, ey = dx / length, dy / length
-            return length, [-ex, -ey, ex, ey]
-        ex, ey = -constants[0] * dy / square, constants[0] * dx / square
-        return constants[0] * np.arctan2(dy, dx) - p[4], [-ex, -ey, ex, ey, -np.ones_like(dx)]
-    dx, dy, dz = p[3] - p[0], p[4] - p[1], p[5] - p[2] + constants[0]
-    level = np.hypot(dx, dy)
-    square = level * level + dz * dz
+def along_line(kind: str, line: np.ndarray, *constants: np.ndarray) -> np.ndarray:
+    """The prediction from the coordinate differences, and then minus any orientation.
+
+    These are overwritten with the derivatives for them.
+    """
+    dx, dy = line[0], line[1]
+    square = dx * dx
+    square += dy * dy
+    if kind == "distance":
+        line /= np.sqrt(square, out=square)
+        return square
+    if kind == "direction":
+        value, scale = constants[0] * np.arctan2(dy, dx) + line[2], constants[0] / square
+        line[0], line[1], line[2] = -dy * scale, dx * scale, 1.0
+        return value
+    line[2] += constants[0]
+    dz, whole = line[2], square + line[2] ** 2
     if kind == "slope_distance":
-        value = np.sqrt(square)
-        ex, ey, ez = dx / value, dy / value, dz / value
-    else:
-        face = constants[1]
-        value = (1 - face) * np.pi + face * np.arctan2(level, dz)
-        ex, ey, ez = np.array([dz * dx / level, dz * dy / level, -level]) * face / square
-    return value, [-ex, -ey, -ez, ex, ey, ez]
+        line /= np.sqrt(whole, out=whole)
+        return whole
+    face, level = constants[1], np.sqrt(square)
+    value, scale = (1 - face) * np.pi + face * np.arctan2(level, dz), face / whole
+    line[:2] *= dz * scale / level
+    line[2] = -level * scale
+    return value

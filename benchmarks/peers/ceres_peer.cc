@@ -103,6 +103,7 @@ int solve(void* handle, int solver, int members, const double* observed, const d
   ceres::Solver::Options options;
   options.linear_solver_type = solvers[solver];
   if (solver == 3) options.sparse_linear_algebra_library_type = ceres::EIGEN_SPARSE;
+  options.jacobi_scaling = false;
   options.logging_type = ceres::SILENT;
   // A wide trust region makes these Gauss-Newton steps, which need the fewest iterations.
   options.initial_trust_region_radius = 1e12;

@@ -67,6 +67,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--trials N", "a scenario", type=study_values.number, default=1000)
     add("--seed S", "", type=int, default=0)
+    add(
+        "--draws",
+        "where random numbers are drawn; a seed gives other ones on the device",
+        choices=("host", "device"),
+        default="host",
+    )
 
     add = options.adder(parser, "how it is judged")
     share = partial(add, type=options.probability)

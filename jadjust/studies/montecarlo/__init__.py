@@ -3,8 +3,10 @@
 - `settings`: the checked settings, with their estimators, scenarios and kinds of noise.
 - `subject`: the problem with its truth, and what theory says of it.
 - `draws`: the simulated observations of each trial.
+- `device_draws`: the same, drawn on the device.
 - `intervals`: estimates with confidence intervals, from sums and histograms.
 - `testability`: critical values, minimal biases, and tests that cannot be told apart.
+- `measures`: what is measured in a trial, and its sums.
 - `experiment`: adjusts a chunk of trials, and reduces it to a tally of sums.
 - `result`: `Study`, whose records come from the tally, and the replay of one trial.
 - `identity`: whether a checkpoint belongs to a study.

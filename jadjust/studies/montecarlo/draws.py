@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jadjust.arrays import Scalar, Values, array_module
 from jadjust.errors import InputError
 from jadjust.studies.montecarlo.settings import Noise, Scenario
 from jadjust.studies.montecarlo.subject import Subject
 
 # Trials are drawn in blocks with a generator each. Changing this changes every study's draws.
 _BLOCK = 256
-_NOISE, _OUTLIERS = 0, 1  # the two independent streams of a seed
+NOISE, OUTLIERS = 0, 1  # the two independent streams of a seed
 
 
 @dataclass(eq=False)
@@ -29,39 +30,46 @@ class Sampler:
         if self._most > (count := len(self.subject.present)):
             raise InputError(f"{self._most} outliers do not fit into {count} observations")
 
-    def unit_noise(self, trials: range) -> np.ndarray:
+    def unit_noise(self, trials: range) -> Values:
         """(trials, n), in sigmas, before the problem's own correlations."""
         shape = _BLOCK, len(self.subject.exact)
-        return self._in_blocks(_NOISE, trials, lambda random: self.noise.draw(random, shape))
+        return self._in_blocks(NOISE, trials, lambda random: self.noise.draw(random, shape))
 
-    def without_outliers(self, trials: range) -> np.ndarray:
+    def without_outliers(self, trials: range) -> Values:
         return self.subject.exact + self.subject.coloured(self.unit_noise(trials))
 
     def with_outliers(
-        self, trials: range, clean: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        self, trials: range, clean: Values
+    ) -> Iterator[tuple[Values, Values, Values]]:
         """For each scenario: `clean` with outliers, their rows, and their sizes in sigmas."""
         shape = self._most, 3, _BLOCK  # for each outlier: its row, its sign and its size
-        even = self._in_blocks(_OUTLIERS, trials, lambda random: random.random(shape).T)
+        even = self._in_blocks(OUTLIERS, trials, lambda random: random.random(shape).T)
         order = _shuffled(self.subject.present, even[:, 0])
-        signs = np.where((even[:, 1] < 0.5) & (self.signs == "random"), -1.0, 1.0)
         for count, low, high, first_row in self.scenarios:
-            rows = order[:, :count]
-            if first_row is not None:
-                rows = np.where(rows == first_row, rows[:, :1], rows)
-                rows[:, 0] = first_row
-            sizes = signs[:, :count] * (low + (high - low) * even[:, 2, :count])
-            observed = clean.copy()
+            row = -1 if first_row is None else first_row
+            rows, sizes = planted(order[:, :count], even[..., :count], low, high, row, self.signs)
+            observed = np.array(clean)
             observed[np.arange(len(clean))[:, None], rows] += sizes * self.subject.sigma[rows]
             yield observed, rows, sizes
 
     def _in_blocks(
-        self, stream: int, trials: range, make: Callable[[np.random.Generator], np.ndarray]
+        self, stream: int, trials: range, make: Callable[[np.random.Generator], Values]
     ) -> np.ndarray:
         numbers = range(trials.start // _BLOCK, (trials.stop - 1) // _BLOCK + 1)
         seeds = (np.random.SeedSequence(self.seed, spawn_key=(stream, n)) for n in numbers)
         made = np.concatenate([make(np.random.Generator(np.random.PCG64(s))) for s in seeds])
         return made[trials.start % _BLOCK :][: len(trials)]
+
+
+def planted(
+    order: Values, even: Values, low: Scalar, high: Scalar, first_row: int | Values, signs: str
+) -> tuple[Values, Values]:
+    """The rows of the outliers, and their sizes in sigmas. A `first_row` of -1 is random too."""
+    xp = array_module(order)
+    is_first = (xp.arange(order.shape[1])[None] == 0) & (first_row >= 0)
+    rows = xp.where(is_first, first_row, xp.where(order == first_row, order[:, :1], order))
+    sign = xp.where((even[:, 1] < 0.5) & (signs == "random"), -1.0, 1.0)
+    return rows, sign * (low + (high - low) * even[:, 2])
 
 
 def _shuffled(rows: np.ndarray, even: np.ndarray) -> np.ndarray:

@@ -76,7 +76,7 @@ def _probes(experiment: Experiment) -> dict[str, np.ndarray]:
         np.log(subject.deviations[subject.deviations > 0]),
     )
     return {
-        "random draws": experiment.sampler.unit_noise(range(1))[0, :8],
+        "random draws": np.asarray(experiment.sampler.unit_noise(range(1)))[0, :8],
         "network or problem": np.concatenate(problem),
         "damping functions": np.array([factors @ (1 + np.ravel(sizes)) for factors in weighted]),
     }

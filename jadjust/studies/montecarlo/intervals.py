@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jadjust.arrays import Values, array_module
+
 Entries = dict[str, object]  # of a record in the JSON file
 _Numbers = float | np.ndarray  # one, or one for each parameter
 
@@ -109,10 +111,12 @@ class Bins(NamedTuple):
     def step(self) -> float:
         return math.log(self.most / self.least) / self.inner
 
-    def counts(self, values: np.ndarray) -> np.ndarray:
-        place = np.log(np.clip(values, self.least / 2, 2 * self.most) / self.least) / self.step
-        place = np.clip(np.floor(place) + 1, 0, self.inner + 1).astype(int)
-        return np.bincount(place, minlength=self.inner + 2)
+    def counts(self, values: Values, counted: Values) -> Values:
+        """Of those `values` that are `counted`."""
+        xp, bins = array_module(values), self.inner + 2
+        place = xp.log(xp.clip(values, self.least / 2, 2 * self.most) / self.least) / self.step
+        place = xp.where(counted, xp.clip(xp.floor(place) + 1, 0, bins - 1), bins).astype(int)
+        return xp.bincount(place, **{"minlength" if xp is np else "length": bins + 1})[:bins]
 
     def quantile(self, counts: np.ndarray, level: float, confidence: float) -> Interval:
         """The interval lies between order statistics, so it holds for any distribution."""

@@ -11,22 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jadjust import __version__
+from jadjust import __version__, devices
 from jadjust.engine.status import Status
 from jadjust.report.displayed import Displayed
 from jadjust.studies.arguments import whole
 from jadjust.studies.montecarlo import intervals, testability
-from jadjust.studies.montecarlo.experiment import (
-    MEANS,
-    MEASURES,
-    NO_TRIAL,
-    PAIRED,
-    RATES,
-    SHARES,
-    Experiment,
-    Tally,
-)
+from jadjust.studies.montecarlo.experiment import NO_TRIAL, Experiment, Tally
 from jadjust.studies.montecarlo.intervals import Entries, Interval, Paired
+from jadjust.studies.montecarlo.measures import MEANS, MEASURES, PAIRED, RATES, SHARES
 
 _SECTIONS = ("rows", "differences", "breakdown", "critical_values", "observations", "inseparable")
 
@@ -130,7 +122,7 @@ def heading(experiment: Experiment, name: str) -> Entries:
             "jax": jax.__version__,
             "numpy": np.__version__,
             "python": platform.python_version(),
-            "backend": jax.default_backend(),
+            "backend": devices.platform(),
         },
         "problem": {
             "source": subject.names.source,
@@ -153,7 +145,8 @@ def replay(experiment: Experiment, trial: int) -> list[Entries]:
     for scenario, (observed, places, sizes) in zip(sampler.scenarios, spoiled, strict=True):
         for name, robust, _ in settings.estimators:
             fits = subject.adjust(observed, robust)
-            errors, factors = subject.errors(fits)[0], np.ravel(fits.weight_factors)
+            errors = np.asarray(subject.errors(fits))[0]
+            factors = np.asarray(fits.weight_factors).ravel()
             excluded = subject.present[factors[subject.present] < settings.excluded_below]
             found.append(
                 {

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
+from jadjust import devices
 from jadjust.arrays import PyTree
+from jadjust.engine.jaxtools.dispatch import enough_memory
 from jadjust.engine.jaxtools.stages import power_of_two
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
@@ -19,6 +21,7 @@ from jadjust.errors import InputError, NotConvergedWarning
 from jadjust.network.network import Network
 from jadjust.studies.arguments import pose, whole
 from jadjust.studies.montecarlo import cluster, testability
+from jadjust.studies.montecarlo.device_draws import DeviceSampler
 from jadjust.studies.montecarlo.draws import Sampler
 from jadjust.studies.montecarlo.experiment import Experiment, Tally, merged
 from jadjust.studies.montecarlo.identity import Identity
@@ -36,6 +39,9 @@ _SECONDS_BETWEEN_SAVES = 2.0
 _VALUES_IN_A_CHUNK = 2**21  # 16 MB for each array that spans it
 _ADJUSTMENTS_IN_A_CHUNK = 2**17  # which a killed study loses
 _EFFICIENT_CHUNK, _LARGEST_CHUNK = 2**11, 2**14  # trials; each chunk has a fixed cost
+# On an accelerator a chunk is as large as fits, so that it refills the lanes many times. Two
+# adjustments with about eight arrays each may take a quarter of the memory.
+_LARGEST_ON_ACCELERATOR, _BYTES_A_VALUE = 2**18, 8 * 2 * 8 * 4
 _SHORT_STUDY = 8  # chunks; with more, filling up the last wastes little
 
 
@@ -59,6 +65,7 @@ def study(
     magnitudes: float | Iterable[float | Sequence[float]] = (4, 8),
     trials: int = 1000,
     seed: int = 0,
+    draws: Literal["host", "device"] = "host",
     noise: str = "normal",
     positions: Literal["random", "each"] | int | Iterable[int] = "random",
     signs: Literal["random", "positive"] = "random",
@@ -90,6 +97,8 @@ def study(
         magnitudes: Their sizes in sigmas. A pair inside the list is a range to draw from.
         trials: The trials of each scenario: one number of outliers, magnitude and position.
         seed: With a trial's index, it decides all of that trial's draws.
+        draws: The "host" draws with NumPy. The "device" draws other numbers of the same kinds
+            with JAX, which keeps an accelerator from waiting for them.
         noise: "normal", "correlated:rho=0.5", "t:dof=3", "laplace" or
             "contaminated:share=0.05:scale=5".
         positions: Where the first outlier lies: at "random", in "each" observation in turn, or in
@@ -135,7 +144,7 @@ def study(
     chunk = None if chunk is None else whole("chunk", chunk, 1)
     if checkpoint is not None and not isinstance(checkpoint, TallyStore):
         raise InputError(f"write checkpoint=ja.Checkpoint(path), not {checkpoint!r}")
-    with cluster.connected(client) as client:
+    with cluster.connected(client) as client, enough_memory():
         experiment, inseparable = set_up(subject, start, settings, free, linearizer)
         if checkpoint is not None and experiment.subject.problem.correlations:
             experiment.settings = settings.continuing(checkpoint.estimators())
@@ -158,7 +167,8 @@ def set_up(
     linearizer = linearizer or Autodiff()
     subject, fit = subject_of(pose("study", given, start, free, linearizer), linearizer)
     scenarios = settings.scenarios(subject.present)
-    sampler = Sampler(subject, scenarios, settings.seed, settings.noise, settings.signs)
+    kind = DeviceSampler if settings.draws == "device" else Sampler
+    sampler = kind(subject, scenarios, settings.seed, settings.noise, settings.signs)
     blocks, correlations = testability.correlations_of_tests(subject, fit), None
     if settings.minimal_biases:
         correlations = np.concatenate([block for _, block in blocks])
@@ -189,6 +199,8 @@ def _chunk_size(experiment: Experiment, given: int | None) -> int:
     rows = len(experiment.sampler.scenarios) * len(experiment.settings.estimators)
     by_time = max(_ADJUSTMENTS_IN_A_CHUNK / rows, _EFFICIENT_CHUNK)
     most = power_of_two(min(_VALUES_IN_A_CHUNK / values, by_time), 1, _LARGEST_CHUNK)
+    if devices.is_accelerator():
+        most = power_of_two(devices.memory() / _BYTES_A_VALUE / values, 1, _LARGEST_ON_ACCELERATOR)
     # The last chunk is filled up, so a short study is cut into equal parts.
     return most if trials > _SHORT_STUDY * most else math.ceil(trials / math.ceil(trials / most))
 

@@ -5,10 +5,12 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from jax import lax
 
+from jadjust.arrays import Values, array_module
 from jadjust.engine.reliability import noncentrality
 from jadjust.engine.robust.estimators import Robust, estimator, setting_names, spelled_out
 from jadjust.errors import InputError
@@ -24,6 +26,18 @@ _KINDS: dict[str, dict[str, tuple[float, float, float]]] = {
     "laplace": {},
     "contaminated": {"share": (0.05, 0, 1), "scale": (5.0, 0, math.inf)},
 }
+
+
+class RandomNumbers(Protocol):
+    """The part of a NumPy generator that `Noise` uses."""
+
+    def standard_normal(self, size: tuple[int, int], /) -> Values: ...
+
+    def standard_exponential(self, size: tuple[int, int], /) -> Values: ...
+
+    def chisquare(self, df: float, size: tuple[int, int], /) -> Values: ...
+
+    def random(self, size: tuple[int, int], /) -> Values: ...
 
 
 @dataclass(frozen=True)
@@ -57,23 +71,33 @@ class Noise:
     def __str__(self) -> str:
         return ":".join([self.kind, *(f"{name}={value}" for name, value in self.settings.items())])
 
-    def draw(self, random: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    def draw(self, random: RandomNumbers, shape: tuple[int, int]) -> Values:
         """(trials, observations). All kinds reshape the same normal draws."""
         normal = random.standard_normal(shape)
+        xp = array_module(normal)
         if self.kind == "t":
             dof = self.settings["dof"]
-            return normal * np.sqrt((dof - 2) / random.chisquare(dof, shape))
+            return normal * xp.sqrt((dof - 2) / random.chisquare(dof, shape))
         if self.kind == "laplace":
-            return normal * np.sqrt(random.standard_exponential(shape))
+            return normal * xp.sqrt(random.standard_exponential(shape))
         if self.kind == "contaminated":
             wide = random.random(shape) < self.settings["share"]
-            return np.where(wide, self.settings["scale"] * normal, normal)
-        if self.kind == "correlated":
-            rho = self.settings["rho"]
-            normal[:, 1:] *= math.sqrt(1 - rho**2)
-            for column in range(1, shape[1]):
-                normal[:, column] += rho * normal[:, column - 1]
-        return normal
+            return xp.where(wide, self.settings["scale"] * normal, normal)
+        return _chained(normal, self.settings["rho"]) if self.kind == "correlated" else normal
+
+
+def _chained(normal: Values, rho: float) -> Values:
+    """Unit noise in which each column has the correlation `rho` with the one before."""
+    xp = array_module(normal)
+
+    def following(last: Values, own: Values) -> Values:
+        return own * math.sqrt(1 - rho**2) + rho * last
+
+    if xp is np:
+        columns: list[Values] = list(normal.T)
+        return np.stack(list(itertools.accumulate(columns, following)), axis=1)
+    later = lax.scan(lambda last, own: (following(last, own),) * 2, normal[:, 0], normal.T[1:])[1]
+    return xp.concatenate([normal[:, :1], later.T], axis=1)
 
 
 class NamedEstimator(NamedTuple):
@@ -111,6 +135,7 @@ class StudySettings:
     noise: Noise
     trials: int
     seed: int
+    draws: str
     confidence: float
     excluded_below: float
     breakdown_sigmas: float
@@ -131,6 +156,7 @@ class StudySettings:
             noise=Noise.parse(given["noise"]),
             trials=whole("trials", given["trials"], 1),
             seed=whole("seed", given["seed"], 0),
+            draws=one_of("draws", given["draws"], "host", "device"),
             confidence=between("confidence", given["confidence"]),
             excluded_below=between("excluded_below", given["excluded_below"]),
             breakdown_sigmas=between("breakdown_sigmas", given["breakdown_sigmas"], 0, math.inf),

@@ -3,12 +3,13 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 
-from jadjust.arrays import PyTree, Values
+from jadjust.arrays import PyTree, Values, array_module
 from jadjust.engine.ahead import expect_solution
 from jadjust.engine.fit import Fit
 from jadjust.engine.problem.definition import Problem
@@ -31,6 +32,24 @@ class Names(NamedTuple):
     unit: str | None  # of the judged parameters
     parameters: list[str]  # the judged ones, which come first
     observations: list[dict[str, object]]
+
+
+class Mixing(NamedTuple):
+    """A matrix for each block of correlated observations."""
+
+    rows: tuple[Values, ...]
+    matrices: tuple[Values, ...]
+
+    def applied(self, values: Values) -> Values:
+        """To each row of `values`."""
+        for rows, matrices in zip(self.rows, self.matrices, strict=True):
+            mixed = (matrices @ values[:, rows].transpose(1, 2, 0)).transpose(2, 0, 1)
+            if isinstance(values, np.ndarray):
+                values = values.copy()
+                values[:, rows] = mixed
+            else:
+                values = values.at[:, rows].set(mixed)
+        return values
 
 
 @dataclass(eq=False)
@@ -72,7 +91,7 @@ class Subject:
 
     def adjust(
         self,
-        observed: np.ndarray,
+        observed: Values,
         robust: Robust | None = None,
         path: Literal["shared"] | None = "shared",
     ) -> Fit:
@@ -93,24 +112,30 @@ class Subject:
         flatten, judged = ParameterLayout.of(self.truth).flatten, len(self.deviations)
         return flatten(fits.params)[:, :judged] - flatten(self.truth)[None, :judged]
 
-    def coloured(self, noise: np.ndarray) -> np.ndarray:
+    def coloured(self, noise: Values) -> Values:
         """Independent unit noise, given the problem's sigmas and correlations."""
-        return self._mixed(noise, np.linalg.cholesky) * self.sigma
+        return self.roots.applied(noise) * self.sigma
 
     def weighted(self, values: np.ndarray) -> np.ndarray:
         """Each row of `values` times the weight matrix."""
         scaled = np.where(np.isnan(self.exact), 0.0, values / self.sigma)
-        return self._mixed(scaled, np.linalg.inv) / self.sigma
+        return np.asarray(self.inverses.applied(scaled)) / self.sigma
 
-    def _mixed(self, values: np.ndarray, of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        blocks = zip(self.problem.structure.correlated, self.problem.correlations, strict=True)
-        for rows, correlation in blocks:
+    @cached_property
+    def roots(self) -> Mixing:
+        return self._of_correlations(np.linalg.cholesky)
+
+    @cached_property
+    def inverses(self) -> Mixing:
+        return self._of_correlations(np.linalg.inv)
+
+    def _of_correlations(self, function: Callable[[np.ndarray], np.ndarray]) -> Mixing:
+        matrices, blocks = [], self.problem.structure.correlated
+        for rows, correlation in zip(blocks, self.problem.correlations, strict=True):
             there = ~np.isnan(self.exact[rows])
             kept = np.where(there[:, None] & there[..., None], correlation, np.eye(rows.shape[1]))
-            mixed = of(kept) @ values[:, rows].transpose(1, 2, 0)
-            values = values.copy()
-            values[:, rows] = mixed.transpose(2, 0, 1)
-        return values
+            matrices.append(function(kept))
+        return Mixing(tuple(blocks), tuple(matrices))
 
 
 def subject_of(posed: PosedProblem, linearizer: Linearizer) -> tuple[Subject, Fit]:
@@ -128,7 +153,7 @@ def subject_of(posed: PosedProblem, linearizer: Linearizer) -> tuple[Subject, Fi
         problem, truth = posed.problem.replace(observed=exact), jax.tree.map(np.asarray, fit.params)
         fit = solve(problem, truth, linearizer=linearizer)
     names, pairs = _names(posed, truth), _pairs(posed, truth)
-    regions = region_covariances(fit, pairs)
+    regions = np.asarray(region_covariances(fit, pairs))
     variances = np.zeros(len(names.parameters))
     variances[pairs] = np.maximum(regions[:, [0, 1], [0, 1]], 0.0)
     if names.unit:
@@ -151,20 +176,18 @@ def subject_of(posed: PosedProblem, linearizer: Linearizer) -> tuple[Subject, Fi
     ), fit
 
 
-def region_covariances(fit: Fit, pairs: np.ndarray) -> np.ndarray:
+def region_covariances(fit: Fit, pairs: np.ndarray) -> Values:
     """(..., m, 2, 2) for one adjustment or a batch. An interval's is a multiple of the identity."""
     members, count = fit.status.shape, int(pairs.max(initial=-1)) + 1
     size = ParameterLayout.of(fit.params, len(members)).size
-    found = np.zeros((*members, len(pairs), 2, 2))
-    width = min(COLUMNS_AT_ONCE, max(size, 1))
+    xp, width = array_module(fit.status), min(COLUMNS_AT_ONCE, max(size, 1))
+    found = xp.zeros((*members, len(pairs), 2, 2))
+    down, across = np.broadcast_arrays(pairs[:, :, None], pairs[:, None])
+    is_used = (down != across) | np.eye(2, dtype=bool)[None]
     for first in range(0, count, width):
-        columns = np.asarray(fit.covariance_times(np.eye(size, width, -first)))
-        region, side = np.nonzero((first <= pairs) & (pairs < first + width))
-        for other in range(2):
-            entries = columns[..., pairs[region, other], pairs[region, side] - first]
-            found[..., region, other, side] = entries
-    single = pairs[:, 0] == pairs[:, 1]
-    found[..., single, 0, 1] = found[..., single, 1, 0] = 0
+        columns = xp.asarray(fit.covariance_times(np.eye(size, width, -first)))
+        here = is_used & (first <= across) & (across < first + width)
+        found = xp.where(here, columns[..., down, np.clip(across - first, 0, width - 1)], found)
     return found
 
 

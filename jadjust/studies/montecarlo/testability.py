@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypedDict
 
 import numpy as np
+from jax import lax
 
+from jadjust.arrays import Scalar, Values, array_module
 from jadjust.engine.fit import Fit
 from jadjust.engine.problem.conditions import Conditions
 from jadjust.engine.problem.parameters import ParameterLayout
@@ -98,29 +100,31 @@ def inseparable(correlations: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[I
     ]
 
 
-def shift_counts(tests: np.ndarray, correlations: np.ndarray, limit: float) -> np.ndarray:
+def shift_counts(tests: Values, counted: Values, correlations: Values, limit: Scalar) -> Values:
     """For each observation, histograms of the shift of its w at which it is detected, and named.
 
     A bias that shifts wᵢ by δ shifts wⱼ by ρᵢⱼδ, so each trial's `tests` give both in closed form.
     """
-    counts = np.zeros((len(correlations), 2, SHIFTS.inner + 2), np.int64)
-    for row in np.flatnonzero(np.diag(correlations)):
-        turned = tests * np.where(correlations[row] < 0, -1.0, 1.0)
-        rho = np.clip(abs(correlations[row]), _UNCORRELATED, 1.0)
+    xp = array_module(tests)
+    rows, bins = xp.arange(len(correlations)), xp.arange(SHIFTS.inner + 2)
+
+    def of(row: Values) -> Values:
+        turned = tests * xp.where(correlations[row] < 0, -1.0, 1.0)[None]
+        rho = xp.clip(abs(correlations[row]), _UNCORRELATED, 1.0)[None]
         # No test exceeds the limit between these two shifts.
         quiet_from, quiet_to = ((-limit - turned) / rho).max(1), ((limit - turned) / rho).min(1)
-        quiet = quiet_from < quiet_to
-        counts[row, 0] = SHIFTS.counts(quiet_to[quiet]) - SHIFTS.counts(quiet_from[quiet])
-        counts[row, 0, 0] += len(tests)
+        quiet = counted & (quiet_from < quiet_to)
+        detected = SHIFTS.counts(quiet_to, quiet) - SHIFTS.counts(quiet_from, quiet)
 
-        rho[row], turned[:, row] = 0.0, limit
-        if rho.max() > _IDENTICAL:
-            counts[row, 1, -1] = len(tests)
-            continue
-        own = tests[:, row, None]
-        ahead = np.maximum((turned - own) / (1 - rho), (-turned - own) / (1 + rho))
-        counts[row, 1] = SHIFTS.counts(ahead.max(1))
-    return counts
+        is_own, own = (rows == row)[None], tests[:, row][:, None]
+        rho, turned = xp.where(is_own, 0.0, rho), xp.where(is_own, limit, turned)
+        apart = 1 - xp.minimum(rho, _IDENTICAL)
+        ahead = xp.maximum((turned - own) / apart, (-turned - own) / (1 + rho)).max(1)
+        named = SHIFTS.counts(xp.where(rho.max() > _IDENTICAL, xp.inf, ahead), counted)
+        both = xp.stack([detected + (bins == 0) * counted.sum(), named])
+        return both * (correlations[row, row] != 0)
+
+    return np.stack([of(row) for row in rows]) if xp is np else lax.map(of, rows)
 
 
 def observation_rows(

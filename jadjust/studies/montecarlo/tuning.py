@@ -154,7 +154,8 @@ def tune(
 
     def batch(number: int) -> np.ndarray:
         members = range(number * trials, (number + 1) * trials)
-        return next(sampler.with_outliers(members, sampler.without_outliers(members)))[0]
+        spoiled = sampler.with_outliers(members, sampler.without_outliers(members))
+        return np.asarray(next(spoiled)[0])
 
     best, history = _descend(studied, batch(0), robust_at, first, steps, progress)
     tuned = jax.tree.map(lambda leaf: np.asarray(leaf).item(), robust_at(best))
