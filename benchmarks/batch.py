@@ -1,6 +1,6 @@
-"""Batches against Ceres, Optimistix, SciPy, NumPy and plain vmap, each on one core.
+"""Batches against NumPy, Ceres, Optimistix, SciPy and plain vmap, each on one core.
 
-python benchmarks/batch.py [--only g=3,g=5] [--parts plain,robust,cores,growth]
+python benchmarks/batch.py [--only g=3,g=5] [--parts plain,robust,cores]
 """
 
 import argparse
@@ -23,11 +23,13 @@ PUBLIC = {
     "jezerka": "jezerka-dir",
     "talapkova": "ctu-2021-talapkova",
     "tunnel": "ctu-2020-barta-phase_1-1TK",
+    "railway": "railway-survey-with-approximate-xy",
 }
-PARTS = ("plain", "robust", "cores", "growth")
-NETWORKS = ["g=3", "g=5", "g=10", *PUBLIC]
-# The most by which a peer's adjusted observations may differ from jadjust's, in sigmas.
-AGREEMENT = 2e-3
+PARTS = ("plain", "robust", "cores")
+ROBUST = ("qdf", "huber", "snooping")
+NETWORKS = ["g=3", "g=5", "g=10", "jezerka", "talapkova", "tunnel"]
+# A call this long is not repeated for a peer that compiles nothing.
+LONG_CALL = 2.0
 
 
 def cases(only: list[str]) -> Iterator[Any]:
@@ -59,16 +61,8 @@ def timed(run: Callable[[], Any], seconds: float = 1.5) -> tuple[float, float, A
     return min(times), times[0] - min(times), result
 
 
-def check(case: Any, peer: str, theirs: Any, ours: Any, observed: Any, share: float = 1.0) -> None:
-    """Compare adjusted observations, which do not depend on the datum."""
-    import numpy as np
-
-    misses = [
-        abs((case.linearize(x, row)[0] - v) / case.problem.sigma).max()
-        for x, v, row in zip(np.asarray(theirs), np.asarray(ours.residuals), observed, strict=False)
-    ]
-    if not np.quantile(misses, share, method="lower") < AGREEMENT:
-        raise SystemExit(f"{peer} and jadjust disagree on {case.name}: {max(misses):.2g} sigmas")
+def label(case: Any) -> str:
+    return f"{case.name} ({len(case.problem.observed)} × {len(case.start)})"
 
 
 def batch_size(case: Any, values: float) -> int:
@@ -116,94 +110,111 @@ def peak_flops() -> float:
 def other_peers(case: Any) -> dict[str, Callable[..., Any]]:
     from peers import loops, vmapped
 
-    peers = {"NumPy": partial(loops.numpy_loop, case), "SciPy": partial(loops.scipy_loop, case)}
+    peers = {
+        "NumPy loop": partial(loops.numpy_loop, case),
+        "SciPy": partial(loops.scipy_loop, case),
+    }
     if importlib.util.find_spec("optimistix"):
         return peers | {"Optimistix": vmapped.optimistix_solver(case)}
     return dict(peers)
 
 
-def plain(case: Any, own_weights: bool, ceres_only: bool = False) -> dict[str, Any]:
+def across(
+    model: Any, job: str, observed: Any, sigma: Any, fits: Any, count: int
+) -> tuple[float, int]:
+    """The best time of NumPy across the batch, and how many of its members differ for a reason."""
+    import numpy as np
+    from peers.agreement import check
+
+    best, few = math.inf, (observed[:count], sigma[:count] if job == "own" else None)
+    for solve in model.solvers(job, *few):
+        begin = time.perf_counter()
+        with np.errstate(all="ignore"):  # the check finds a member that has diverged
+            params = solve()
+            first = time.perf_counter() - begin
+            best = min(best, first if first > LONG_CALL else timed(solve, 0.2)[0])
+    return 1e6 * best / len(params), check(model, "NumPy", params, fits, observed, job)
+
+
+def plain(model: Any, job: str) -> dict[str, Any]:
     from peers import ceres
+    from peers.agreement import check
 
     import jadjust as ja
 
-    observed, sigma = case.members(batch_size(case, 2e6 if ceres_only else 8e6), own_weights)
+    case = model.case
+    observed, sigma = case.members(batch_size(case, 8e6), job == "own")
     row: dict[str, Any] = {"members": len(observed)}
     row["jadjust"], row["compile"], fits = jadjust_run(case, observed, sigma)
-    row["flops"] = algebra_flops(case, own_weights, float(fits.iterations.mean()))
+    row["flops"] = algebra_flops(case, job == "own", float(fits.iterations.mean()))
     row["secant"], _, secant = jadjust_run(case, observed, sigma, linearizer=ja.Secant())
-    check(case, "Secant", secant.params[:200], fits, observed)
+    check(model, "Secant", secant.params[:200], fits, observed, job)
     peers = {f"Ceres, {name}": solver for name, solver in ceres.solvers(case).items()}
-    if ceres_only:
-        peers = {name: solver for name, solver in peers.items() if "dense" not in name}
-    else:
-        peers |= other_peers(case)
     count = max(8, batch_size(case, 1.2e4))
-    few = observed[:count], sigma[:count] if own_weights else sigma
+    few = observed[:count], sigma[:count] if job == "own" else sigma
     ours = partial(ja.solve_batch, case.problem, case.start, observed=observed, sigma=sigma)
     rivals = {
         "jadjust": (ours, len(observed)),
         "secant": (partial(ours, linearizer=ja.Secant()), len(observed)),
     }
-    for name, solver in peers.items():
-        best, _, params = timed(partial(solver, *few), 0.4)
-        check(case, name, params, fits, observed)
+    for name, solver in (peers | other_peers(case)).items():
+        best, _, params = timed(partial(solver, *few), 0.3)
+        check(model, name, params, fits, observed, job)
         short = name.split(",")[0]
         if 1e6 * best / count < row.get(short, math.inf):
             row[short] = 1e6 * best / count
             if short == "Ceres":
                 rivals[short] = partial(solver, *few), count
     # The speed of a shared machine drifts, so the sides of each ratio also take turns.
-    for name, (run, members) in list(rivals.items()) * 3:
-        row[name] = min(row[name], 1e6 * timed(run, 0.3)[0] / members)
+    many = batch_size(case, 4e5 if job == "own" else 4e6)
+    for _ in range(2):
+        for name, (run, members) in rivals.items():
+            row[name] = min(row[name], 1e6 * timed(run, 0.3)[0] / members)
+        best = across(model, job, observed, sigma, fits, many)[0]
+        row["NumPy batch"] = min(row.get("NumPy batch", math.inf), best)
     return row
 
 
-def _qdf(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
-    weights = 1 - xp.minimum(xp.maximum(a - 2, 0) / 4, 1) ** 2
-    return factors * xp.maximum(weights, 1e-4), a.max() <= 2.1
-
-
-def _huber(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
-    new = 1.345 / xp.maximum(a, 1.345)
-    return new, abs(new - factors).max() <= 1e-8
-
-
-def _snooping(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
-    worst = (a >= (1 - 1e-7) * a.max()).argmax()
-    return factors * (xp.arange(len(a)) != worst), a.max() <= 3.2905267
-
-
-# The reweighting, and whether it tests each residual by its own sigma, which needs Qv.
-ESTIMATORS = {"qdf": (_qdf, True), "huber": (_huber, False), "snooping": (_snooping, True)}
-
-
-def robust(case: Any, name: str) -> dict[str, Any]:
+def robust(model: Any, name: str) -> dict[str, Any]:
     import numpy as np
     from peers import loops, vmapped
+    from peers.agreement import check
 
-    from jadjust.engine.robust.estimators import estimator
+    import jadjust as ja
 
-    observed, sigma = case.members(batch_size(case, 1.2e6), False, outlier=8.0)
+    case, settings = model.case, ja.estimator(name)
+    observed, sigma = case.members(batch_size(case, 6e5 if name == "qdf" else 2.4e6), False, 8.0)
     row: dict[str, Any] = {"members": len(observed)}
-    row["jadjust"], row["compile"], fits = jadjust_run(
-        case, observed, sigma, robust=estimator(name)
-    )
+    row["jadjust"], row["compile"], fits = jadjust_run(case, observed, sigma, robust=settings)
     row["reweightings"] = float(np.mean(fits.reweightings))
-    few = observed[: max(8, batch_size(case, 2.5e3))]
-    # A peer runs only the first members, so its time is scaled to the batch's mean of passes.
     passes = 3.0 + np.asarray(fits.reweightings)
-    scale = 1e6 / len(few) * passes.mean() / passes[: len(few)].mean()
-    mapped = vmapped.robust_solver(case, *ESTIMATORS[name])
+
+    def to_mean(count: int) -> float:
+        """A peer runs only the first members, so its time is scaled to the batch's passes."""
+        return 1.0 if name == "huber" else passes.mean() / passes[:count].mean()
+
+    few, differ = observed[: max(8, batch_size(case, 2.5e3))], 0
+    mapped = vmapped.robust_solver(case, *loops.ESTIMATORS[name])
     for peer, run in (
-        ("NumPy", lambda: loops.numpy_robust(case, few, *ESTIMATORS[name])),
+        ("NumPy loop", lambda: loops.numpy_robust(case, few, name)),
         ("vmap", lambda: mapped(few)),
     ):
-        best, _, params = timed(run, 0.4)
-        # Where two tests tie, rounding decides which observation goes.
-        check(case, f"{peer} {name}", params, fits, observed, share=0.75)
-        row[peer] = best * scale
-    return row
+        best, _, params = timed(run, 0.3)
+        differ += check(model, peer, params, fits, observed, name)
+        row[peer] = 1e6 * best / len(few) * to_mean(len(few))
+    many = max(16, batch_size(case, 1e4 if name == "qdf" else 6e5))
+    best, more = across(model, name, observed, sigma, fits, many)
+    row["NumPy batch"], row["differ"] = (
+        best * to_mean(many),
+        (differ + more) / (2 * len(few) + many),
+    )
+    again = jadjust_run(case, observed, sigma, robust=settings)[0]
+    return row | {"jadjust": min(row["jadjust"], again)}
+
+
+def keep_to_cores(count: int) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
 
 
 def use_cores(cores: list[int]) -> None:
@@ -238,20 +249,16 @@ def cores(case: Any) -> list[float]:
 
 def measure(part: str, only: list[str]) -> dict[str, Any]:
     import jax
+    from peers.vectorised import Vectorised
 
-    only = ["g=32"] if part == "growth" else only
     figures: dict[str, Any] = {}
     for case in cases(only):
         print(f"{part}: {case.name}", file=sys.stderr)
-        label = f"{case.name} ({len(case.problem.observed)} × {len(case.start)})"
-        if part in ("plain", "growth"):
-            figures[label] = {
-                w: plain(case, w == "own", part == "growth") for w in ("shared", "own")
-            }
-        elif part == "robust":
-            figures[label] = {name: robust(case, name) for name in ESTIMATORS}
-        else:
-            figures[label] = cores(case)
+        if part == "cores":
+            figures[label(case)] = cores(case)
+            continue
+        run, jobs = (plain, ("shared", "own")) if part == "plain" else (robust, ROBUST)
+        figures[label(case)] = {job: run(Vectorised(case), job) for job in jobs}
     return {"device": jax.devices()[0].device_kind, "peak": peak_flops(), "figures": figures}
 
 
@@ -281,29 +288,34 @@ def markdown(header: list[str], rows: list[list[Any]]) -> str:
 
 
 def plain_table(figures: dict[str, Any], peak: float) -> str:
-    measured = next(iter(figures.values()))["own"]
-    peers = ["Ceres", *(name for name in ("Optimistix", "SciPy", "NumPy") if name in measured)]
-    rows = [
-        [label, weights, row["jadjust"], *map(row.get, peers)]
-        + [row["Ceres"] / row["jadjust"] if "Ceres" in row else None]
-        + [row["secant"] / row["jadjust"], round(row["compile"], 1)]
-        + [round(1e8 * row["flops"] / row["jadjust"] / peak, 1) if row["flops"] else "–"]
-        for weights in ("shared", "own")
-        for label, row in ((label, both[weights]) for label, both in figures.items())
-    ]
-    ratios = ["Ceres / jadjust", "Secant / Autodiff", "compile, s", "% of peak"]
-    return markdown(["network", "weights", "jadjust", *peers, *ratios], rows)
+    peers, rows = ["NumPy batch", "Ceres", "Optimistix", "SciPy", "NumPy loop"], []
+    for weights in ("shared", "own"):
+        for name, both in figures.items():
+            # Ceres does the same work with either kind of weights, so its better time counts.
+            ceres = min((one["Ceres"] for one in both.values() if "Ceres" in one), default=None)
+            row = both[weights] | {"Ceres": ceres}
+            times, own = [row.get(peer) for peer in peers], row["jadjust"]
+            rows.append(
+                [name, weights, own, *times, min(filter(None, times)) / own, ceres and ceres / own]
+                + [row["secant"] / own, round(row["compile"], 1)]
+                + [round(1e8 * row["flops"] / own / peak, 1) if row["flops"] else "–"]
+            )
+    ratios = ["fastest peer / jadjust", "Ceres / jadjust", "Secant / Autodiff"]
+    header = ["network", "weights", "jadjust", *peers, *ratios, "compile, s", "% of peak"]
+    return markdown(header, rows)
 
 
 def robust_table(figures: dict[str, Any]) -> str:
+    peers = ["NumPy batch", "NumPy loop", "vmap"]
     rows = [
-        [label, f"`{name}`", row["reweightings"], row["jadjust"], row["NumPy"], row["vmap"]]
-        + [min(row["NumPy"], row["vmap"]) / row["jadjust"], round(row["compile"], 1)]
-        for name in ESTIMATORS
-        for label, row in ((label, each[name]) for label, each in figures.items())
+        [network, f"`{name}`", row["reweightings"], row["jadjust"], *map(row.get, peers)]
+        + [min(map(row.get, peers)) / row["jadjust"], round(100 * row["differ"], 1)]
+        + [round(row["compile"], 1)]
+        for name in ROBUST
+        for network, row in ((network, each[name]) for network, each in figures.items())
     ]
-    header = ["network", "estimator", "reweightings", "jadjust", "NumPy", "vmap"]
-    return markdown([*header, "faster peer / jadjust", "compile, s"], rows)
+    header = ["network", "estimator", "reweightings", "jadjust", *peers]
+    return markdown([*header, "fastest peer / jadjust", "differ, %", "compile, s"], rows)
 
 
 def tables(only: list[str], parts: tuple[str, ...] = PARTS) -> dict[str, str]:
@@ -335,8 +347,7 @@ def main() -> None:
     only = options.only.split(",")
     if options.worker:
         part, core_count = options.worker.split(",")
-        if hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(core_count)])
+        keep_to_cores(int(core_count))
         print(json.dumps(measure(part, only)))
         return
     print("Microseconds an adjustment on one core; under `cores`, the gain from a second core.")

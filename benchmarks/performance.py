@@ -2,7 +2,7 @@
 
 python benchmarks/performance.py [SECTION ...] [--only g=3,jezerka]
 
-Run it on an idle machine. All sections take about half an hour on two cores.
+Run it on an idle machine. All sections take about an hour on two cores.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from pathlib import Path
 import batch
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-SCRIPTS = ("study", "epochs", "large", "waiting", "gradient", "sequential")
+SCRIPTS = ("sizes", "study", "host_share", "epochs", "large", "waiting", "gradient", "sequential")
 
 
 def machine(device: str) -> str:

@@ -1,6 +1,5 @@
 """One member after another, in NumPy and in SciPy, both with the analytic Jacobian."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,28 @@ from peers.case import Case
 LAST_STEP = 1e-4
 # A step this short leaves an error that reweighting cannot see, so one serves each reweighting.
 SHORT_STEP = 1.0
+SNOOPING = 3.2905267314919255
+
+
+def _qdf(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
+    weights = 1 - xp.minimum(xp.maximum(a - 2, 0) / 4, 1) ** 2
+    return factors * xp.maximum(weights, 1e-4), a.max(0) <= 2.1
+
+
+def _huber(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
+    new = 1.345 / xp.maximum(a, 1.345)
+    return new, abs(new - factors).max(0) <= 1e-8
+
+
+def _snooping(xp: Any, a: Any, factors: Any) -> tuple[Any, Any]:
+    worst = (a >= (1 - 1e-7) * a.max(0)).argmax(0)
+    return factors * (xp.arange(len(a)).reshape(-1, *[1] * (a.ndim - 1)) != worst), a.max(
+        0
+    ) <= SNOOPING
+
+
+# The reweighting, and whether it tests each residual by its own sigma, which needs Qv.
+ESTIMATORS = {"qdf": (_qdf, True), "huber": (_huber, False), "snooping": (_snooping, True)}
 
 
 def _step(case: Case, x: np.ndarray, observed: np.ndarray, root: np.ndarray) -> tuple[Any, ...]:
@@ -39,16 +60,16 @@ def numpy_loop(case: Case, observed: np.ndarray, sigma: np.ndarray) -> np.ndarra
     return np.array(results)
 
 
-def numpy_robust(case: Case, observed: np.ndarray, update: Callable[..., Any], tests: bool) -> Any:
-    """With `tests` a residual is divided by its own sigma, and else by its observation's."""
-    results, sigma = [], case.problem.sigma
+def numpy_robust(case: Case, observed: np.ndarray, name: str, short: float = SHORT_STEP) -> Any:
+    """Weights change after each step of at most `short` sigmas."""
+    results, sigma, (update, tests) = [], case.problem.sigma, ESTIMATORS[name]
     for row in observed:
         x, factors, deviation = case.start, np.ones(len(row)), 1 / sigma
         while True:
             root = np.sqrt(factors) / sigma
             change, size, residuals, design, weighted, lower = _step(case, x, row, root)
             x = x + change
-            if size > SHORT_STEP:
+            if size > short:
                 continue
             if tests:
                 half = lapack.dtrtrs(lower, weighted.T, lower=1)[0]

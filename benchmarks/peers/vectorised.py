@@ -4,19 +4,21 @@ Coordinate differences and gradients are products with incidence matrices, and d
 analytic. A member that has finished is dropped from its block.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from peers.case import Case, along_line
-from peers.loops import LAST_STEP, SHORT_STEP
+from peers.loops import ESTIMATORS, LAST_STEP, SHORT_STEP, SNOOPING
 
 Update = Callable[..., tuple[np.ndarray, np.ndarray]]
 
-# A block has about so many observations in all, which stay in the cache, or else these members.
-_BLOCK_VALUES, _FEWEST = 2**14, 32
+# A block has about so many observations in all, or else these members. The best size counts.
+_BLOCK_VALUES, _FEWEST = (2**14, 2**16, 2**18), 32
+# With more unknowns, an inverse for each member is far slower than conjugate gradients.
+_INVERSES_UP_TO = 110
 # Up to this many unknowns, BLAS multiplies by an incidence matrix sooner than SciPy does.
 _DENSE_UP_TO = 16
 _NO_REDUNDANCY = 1e-8
@@ -56,6 +58,23 @@ class Vectorised:
         self.inverse = np.linalg.inv(self.design.T @ self.design + self.held)
         self.gain = self.inverse @ self.design.T
 
+    def solvers(
+        self, job: str, observed: np.ndarray, sigma: np.ndarray | None
+    ) -> Iterator[Callable[[], np.ndarray]]:
+        """Each way to do a job. Each is to be run before the next is asked for."""
+        ways = {
+            "shared": [self.shared],
+            "own": [partial(self.own_by_gradients, sigma=sigma)],
+            "huber": [partial(self.shared, clip=1.345)],
+            "snooping": [partial(self.snooping, limit=SNOOPING)],
+            "qdf": [partial(self.cumulative, update=ESTIMATORS["qdf"][0])],
+        }
+        if len(self.origin) <= _INVERSES_UP_TO:
+            ways["own"].append(partial(self.own_by_inverses, sigma=sigma))
+        sizes = {min(max(size, _FEWEST * len(self.order)), observed.size) for size in _BLOCK_VALUES}
+        for self._block_values in sorted(sizes):
+            yield from (partial(way, observed) for way in ways[job])
+
     def _by_row(self, values: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((values, (self.rows, np.arange(len(self.rows)))))
 
@@ -90,7 +109,7 @@ class Vectorised:
         return np.concatenate([own.reshape(-1, rows, move.shape[1]).sum(0) for own, rows in parts])
 
     def _in_blocks(self, solve: Callable[..., np.ndarray], *tables: np.ndarray) -> np.ndarray:
-        width = max(_BLOCK_VALUES // len(self.order), _FEWEST)
+        width = max(self._block_values // len(self.order), _FEWEST)
         found = np.empty((len(tables[0]), len(self.origin)))
         for first in range(0, len(found), width):
             block = (table[first : first + width].T[self.order] for table in tables)

@@ -88,9 +88,31 @@ def product(left: Array, right: Array) -> Array:
     return jnp.einsum("mabz,mbcz->macz", left, right)
 
 
+def single(values: Array) -> Array:
+    return values.astype(jnp.float32)
+
+
+def single_product(left: Array, right: Array) -> Array:
+    """A matrix product with all the digits of single precision, which a GPU would not give."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
 def row_forms(left: Array, matrices: Array, right: Array) -> Array:
     """aQbᵀ for each row a of `left` and b of `right`, (m, d, k, B), with its block's (k, k) Q."""
     return total(product(left, matrices) * right, 2)
+
+
+def inverse_root(matrices: Array) -> Array:
+    """L⁻¹ for tiny matrices LLᵀ, (m, b, b, B), entry by entry."""
+    size, zero = matrices.shape[1], jnp.zeros_like(matrices[:, 0, 0])
+    rows: list[list[Array]] = []
+    for i in range(size):
+        lower = [added([matrices[:, i, k] * row[k] for k in range(len(row))]) for row in rows]
+        pivot = matrices[:, i, i] - sum((entry**2 for entry in lower), zero)
+        scale = jnp.sqrt(pivot) / pivot
+        before = (added([lower[k] * rows[k][j] for k in range(j, i)]) for j in range(i))
+        rows.append([*(-scale * entry for entry in before), scale])
+    return side_by_side([side_by_side(row + [zero] * (size - len(row)), 1) for row in rows], 1)
 
 
 def invert_in_order(matrix: Array) -> tuple[Array, Array]:

@@ -10,7 +10,10 @@ from jadjust.engine.equations.model import Model
 from jadjust.engine.problem.covariance import FactorRule, lowered_correlations
 from jadjust.linalg import lapack
 from jadjust.linalg.algebra import Stacks
-from jadjust.linalg.rows import add_at, by_column, product, take
+from jadjust.linalg.rows import add_at, by_column, compact, inverse_root, product, take
+
+# Blocks up to this size, such as GNSS vectors, are factored across the members and not by LAPACK.
+_WRITTEN_OUT = 4
 
 
 class Weights(NamedTuple):
@@ -96,6 +99,9 @@ def mix(matrices: Array, stack: Array) -> Array:
 
 def whitener_of(correlation: Values, factors: Array, rule: FactorRule = "bias") -> Array:
     """W for these (m, b, B) weight factors, or for a mask of the observations that are present."""
+    if factors.shape[1] <= _WRITTEN_OUT and factors.shape[-1] > 1 and not compact.get():
+        lowered = lowered_correlations(correlation[None], jnp.moveaxis(factors, -1, 0), rule)
+        return inverse_root(jnp.moveaxis(lowered, 0, -1))
     return jnp.moveaxis(inverse_lower(correlation_root(correlation, factors, rule)), 0, -1)
 
 

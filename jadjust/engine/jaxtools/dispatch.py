@@ -130,8 +130,10 @@ def _traced(stages: Route[In, Out], inputs: In) -> Out:
 def _call_size(stage: Stage[In, Out], total: int, deferred: int | None, workers: int) -> int:
     """A power of two, so that batches of other lengths find their program compiled."""
     size = power_of_two(2 * total - 1, 1, stage.sub_batch)
-    if size > _FEWEST_CHUNKS * stage.chunk:
-        size = power_of_two(total / workers, _FEWEST_CHUNKS * stage.chunk, stage.sub_batch)
+    # Where a sub-batch holds only a few chunks, each is large enough by itself.
+    fewest = max(stage.chunk, min(_FEWEST_CHUNKS * stage.chunk, stage.sub_batch // _FEWEST_CHUNKS))
+    if size > fewest:
+        size = power_of_two(total / workers, fewest, stage.sub_batch)
     small = power_of_two(_DEFERRED_SHARE * total, stage.chunk, _DEFERRED_CHUNKS * stage.chunk)
     small = min(size, small)
     return small if deferred is not None and deferred <= _DEFERRED_CALLS * small else size

@@ -8,6 +8,6 @@
 - `least_absolute`: its weights for the L1 estimate
 - `low_rank`: many of its cumulative reweightings at once
 - `working_set`: the same in a large network
-- `shared_factor`, `snooping`: Huber's estimate and data snooping without a new factor
-- `reference`: what those two are given
+- `huber`, `snooping`: these two estimators without a new factor, from a `reference`
+- `shared_factor`: where they apply
 """

@@ -22,7 +22,7 @@ from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.low_rank import Updates, second_difference
 from jadjust.engine.robust.weight_functions import QDF, Danish
 from jadjust.linalg import lapack
-from jadjust.linalg.rows import take
+from jadjust.linalg.rows import single, single_product, take
 
 T = TypeVar("T")
 
@@ -44,8 +44,6 @@ _MOST_INFLATION = 10.0
 # The relative change of the design matrix that a run may ignore.
 _MOST_BENDING = 1e-4
 _SWEEPS = 2  # of Jacobi's method in a prediction; each gains a digit or more
-
-_times = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 class _Tables(NamedTuple):
@@ -106,7 +104,7 @@ def run(
         effect = system.effect(work.local, move)
         later = tests - system.weigh(pulls * reciprocal - effect) * reciprocal
         rank = jnp.where(abs(tests) >= k0, jnp.inf, jnp.maximum(abs(tests), abs(later)))
-        chosen = lax.top_k(rank.T.astype(jnp.float32), size)[1]
+        chosen = lax.top_k(single(rank.T), size)[1]
         bending = abs(second_difference(system, params, move)).max(0) / abs(effect).max(0)
         most_pull = _MOST_BENDING * abs(pulls).max(0) / bending
 
@@ -152,7 +150,7 @@ def _columns(
         weights = system.weigh(unit := (rows == wanted[None]).astype(float))
         move = system.move(factor, system.gradient(local, weights))
         both = system.weigh(unit - system.effect(local, move)), weights
-        return tuple(t.astype(jnp.float32) for t in both[: 2 if system.model.correlations else 1])
+        return tuple(single(t) for t in both[: 2 if system.model.correlations else 1])
 
     width = len(chosen) if devices.is_accelerator() else min(len(chosen), _COLUMNS_AT_ONCE)
     parts = lax.map(some, chosen.reshape(-1, width))
@@ -177,17 +175,17 @@ def _alone(
     matrices = jnp.where(_on_diagonal(matrices), 1.0, matrices * scale[..., None] * scale[:, None])
     tables = _Tables(matrices, diagonals.astype(float), take(tests, chosen))
     outside = jnp.ones(len(tests)).at[chosen].set(0.0)
-    correlations = columns[0] * _single(outside * reciprocal)[:, None] * scale[:1]
+    correlations = columns[0] * single(outside * reciprocal)[:, None] * scale[:1]
     squares = correlations**2
 
     def others_stay_below(now: _Exact) -> Array:
         """The loss of variance is bounded by Gershgorin's discs."""
         added = now.inflation * tables.diagonals[0]
-        shifted = outside * tests - _times(correlations, _single(added * now.residuals))
+        shifted = outside * tests - single_product(correlations, single(added * now.residuals))
         discs = added * (
-            1 - added * now.variances[0] + _times(abs(now.coupling[0]), _single(added))
+            1 - added * now.variances[0] + single_product(abs(now.coupling[0]), single(added))
         )
-        return (shifted**2 <= k0**2 * (1 - _times(squares, _single(discs)))).all()
+        return (shifted**2 <= k0**2 * (1 - single_product(squares, single(discs)))).all()
 
     def goes_on(now: _Exact | _Predicted, steps: Array) -> Array:
         added = now.inflation * tables.diagonals[0]
@@ -227,10 +225,6 @@ def _alone(
     return steps, *spread, unsettled
 
 
-def _single(values: Array) -> Array:
-    return values.astype(jnp.float32)
-
-
 def _on_diagonal(matrices: Array) -> Array:
     return jnp.eye(matrices.shape[-1], dtype=bool)[None]
 
@@ -241,12 +235,12 @@ def _sizes(now: _Exact | _Predicted) -> Array:
 
 def _exact(tables: _Tables, inflation: Array) -> _Exact:
     """M becomes M − M√D (I + √D M √D)⁻¹ √D M."""
-    root = _single(jnp.sqrt(inflation[None] * tables.diagonals))
+    root = single(jnp.sqrt(inflation[None] * tables.diagonals))
     scaled, identity = root[..., None] * tables.matrices, _on_diagonal(tables.matrices)
     lower = lapack.cholesky(identity + scaled * root[:, None], symmetrize=False)
-    right = jnp.concatenate([scaled, (root * _single(tables.tests)[None])[..., None]], axis=2)
+    right = jnp.concatenate([scaled, (root * single(tables.tests)[None])[..., None]], axis=2)
     half = lapack.solve_lower(lower, right)
-    lost = _times(half[..., :-1].mT, half)
+    lost = single_product(half[..., :-1].mT, half)
     matrices = tables.matrices - lost[..., :-1]
     variances = 1 - jnp.diagonal(lost, axis1=1, axis2=2).astype(float)
     coupling = jnp.where(identity, 0.0, matrices)
@@ -266,7 +260,7 @@ def _reweighted(
     added = (inflation - base.inflation)[None] * tables.diagonals
     share, residuals = 1 / (1 + added * base.variances), now.residuals
     for _ in range(_SWEEPS):
-        pulled = _times(base.coupling[0], _single(added[0] * residuals))
+        pulled = single_product(base.coupling[0], single(added[0] * residuals))
         residuals = (base.residuals - pulled) * share[0]
-    others = base.variances - jnp.stack(list(map(_times, squares, _single(added * share))))
+    others = base.variances - jnp.stack(list(map(single_product, squares, single(added * share))))
     return _Predicted(inflation, residuals, others / (1 + added * others), now.steps + 1)
