@@ -2,13 +2,16 @@
 
     python benchmarks/host_share.py [--trials N]
 
-The device's time is that of XLA's threads, and the host's is all other time of the process: Python,
-NumPy, and programs so small that XLA runs them in the calling thread. Needs Linux.
+The host's time is that of Python's threads, with NumPy and with the programs that are so small
+that XLA runs them in the calling thread. The device's is that of XLA's threads. Needs Linux.
 """
 
 import argparse
+import contextlib
 import os
+import threading
 import time
+import warnings
 from pathlib import Path
 
 TRIALS = 2**17
@@ -17,16 +20,20 @@ TRIALS = 2**17
 def device_seconds() -> float:
     ticks = 0
     for thread in Path("/proc/self/task").iterdir():
-        name, _, rest = (thread / "stat").read_text().rpartition(") ")
-        ticks += sum(map(int, rest.split()[11:13])) if "XLA" in name else 0
+        if int(thread.name) not in {one.native_id for one in threading.enumerate()}:
+            with contextlib.suppress(OSError):  # one of Python's has just ended
+                fields = (thread / "stat").read_text().rpartition(") ")[2].split()
+                ticks += int(fields[11]) + int(fields[12])
     return ticks / os.sysconf("SC_CLK_TCK")
 
 
 def table(trials: int = TRIALS) -> str:
     """Each study runs twice, and the second run counts, which compiles nothing."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # so that all other threads are XLA's
     import jadjust as ja
 
     lines = ["| Draws | Device, CPU s | Host, CPU s | Host's share |", "|---|--:|--:|--:|"]
+    warnings.filterwarnings("ignore", "the tests of")
     network = ja.read("example:grid")
     for draws in ("device", "host"):
         for _ in range(2):

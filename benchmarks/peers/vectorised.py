@@ -22,6 +22,8 @@ _INVERSES_UP_TO = 110
 # Up to this many unknowns, BLAS multiplies by an incidence matrix sooner than SciPy does.
 _DENSE_UP_TO = 16
 _NO_REDUNDANCY = 1e-8
+# A member is given up after so many steps, or so many where two or three should do.
+_MOST_STEPS, _FEW_STEPS = 5000, 20
 # Conjugate gradients on a linearization end once their steps have shrunk by this much.
 _INNER_GAIN = 1e-3
 
@@ -119,14 +121,18 @@ class Vectorised:
     def _first_step(self, observed: np.ndarray) -> np.ndarray:
         return self.gain @ (self._wrapped(observed - self.exact) * self.root)
 
-    def _until_still(self, step: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    def _until_still(
+        self, step: Callable[..., np.ndarray], *arrays: np.ndarray, most: int = _MOST_STEPS
+    ) -> np.ndarray:
         """`step` changes the `arrays` in place, and tells who goes on. The first is the shift."""
         found, left = arrays[0], np.arange(arrays[0].shape[-1])
-        while len(left):
-            goes_on = step(*arrays)
+        for number in range(most, 0, -1):
+            goes_on = step(*arrays) & (number > 1)
             if not goes_on.all():
                 found[:, left], left = arrays[0], left[goes_on]
-                arrays = tuple(array[..., goes_on] for array in arrays) if len(left) else ()
+                if not len(left):
+                    break
+                arrays = tuple(array[..., goes_on] for array in arrays)
         return found
 
     def shared(self, observed: np.ndarray, clip: float | None = None) -> np.ndarray:
@@ -240,7 +246,9 @@ class Vectorised:
                 variances -= columns[-1] ** 2
                 kept[worst, every] *= largest <= limit
             gains = np.reshape(gains, (-1, *shift.shape))
-            return self._until_still(step, shift, observed, kept * self.root**2, gains)
+            return self._until_still(
+                step, shift, observed, kept * self.root**2, gains, most=_FEW_STEPS
+            )
 
         def step(shift: np.ndarray, observed: np.ndarray, *own: np.ndarray) -> np.ndarray:
             residuals, slopes = self.linearize(shift, observed)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Literal, get_args
 
 import jax
+import numpy as np
 
 from jadjust import devices
 from jadjust.arrays import Values, array_module, is_traced
@@ -244,6 +245,8 @@ def _typical(starts: Values) -> Values:
 
 
 def _complete(observed: Values, inputs: Inputs) -> Values:
+    if not is_traced(observed) and not np.isnan(observed).any():
+        return observed.reshape(1, -1)
     xp = array_module(observed, inputs.observed)
     observed = xp.asarray(observed).reshape(1, -1)
     return xp.where(xp.isnan(observed), _typical(inputs.observed), observed)
