@@ -30,6 +30,7 @@ ROBUST = ("qdf", "huber", "snooping")
 NETWORKS = ["g=3", "g=5", "g=10", "jezerka", "talapkova", "tunnel"]
 # A call this long is not repeated for a peer that compiles nothing.
 LONG_CALL = 2.0
+RARE_FAILURE = 1e-4
 
 
 def cases(only: list[str]) -> Iterator[Any]:
@@ -75,7 +76,8 @@ def jadjust_run(case: Any, observed: Any, sigma: Any, **options: Any) -> tuple[f
     best, compiling, fits = timed(
         lambda: ja.solve_batch(case.problem, case.start, observed=observed, sigma=sigma, **options)
     )
-    if not fits.converged.all():
+    # Where snooping leaves a point barely determined, jadjust reports a failure, as `solve` does.
+    if (~fits.converged).mean() > (RARE_FAILURE if options.get("robust") else 0):
         raise SystemExit(f"jadjust did not converge on {case.name}")
     return 1e6 * best / len(observed), compiling, fits
 

@@ -9,6 +9,10 @@ import jax
 def assert_lowers_for_cuda(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in text
+    assert_suits_cuda(text)
+
+
+def assert_suits_cuda(text):
     for target in re.findall(r"custom_call @(\w+)", text):
         assert "callback" not in target and "lapack" not in target
 

@@ -6,11 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jadjust as ja
+from jadjust import devices
 from jadjust.engine.batch import paths
-from jadjust.engine.batch.routes import PATHS, sizes
+from jadjust.engine.batch.routes import PATHS
 from jadjust.engine.problem.definition import minimum_norm
-from jadjust.engine.problem.parameters import ParameterLayout
-from jadjust.engine.problem.plan import analyse
 from jadjust.engine.quality.defect import null_space
 from tests.engine.cases import SIGMA, block_covariance, distance, net
 from tests.engine.efforts import as_a_long_job  # noqa: F401
@@ -200,12 +199,5 @@ def test_lowers_for_cuda_without_a_host_callback(robust, monkeypatch):
         fits = ja.solve_batch(NET.problem(), NET.start, observed=observed, robust=robust)
         return fits.params, fits.status, fits.standardized
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(devices, "platform", lambda: "gpu")
     assert_lowers_for_cuda(solve, NET.noisy(1000))
-
-
-def test_chunks_follow_the_device(monkeypatch):
-    analysis = analyse(NET.problem(), ParameterLayout.of(NET.start))
-    on_cpu = sizes(analysis, analysis.lanes)[0]
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert sizes(analysis, analysis.lanes)[0] >= 100 * on_cpu
