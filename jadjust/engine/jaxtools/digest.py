@@ -185,9 +185,11 @@ def own_copy(value: Values) -> Values:
 @cache
 def _belongs_to_jax(primitive: Primitive) -> bool:
     """Only then does its name say what it computes."""
-    others = (module for name, module in list(sys.modules.items()) if name.startswith("jax._src."))
+    others = (module for name, module in sys.modules.copy().items() if name.startswith("jax._src."))
     return primitive.name != "ffi_call" and any(
-        value is primitive for module in (jax.lax, *others) for value in list(vars(module).values())
+        value is primitive
+        for module in (jax.lax, *others)
+        for value in vars(module).copy().values()
     )
 
 

@@ -155,7 +155,7 @@ def _digest(entry: Path, content: bytes) -> bytes:
 def _own_name(found: re.Match[str]) -> str:
     """The package's own functions are known by name. Any other keeps its address."""
     address, name = int(found[1], 16), found[0].split()[1]
-    for home, module in list(sys.modules.items()):
+    for home, module in sys.modules.copy().items():
         function = vars(module).get(name) if home.startswith(f"{_PACKAGE}.") else None
         if isfunction(function) and id(function) == address and function.__module__ == home:
             return f"{home}.{name}"

@@ -6,6 +6,7 @@ between. A stretch whose prediction was off is taken again in shorter parts, as 
 differential equations. Everything is in units of the tests at the start of the run.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar, cast
@@ -28,8 +29,8 @@ T = TypeVar("T")
 
 # The correlations of the chosen tests with all others take 100 MB at this many observations.
 MOST_OBSERVATIONS = 20_000
-# About 5% of good observations exceed k0 = 2. There is room for this share.
-_ONE_IN = 13
+# About 5% of good observations exceed k0 = 2. There is room for this share, and a few more.
+_ONE_IN, _SPARE = 15, 24
 _COLUMNS_AT_ONCE = 32  # they stay in the cache
 # In sigmas: how far a predicted test may be from the exact one.
 _TOLERANCE = 1e-4
@@ -88,7 +89,7 @@ def run(
     count: Array,
 ) -> Updates:
     """Update the `wanted` members, from their weighted residuals and the sigmas of these."""
-    blocks = max(1, round(len(residuals) / _ONE_IN / _COLUMNS_AT_ONCE))
+    blocks = math.ceil((len(residuals) / _ONE_IN + _SPARE) / _COLUMNS_AT_ONCE)
     size = min(blocks * _COLUMNS_AT_ONCE, len(residuals))
     reciprocal = jnp.where(deviation > 0, 1 / deviation, 0.0)
     tests, k0 = residuals * reciprocal, cast(QDF | Danish, robust.function).k0

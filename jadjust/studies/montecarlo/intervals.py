@@ -111,7 +111,7 @@ class Bins(NamedTuple):
     def step(self) -> float:
         return math.log(self.most / self.least) / self.inner
 
-    def counts(self, values: Values, counted: Values) -> Values:
+    def counts(self, values: Values, counted: Values | bool = True) -> Values:
         """Of those `values` that are `counted`."""
         xp, bins = array_module(values), self.inner + 2
         place = xp.log(xp.clip(values, self.least / 2, 2 * self.most) / self.least) / self.step

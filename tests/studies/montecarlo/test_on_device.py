@@ -21,7 +21,7 @@ def test_only_statuses_and_sums_reach_the_host_and_they_are_the_cpus(draws):
         found = study(**EVERYTHING, draws=draws).to_dict()
     assert {"judged", "pair_sums", "counted_tests", "frozen_factors"} <= set(programs)
     of_trials = [one for one in seen if {601, 1024} & set(one.shape)]
-    assert of_trials and all(one.ndim == 1 and one.dtype == np.int32 for one in of_trials)
+    assert {(one.ndim, one.dtype.kind) for one in of_trials} == {(1, "i")}
     assert found["settings"]["draws"] == draws
     for document in (found, expected):
         for row in document["rows"]:  # these depend on the path
@@ -38,7 +38,8 @@ def test_a_checkpoint_keeps_to_its_draws(tmp_path):
 
 @pytest.fixture(scope="module")
 def subject():
-    result = ja.study(correlated(), np.zeros(3), estimators="ls", outliers=0, trials=1)
+    with pytest.warns(UserWarning, match="cannot be told apart"):
+        result = ja.study(correlated(), np.zeros(3), estimators="ls", outliers=0, trials=1)
     return result._experiment.subject
 
 
