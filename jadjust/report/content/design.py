@@ -2,6 +2,7 @@
 
 import math
 
+from jadjust.network.model.kinds import SIGHT_KINDS
 from jadjust.report.catalog import Document
 from jadjust.report.content import adjustment, columns as c
 from jadjust.report.content.parts import Conclusion, Form, Report, Table, cut
@@ -39,7 +40,11 @@ def report(document: Document, form: Form) -> Report:
             adjustment.left_out(shown, len(excluded))._replace(remarks=rest),
             _moves(document),
         ],
-        tables=[_points(last["points"], units, form), _observations(document, units, form)],
+        tables=[
+            _points(last["points"], units, form),
+            _items(document, form),
+            _observations(document, units, form),
+        ],
     )
 
 
@@ -61,10 +66,32 @@ def _plan(document: Document) -> Conclusion:
 def _spending(document: Document) -> list[str]:
     dropped = len(document["before"]["observations"]) - len(document["after"]["observations"])
     without = f", and does without {dropped} of the observations" if dropped else ""
-    lines = [f"It takes {document['spent']} of {document['budget']} measurements{without}."]
-    if even := c.figure(document["even"], ".3f", MM):
+    lines = [f"It takes {document['spent']} of {document['budget']} {_unit(document)}{without}."]
+    if rounds := document.get("rounds"):
+        size, least = c.figure(rounds["criterion"], ".3f", MM), rounds["min_redundancy"]
+        weak = f", with a least redundancy of {least:.3f}" * (least < document["min_redundancy"])
+        equal = f"Equal rounds, {rounds['repetitions']} of each,"
+        lines.append(f"{equal} take {rounds['spent']} and give {size} mm{weak}.")
+    all_in_rounds = rounds and rounds["spent"] == document["budget"]
+    if not all_in_rounds and (even := c.figure(document["even"], ".3f", MM)):
         lines.append(f"The budget spread evenly gives {even} mm.")
     return [*lines, f"Fractional repetitions reach {c.figure(document['relaxed'], '.3f', MM)} mm."]
+
+
+def _unit(document: Document) -> str:
+    """What the budget counts. Files without `per_observation` counted observations."""
+    if document.get("per_observation", True):
+        return "measurements"
+    sighted = [not SIGHT_KINDS.isdisjoint(item["kinds"]) for item in document["items"]]
+    if not any(sighted):
+        return "measurements"
+    return "sightings" if all(sighted) else "sightings and other measurements"
+
+
+def _listed_items(document: Document) -> list[Document]:
+    """Empty where the table of observations says the same."""
+    items = document.get("items", []) if document["budget"] is not None else []
+    return items if any(len(item["observations"]) > 1 for item in items) else []
 
 
 def _main_figures(document: Document) -> list[Conclusion]:
@@ -132,12 +159,35 @@ def _points(points: list[Document], units: Units, form: Form) -> Table:
     return Table("Points", shown, columns, note, heading, rest, urgent=point_error)
 
 
+def _items(document: Document, form: Form) -> Table:
+    rows, heading = [item for item in _listed_items(document) if item["repetitions"]], "To measure:"
+    if form == "summary" and len(rows) > _MOST_LISTED:
+        rows.sort(key=lambda item: -item["repetitions"])
+        heading = "To measure, the most repeated first:"
+    # The label of a set-up says nothing while each station has only one.
+    setups = {(item["from"], item["setup"]) for item in rows if item["setup"] is not None}
+    several = len(setups) > len(dict(setups))
+    shown, rest = cut(rows, _MOST_LISTED, form)
+    columns = [
+        c.text("from"),
+        c.text("set-up", lambda item: several and item["setup"] is not None and str(item["setup"])),
+        c.text("to", lambda item: ", ".join(item["to"])),
+        c.text("observations", lambda item: ", ".join(item["kinds"])),
+        c.number("cost", "cost", hint="of one repetition"),
+        c.number("repetitions", "repetitions"),
+    ]
+    note = "One repetition yields all the observations of its row."
+    table = Table("To measure", shown, columns, note, heading, rest)
+    return table._replace(urgent=lambda item: item["repetitions"])
+
+
 def _observations(document: Document, units: Units, form: Form) -> Table:
     rows, heading = (document["after"] or document["before"])["observations"], "Observations:"
     budgeted = document["budget"] is not None
     if form == "summary" and len(rows) > _MOST_LISTED:
-        rows = sorted(rows, key=lambda row: -row["repetitions"] if budgeted else row["redundancy"])
-        heading = f"Observations, the {'most repeated' if budgeted else 'least checked'} first:"
+        by_count = budgeted and not _listed_items(document)
+        rows = sorted(rows, key=lambda row: -row["repetitions"] if by_count else row["redundancy"])
+        heading = f"Observations, the {'most repeated' if by_count else 'least checked'} first:"
     shown, rest = cut(rows, _MOST_LISTED, form)
     columns = [
         # A plan's `extern` only repeats its repetitions.

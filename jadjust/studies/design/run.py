@@ -18,16 +18,15 @@ from jadjust.network.network import Network
 from jadjust.network.problem.planning import without_errors
 from jadjust.studies.design import space
 from jadjust.studies.design.analysis import Preanalysis
-from jadjust.studies.design.result import Design
-from jadjust.studies.design.search import BestPlan, PlanSearch
+from jadjust.studies.design.items import field_items
+from jadjust.studies.design.result import Design, Rounds
+from jadjust.studies.design.search import FLOOR_SLACK, BestPlan, PlanSearch
 from jadjust.studies.progress import reporter
 
 _PLAN_NOTE = (
     "A plan: the values are computed from the coordinates, not measured. Each sigma is that of "
     "the mean of the repetitions that extern names."
 )
-# What rounding in the search may leave of a redundancy below its floor.
-_FLOOR_SLACK = 1e-5
 
 
 def design(
@@ -41,6 +40,7 @@ def design(
     min_repetitions: int = 1,
     max_repetitions: int | None = None,
     whole_sets: bool = False,
+    per_observation: bool = False,
     min_sight: float | None = None,
     free: bool = False,
     alpha: float = reliability.ALPHA,
@@ -51,7 +51,10 @@ def design(
 
     Args:
         network: It needs sigmas and approximate coordinates, but no measured values.
-        budget: The number of single measurements in all. n repetitions divide a sigma by √n.
+        budget: The number of sightings in all. One yields the direction, zenith angle and distance
+            from a set-up to a target, and an angle takes two. Any other observation, such as a
+            levelled line or a vector's component, counts as one. n repetitions divide a sigma
+            by √n.
         move: For each point that may move, a radius around its place or a box
             (xmin, xmax, ymin, ymax).
         criterion: What is made small: "A", the root mean square of the targets' point errors;
@@ -61,6 +64,8 @@ def design(
         min_repetitions: Of each observation. With 0, the plan may do without some.
         max_repetitions: Of each observation.
         whole_sets: Whether the directions of a set are repeated together.
+        per_observation: Whether each observation of a sighting costs one, and is repeated on its
+            own, as when angles and distances are measured with different instruments.
         min_sight: The metres that the sights of moving points keep. By default 10, or the
             shortest of those sights if that is less.
         free: Whether a network that lacks a datum gets the minimum-norm one.
@@ -92,9 +97,10 @@ def design(
     if not isinstance(network, Network):
         raise InputError("design takes a Network; read one with jadjust.read(path, planned=True)")
     limits = min_redundancy, min_repetitions, max_repetitions, min_sight, whole_sets
-    request = space.Request(budget, criterion, move or {}, targets, *limits)
+    request = space.Request(budget, criterion, move or {}, targets, *limits, per_observation)
     reliability.noncentrality(alpha, power)  # refuses bad values before any work
     adjusted = partial(adjust, free=free, alpha=alpha, power=power)
+    readings = [one.value for one in network.observations]
     network = without_errors(network, free)
     first = adjusted(network)
     prepared, notes = first.layout, list(first.notes)
@@ -108,11 +114,21 @@ def design(
         )
 
     repetitions = (prepared.row_of >= 0).astype(int)
-    groups = space.repetition_groups(prepared, request)
+    items = field_items(prepared.network, prepared.rows.tolist(), readings, per_observation)
+    groups = space.repetition_groups(prepared, items, whole_sets)
+    repeated = np.zeros(len(repetitions), dtype=bool)
+    repeated[prepared.rows] = groups.of_row < len(groups.costs)
+    items = [item for item in items if repeated[item.observations[0]]]
+    if (usable := space.usable_budget(request, groups)) != budget:
+        notes.append(
+            f"max_repetitions lets the plan spend only {usable} of the budget of {budget}, "
+            "because one sighting yields several observations; raise it to spend the rest"
+        )
     best = None
     if budget is not None or move:
         with reporter(progress, None, " plans") as report:
-            best = PlanSearch(prepared, request, groups, before.targets, checked, report).run()
+            within = replace(request, budget=usable)
+            best = PlanSearch(prepared, within, groups, before.targets, checked, report).run()
         repetitions[prepared.rows] = best.repetitions
     plan = without_errors(_plan(network, repetitions, best.places if best else {}), free)
     after = _analysed(plan, adjusted, before, notes) if best else None
@@ -121,14 +137,32 @@ def design(
     status, advice = _verdict(after or before, given, prepared.rows[checked], request, best)
     if advice:
         warnings.warn(advice, NotConvergedWarning, stacklevel=2)
-    all_repeatable = groups.costs.sum() == len(prepared.rows)
-    size = getattr(before.figures, criterion) if budget and all_repeatable else None
-    spent = int(repetitions[prepared.rows][groups.of_row < len(groups.costs)].sum())
+    spent = sum(item.cost * int(repetitions[item.observations[0]]) for item in items)
     relaxed = best.relaxed if best and budget else None
-    even = size * math.sqrt(len(prepared.rows) / budget) if budget and size else None
-    return Design(
-        request, before, after, plan, repetitions, spent, relaxed, even, status, advice, notes
-    )
+    even = None
+    if usable and repeated[prepared.rows].all() and (size := getattr(before.figures, criterion)):
+        even = size * math.sqrt(groups.costs.sum() / usable)
+    rounds = _rounds(network, repeated, groups, usable or 0, adjusted, before, criterion)
+    outcome = repetitions, spent, relaxed, even, status, advice, notes, rounds, items
+    return Design(request, before, after, plan, *outcome)
+
+
+def _rounds(
+    network: Network,
+    repeated: np.ndarray,
+    groups: space.RepetitionGroups,
+    budget: int,
+    adjusted: Callable[[Network], Adjustment],
+    before: Preanalysis,
+    criterion: str,
+) -> Rounds | None:
+    """They are analysed anew, not scaled: observed coordinates gain nothing from a round."""
+    if not (count := groups.rounds(budget)):
+        return None
+    repetitions = np.where(repeated, count, before.adjustment.layout.row_of >= 0)
+    figures = Preanalysis(adjusted(_plan(network, repetitions, {})), before.targets).figures
+    spent = count * int(groups.costs.sum())
+    return Rounds(count, spent, getattr(figures, criterion), figures.min_redundancy)
 
 
 def _analysed(
@@ -159,7 +193,7 @@ def _verdict(
     """`given` maps the observations of `last` to those of the given network."""
     result, floor = last.adjustment, request.min_redundancy
     rows, redundancy = result.layout.rows, result.columns["redundancy"]
-    weak = np.isin(given[rows], guarded) & (redundancy < floor - _FLOOR_SLACK)
+    weak = np.isin(given[rows], guarded) & (redundancy < floor - FLOOR_SLACK)
     if weak.any():
         labels = [result.network.observations[index].label for index in rows[weak]]
         return "limits-not-met", (

@@ -45,6 +45,8 @@ _DESCENT_GAIN, _EXCHANGE_GAIN, _ROUND_GAIN = 1e-10, 1e-9, 1e-5
 _SETTLED = 1e-3  # a last round that changed it by more was still improving
 # A constraint counts as met within these, in redundancy or as a share of its limit.
 _SLACK, _FRACTIONAL_SLACK, _SIGHT_SLACK = 1e-6, 1e-4, 1e-3
+# What rounding in the search may leave of a redundancy below its floor.
+FLOOR_SLACK = 1e-5
 _MARGINS = (0.01, 0.03, 0.08)  # of redundancy, for what rounding takes away
 _EXCHANGE_WORK = 30_000  # moves tried times observations, which bounds the time of a step
 _MEMORY = 20
@@ -106,11 +108,37 @@ class PlanSearch:
             if len(self.regions.slots):
                 moved = self._optimise(best.variables)
                 best = min(best, self._exchange(moved), key=lambda one: one.rank)
+        best = self._no_worse_than_rounds(best)
         found = best.evaluation
         counts = np.append(np.rint(found.repetitions), 1).astype(int)[self.groups.of_row]
-        near = found.excess[len(self.groups.costs) :][: len(self.problem.sights)]
         places = dict(zip(self.request.move, found.values[self.regions.slots], strict=True))
-        return BestPlan(counts, places, relaxed, settled, bool((near > _SIGHT_SLACK).any()))
+        return BestPlan(counts, places, relaxed, settled, self._too_close(best))
+
+    def _no_worse_than_rounds(self, best: _Candidate) -> _Candidate:
+        """Rounding and exchange are local, so equal rounds may beat them; then go on from those.
+
+        Rounds also win a tie, so that no plan spends more than they do for nothing.
+        """
+        if not (count := self.groups.rounds(self.request.budget or 0)):
+            return best
+        whole = np.full(len(self.groups.costs), float(count))
+        places = [best.variables.angles] + [self._given_angles()] * bool(self.request.move)
+        for angles in places:
+            variables = best.variables._replace(whole=whole, angles=angles)
+            rounds = self._in_own_datum(variables, best.multipliers)
+            beaten = self._keeps_limits(best) and best.rank[1] < rounds.rank[1] - _EXCHANGE_GAIN
+            if self._keeps_limits(rounds) and not beaten:
+                best = self._exchange(rounds)
+        return best
+
+    def _too_close(self, candidate: _Candidate) -> bool:
+        near = candidate.evaluation.excess[len(self.groups.costs) :][: len(self.problem.sights)]
+        return bool((near > _SIGHT_SLACK).any())
+
+    def _keeps_limits(self, candidate: _Candidate) -> bool:
+        weak = candidate.evaluation.excess[len(self.groups.costs) + len(self.problem.sights) :]
+        regular = math.isfinite(candidate.rank[1])
+        return regular and not (self._too_close(candidate) or (weak > FLOOR_SLACK).any())
 
     def _problem(self, targets: list[str], checked: np.ndarray) -> DesignProblem:
         prepared, request = self.prepared, self.request
@@ -149,15 +177,24 @@ class PlanSearch:
 
     def _starts(self) -> list[PlanVariables]:
         """The given places, and a few random ones: the criterion has local minima in them."""
-        regions, random = self.regions, np.random.default_rng(0)
-        ones = np.ones(len(self.groups.costs))
+        random, ones = np.random.default_rng(0), np.ones(len(self.groups.costs))
         whole = ones * (0 if self.spare > 0 else self.request.min_repetitions)
-        offset = self.prepared.values[regions.slots] - regions.centre
-        share = np.clip(offset / np.where(regions.reach > 0, regions.reach, np.inf), -1, 1)
-        given = np.arcsin(share) + random.normal(0, _OFF_SADDLE, share.shape)
-        count = _RANDOM_STARTS if share.size else 0
-        others = random.uniform(-_RANDOM_ANGLE, _RANDOM_ANGLE, (count, *share.shape))
+        given = self._given_angles()
+        given = given + random.normal(0, _OFF_SADDLE, given.shape)
+        count = _RANDOM_STARTS if given.size else 0
+        others = random.uniform(-_RANDOM_ANGLE, _RANDOM_ANGLE, (count, *given.shape))
         return [PlanVariables(ones, angles, whole) for angles in (given, *others)]
+
+    def _given_angles(self) -> np.ndarray:
+        """Those of the given places, or of the nearest within the regions."""
+        regions = self.regions
+        offset = self.prepared.values[regions.slots] - regions.centre
+        share = offset / np.where(regions.reach > 0, regions.reach, np.inf)
+        return np.arcsin(np.clip(share, -1, 1))
+
+    def _in_own_datum(self, variables: PlanVariables, multipliers: Multipliers) -> _Candidate:
+        self._follow_datum(np.asarray(self._try(variables, multipliers).evaluation.values))
+        return self._try(variables, multipliers)
 
     def _try(self, variables: PlanVariables, multipliers: Multipliers) -> _Candidate:
         self.tried += 1
@@ -181,8 +218,7 @@ class PlanSearch:
         last_size = last_broken = math.inf
         for _ in range(_ROUNDS):
             variables, settled = self._descend(variables, multipliers)
-            self._follow_datum(np.asarray(self._try(variables, multipliers).evaluation.values))
-            candidate = self._try(variables, multipliers)
+            candidate = self._in_own_datum(variables, multipliers)
             size = float(candidate.evaluation.log_criterion)
             broken = np.max(candidate.evaluation.excess, initial=0.0)
             steady = settled and abs(last_size - size) < _ROUND_GAIN

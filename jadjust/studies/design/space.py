@@ -1,6 +1,7 @@
 """What a design may change and what it aims at, checked and turned into arrays."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from jadjust.engine.problem.definition import Datum
 from jadjust.errors import InputError
 from jadjust.network.problem.definition import NetworkProblem
 from jadjust.studies.arguments import one_of, whole
+from jadjust.studies.design.items import Item, tied_together
 
 # The D criterion needs the dense covariance of its coordinates.
 MOST_FOR_DETERMINANT = 2000
@@ -32,6 +34,7 @@ class Request:
     max_repetitions: int | None
     min_sight: float | None
     whole_sets: bool
+    per_observation: bool = False
 
     def __post_init__(self) -> None:
         one_of("the criterion", self.criterion, "A", "D", "worst")
@@ -51,10 +54,14 @@ class Request:
 
 
 class RepetitionGroups(NamedTuple):
-    """Observations that are repeated together form a group."""
+    """Items that are repeated together form a group."""
 
     of_row: np.ndarray  # each row's group; `len(costs)` for a row that is never repeated
-    costs: np.ndarray  # the observations in each
+    costs: np.ndarray  # of one repetition of each
+
+    def rounds(self, budget: int) -> int:
+        """How often a budget can repeat everything."""
+        return budget // int(self.costs.sum()) if budget else 0
 
 
 class Regions(NamedTuple):
@@ -66,45 +73,52 @@ class Regions(NamedTuple):
     round: np.ndarray  # (s, 1)
 
 
-def repetition_groups(prepared: NetworkProblem, request: Request) -> RepetitionGroups:
-    """A vector, or a correlated block, is one group. Observed coordinates are not repeated."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
+def repetition_groups(
+    prepared: NetworkProblem, items: list[Item], whole_sets: bool
+) -> RepetitionGroups:
+    """A correlated block, or a whole set, joins its items. Observed coordinates are in no group."""
     given = prepared.network.observations
-    ties = [(block.first, index) for block in prepared.network.correlated for index in block.rows]
-    sets: dict[object, int] = {}  # the first direction of each
-    for index, one in enumerate(given):
-        if one.kind == "direction" and request.whole_sets:
-            ties.append((sets.setdefault((one.points[0], one.setup), index), index))
-        elif index and (given[index - 1].kind, one.kind) in (("dx", "dy"), ("dy", "dz")):
-            ties += [(index - 1, index)] * (given[index - 1].points == one.points)
-    ends = np.array(ties, dtype=int).reshape(-1, 2).T
-    graph = coo_array((np.ones(len(ties)), tuple(ends)), shape=(len(given), len(given)))
-    labels = connected_components(graph, directed=False)[1][prepared.rows]
+    sets = defaultdict(list)
+    for index, one in enumerate(given if whole_sets else ()):
+        if one.kind == "direction":
+            sets[one.points[0], one.setup].append(index)
+    blocks = (block.rows for block in prepared.network.correlated)
+    ties = [*(item.observations for item in items), *blocks, *sets.values()]
+    labels = tied_together(len(given), ties)[prepared.rows]
     known = np.array([given[index].kind in ("x", "y", "z") for index in prepared.rows])
     repeatable = ~np.isin(labels, labels[known])
-    _, numbers, costs = np.unique(labels[repeatable], return_inverse=True, return_counts=True)
-    of_row = np.full(len(labels), len(costs))
+    distinct, numbers = np.unique(labels[repeatable], return_inverse=True)
+    of_row = np.full(len(labels), len(distinct))
     of_row[repeatable] = numbers
-    if request.budget is not None:
-        _check_budget(request, request.budget, int(costs.sum()))
-    return RepetitionGroups(of_row, costs)
+    costs = np.zeros(len(distinct) + 1, dtype=int)
+    firsts = prepared.row_of[[item.observations[0] for item in items]]
+    np.add.at(costs, of_row[firsts], [item.cost for item in items])
+    return RepetitionGroups(of_row, costs[:-1])
 
 
-def _check_budget(request: Request, budget: int, count: int) -> None:
+def usable_budget(request: Request, groups: RepetitionGroups) -> int | None:
+    """The budget, or as much of it as `max_repetitions` lets a plan spend."""
+    if (budget := request.budget) is None:
+        return None
+    cost, count = int(groups.costs.sum()), int((groups.of_row < len(groups.costs)).sum())
     if not count:
         raise InputError("the network has no observation that could be repeated")
-    if budget < (least := request.min_repetitions * count):
+    if budget < (least := request.min_repetitions * cost):
+        angles = " (an angle takes two sightings, unless per_observation is set)" * (cost > count)
         raise InputError(
-            f"a budget of {budget} is too small: {count} observations, each at least "
-            f"{request.min_repetitions} times, need {least}; raise it, or lower min_repetitions"
+            f"a budget of {budget} is too small: one round costs {cost}{angles}, so at least "
+            f"{request.min_repetitions} of each would need {least}; raise it, or lower "
+            "min_repetitions"
         )
-    if request.max_repetitions and budget > (most := request.max_repetitions * count):
+    if not (most := request.max_repetitions):
+        return budget
+    # A budget that would suit the count of observations is no mistake, so it is only cut.
+    if budget > most * max(cost, count):
         raise InputError(
-            f"a budget of {budget} cannot be spent: {count} observations, each at most "
-            f"{request.max_repetitions} times, take {most}; lower it, or raise max_repetitions"
+            f"a budget of {budget} cannot be spent: one round costs {cost}, so at most {most} of "
+            f"each take {most * cost}; lower it, or raise max_repetitions"
         )
+    return min(budget, most * cost)
 
 
 def regions(prepared: NetworkProblem, move: Mapping[str, ArrayLike]) -> Regions:
