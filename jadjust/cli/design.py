@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--min-redundancy R", "for every observation", type=float, default=0.0)
     add("--min-repetitions N", "0 lets the plan do without observations", type=int, default=1)
     add("--max-repetitions N", "of any one observation", type=int)
-    add("--whole-sets", "repeat the directions of a set together")
+    add("--whole-sets", "repeat the sightings of a set of directions together")
     add("--per-observation", "count and repeat each observation of a sighting on its own")
     add(
         "--min-sight METRES",

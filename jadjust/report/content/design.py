@@ -10,6 +10,8 @@ from jadjust.report.wording import MM, Units, count, percent, point_error
 
 # What a summary shows of the observations, and of what was left out.
 _MOST_LISTED = 15
+# A redundancy that is this little below the floor would be printed as the floor itself.
+_UNSEEN_REDUNDANCY = 5e-4
 # The figures that are lengths: what the table calls each, and what the verdict does.
 _LENGTHS = {
     "A": ("A: rms point error", "RMS point error"),
@@ -69,7 +71,8 @@ def _spending(document: Document) -> list[str]:
     lines = [f"It takes {document['spent']} of {document['budget']} {_unit(document)}{without}."]
     if rounds := document.get("rounds"):
         size, least = c.figure(rounds["criterion"], ".3f", MM), rounds["min_redundancy"]
-        weak = f", with a least redundancy of {least:.3f}" * (least < document["min_redundancy"])
+        floor = document["min_redundancy"] - _UNSEEN_REDUNDANCY
+        weak = f", with a least redundancy of {least:.3f}" if least < floor else ""
         equal = f"Equal rounds, {rounds['repetitions']} of each,"
         lines.append(f"{equal} take {rounds['spent']} and give {size} mm{weak}.")
     all_in_rounds = rounds and rounds["spent"] == document["budget"]

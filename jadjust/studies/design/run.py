@@ -63,7 +63,7 @@ def design(
         min_redundancy: No observation's redundancy may fall below this.
         min_repetitions: Of each observation. With 0, the plan may do without some.
         max_repetitions: Of each observation.
-        whole_sets: Whether the directions of a set are repeated together.
+        whole_sets: Whether the sightings of a set of directions are repeated together.
         per_observation: Whether each observation of a sighting costs one, and is repeated on its
             own, as when angles and distances are measured with different instruments.
         min_sight: The metres that the sights of moving points keep. By default 10, or the

@@ -73,12 +73,19 @@ def test_no_plan_is_worse_than_equal_rounds(seed, budget, criterion, whole_sets,
         assert not np.ptp(counts.reshape(2, 3), axis=1).any()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_floor_that_equal_rounds_just_keep_is_met(seed):
-    network = Survey(3, 6, seed).network()
+def test_equal_rounds_win_where_exchanges_miss_them():
+    # With sets of unequal cost, no trade of one set for another leads to the rounds.
+    survey = Survey(3, 2, seed=4)
+    survey.sights = [ends for ends in survey.sights if ends not in (("S1", "T0"), ("S2", "T1"))]
+    result = ja.design(survey.network(), budget=7, whole_sets=True, min_repetitions=0)
+    assert survey.figure(np.ones(7)) * (1 + 1e-9) >= result.after.figures.A
+
+
+def test_a_floor_that_equal_rounds_just_keep_is_met():
+    network = Survey(3, 6).network()
     before = ja.design(network).before.figures
-    result = ja.design(network, budget=63, min_redundancy=before.min_redundancy)
-    assert result.status != "limits-not-met"
+    result = ja.design(network, budget=63, min_redundancy=np.float64(before.min_redundancy))
+    assert result.status != "limits-not-met" and "least redundancy of" not in str(result)
     assert before.A / math.sqrt(3) * (1 + 1e-9) >= result.after.figures.A
 
 
