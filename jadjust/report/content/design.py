@@ -2,7 +2,6 @@
 
 import math
 
-from jadjust.network.model.kinds import SIGHT_KINDS
 from jadjust.report.catalog import Document
 from jadjust.report.content import adjustment, columns as c
 from jadjust.report.content.parts import Conclusion, Form, Report, Table, cut
@@ -82,10 +81,8 @@ def _spending(document: Document) -> list[str]:
 
 
 def _unit(document: Document) -> str:
-    """What the budget counts. Files without `per_observation` counted observations."""
-    if document.get("per_observation", True):
-        return "measurements"
-    sighted = [not SIGHT_KINDS.isdisjoint(item["kinds"]) for item in document["items"]]
+    """What the budget counts. Files without `items` counted observations."""
+    sighted = [item["sighted"] for item in document.get("items", [])]
     if not any(sighted):
         return "measurements"
     return "sightings" if all(sighted) else "sightings and other measurements"

@@ -23,6 +23,7 @@ class Item(NamedTuple):
 
     observations: list[int]  # their indices in the input
     cost: int  # of one repetition
+    sighted: bool  # whether that cost is in sightings
 
 
 def field_items(
@@ -54,7 +55,9 @@ def field_items(
     members = defaultdict(list)
     for index in sorted(used):
         members[labels[index]].append(index)
-    return [Item(indices, costs[label]) for label, indices in members.items()]
+    return [
+        Item(indices, costs[label], indices[0] in sighted) for label, indices in members.items()
+    ]
 
 
 def tied_together(count: int, ties: Iterable[Sequence[int]]) -> np.ndarray:

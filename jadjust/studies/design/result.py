@@ -125,6 +125,7 @@ class Design(Displayed):
             "kinds": list(dict.fromkeys(one.kind for one in members)),
             "observations": list(item.observations),
             "cost": item.cost,
+            "sighted": item.sighted,
             "repetitions": int(self.repetitions[item.observations[0]]),
         }
 

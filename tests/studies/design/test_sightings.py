@@ -176,7 +176,7 @@ ITEMS = {
 @pytest.mark.parametrize("name", ITEMS)
 def test_what_one_sighting_yields(name):
     lines, expected = ITEMS[name]
-    assert items_of(*lines) == expected
+    assert [(item.observations, item.cost) for item in items_of(*lines)] == expected
     assert sum(item.cost for item in items_of(*lines, per_observation=True)) == len(lines)
 
 
