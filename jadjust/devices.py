@@ -89,9 +89,14 @@ def _named(device: object) -> jax.Device:
     )
 
 
+def _default() -> "str | jax.Device | None":
+    """What `jax.default_device` has set in this thread."""
+    return getattr(jax.config, "jax_default_device", None)
+
+
 def in_use() -> list[jax.Device]:
     """The devices that share a batch. The first holds its results."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = _default()
     return jax.local_devices() if chosen is None else [_named(chosen)]
 
 
@@ -117,13 +122,13 @@ def following(*trees: object) -> AbstractContextManager[object]:
     """Use the device that these arrays were put on, if there is one, as JAX itself does."""
     arrays = (leaf for leaf in jax.tree.leaves(trees) if not isinstance(leaf, jax.core.Tracer))
     found = {d for leaf in arrays if getattr(leaf, "committed", False) for d in leaf.devices()}
-    is_open = len(found) == 1 and jax.config.values["jax_default_device"] is None
+    is_open = len(found) == 1 and _default() is None
     return jax.default_device(*found) if is_open and [*found] != in_use() else nullcontext()
 
 
 def carried(work: Callable[P, T]) -> Callable[P, T]:
     """`work` for another thread, which by itself inherits neither contexts nor JAX's device."""
-    context, device = copy_context(), jax.config.values["jax_default_device"]
+    context, device = copy_context(), _default()
 
     def run(*arguments: P.args, **named: P.kwargs) -> T:
         with jax.default_device(device):

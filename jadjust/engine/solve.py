@@ -27,8 +27,9 @@ from jadjust.engine.equations.model import Inputs, Model
 from jadjust.engine.fit import Fit, NumpyFit, secured
 from jadjust.engine.jaxtools.closures import capture
 from jadjust.engine.jaxtools.compiling import effort
-from jadjust.engine.jaxtools.dispatch import enough_memory, through_stages, to_jax
+from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
 from jadjust.engine.jaxtools.pytrees import unwrapped
+from jadjust.engine.jaxtools.stages import enough_memory
 from jadjust.engine.problem.capture import captured, captured_linearizer
 from jadjust.engine.problem.conditions import Conditions
 from jadjust.engine.problem.definition import Problem

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jadjust.arrays import PyTree, Values
+from jadjust.arrays import PyTree, Scalar, Values
 
 T = TypeVar("T")
 
@@ -88,8 +88,8 @@ def product(left: Array, right: Array) -> Array:
     return jnp.einsum("mabz,mbcz->macz", left, right)
 
 
-def single(values: Array) -> Array:
-    return values.astype(jnp.float32)
+def single(values: Scalar) -> Array:
+    return jnp.asarray(values, jnp.float32)
 
 
 def single_product(left: Array, right: Array) -> Array:

@@ -2,9 +2,8 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sized
+from collections.abc import Callable, Generator, Iterable, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import reduce
 from threading import Lock
 from types import ModuleType
@@ -21,9 +20,8 @@ from jadjust.arrays import Values, is_traced
 from jadjust.engine.jaxtools import resident
 from jadjust.engine.jaxtools.chunks import member_count
 from jadjust.engine.jaxtools.compiling import effort
-from jadjust.engine.jaxtools.stages import In, Out, Route, Stage, power_of_two
+from jadjust.engine.jaxtools.stages import In, Out, Route, Stage, enough_memory, power_of_two
 from jadjust.engine.status import DEFERRED
-from jadjust.errors import is_out_of_memory, out_of_memory
 
 # XLA takes over host memory without a copy if it is aligned like this.
 _ALIGNMENT = 64
@@ -49,17 +47,6 @@ def through_stages(stages: Route[In, Out], inputs: In, traced: bool) -> Out:
     with enough_memory():
         run = resident.through_stages if devices.is_accelerator() else _on_cores
         return run(stages, inputs)
-
-
-@contextmanager
-def enough_memory() -> Iterator[None]:
-    """Turn a device's lack of memory into an error with a remedy."""
-    try:
-        yield
-    except jax.errors.JaxRuntimeError as error:
-        if is_out_of_memory(error):
-            raise out_of_memory() from None
-        raise
 
 
 def _on_cores(stages: Route[In, Out], inputs: In) -> Out:

@@ -18,15 +18,15 @@ from jadjust import devices
 from jadjust.arrays import Values
 from jadjust.engine.jaxtools.chunks import member_count
 from jadjust.engine.jaxtools.compiling import effort
-from jadjust.engine.jaxtools.stages import In, Out, Route, Stage, power_of_two
+from jadjust.engine.jaxtools.stages import In, Out, Route, Stage, enough_memory, power_of_two
 from jadjust.engine.status import DEFERRED
 from jadjust.errors import is_out_of_memory, out_of_memory
 
 T = TypeVar("T")
 
 _CALLS_UNDER_WAY = 2  # on each device
-# How many members are deferred varies, so their calls have only the powers of this as sizes.
-_DEFERRED_STEP = 8
+# How many members are deferred varies, so their calls have only the powers of 8 as sizes.
+_DEFERRED_BITS = 3
 # A call that refills its lanes holds so many chunks, as long as they keep a device busy.
 _CHUNKS_A_CALL, _FEWEST_LANES = 8, 256
 
@@ -40,9 +40,8 @@ def through_stages(stages: Route[In, Out], inputs: In) -> Out:
     """Leaves of `inputs` may be on the host or on a device."""
     batch: _Batch[In, Out] = _Batch(inputs)
     for build in stages:
-        if len(members := np.flatnonzero(batch.status == DEFERRED)) and (
-            stage := build(len(members))
-        ):
+        members = np.flatnonzero(batch.status == DEFERRED)
+        if len(members) and (stage := build(len(members))):
             with effort(stage.effort):
                 batch.run(stage, members)
     assert batch.result is not None
@@ -60,8 +59,8 @@ class _Batch(Generic[In, Out]):
         share, left = math.ceil(len(members) / len(self.devices)), deque([members])
         size = power_of_two(2 * share - 1, 1, stage.sub_batch)
         if len(members) < len(self.status):
-            steps = max(1, math.ceil(math.log(size, _DEFERRED_STEP) - 1e-9))
-            size = min(_DEFERRED_STEP**steps, stage.sub_batch)
+            steps = max(1, math.ceil((size.bit_length() - 1) / _DEFERRED_BITS))
+            size = min(2 ** (_DEFERRED_BITS * steps), stage.sub_batch)
         while left:
             rest = np.concatenate(left)
             left = deque(np.split(rest, range(size, len(rest), size)))
@@ -110,8 +109,9 @@ class _Batch(Generic[In, Out]):
             self.result = found
         else:
             rows = np.pad(members, (0, len(status) - len(members)), constant_values=total)
-            whole = _blank(found, total) if self.result is None else self.result
-            self.result = _written(whole, rows, found)
+            with enough_memory():  # smaller calls would not make room for the results
+                whole = _blank(found, total) if self.result is None else self.result
+                self.result = _written(whole, rows, found)
         self.status[members] = status[: len(members)]
 
 

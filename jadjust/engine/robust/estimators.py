@@ -243,6 +243,8 @@ def estimator(text: str) -> Robust | None:
         >>> robust.function, robust.screen
         (QDF(k0=2.0, k=5.0), 4.0)
     """
+    if not isinstance(text, str):
+        raise InputError(f"an estimator is named by a text, such as 'huber' or 'ls', not {text!r}")
     name, given = _split(text)
     try:
         if unknown := [key for key in given if key not in setting_names(name)]:

@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadjust.arrays import Scalar
 from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.robust.estimators import Robust
@@ -85,7 +86,7 @@ def run(
 
 def _roughly(
     system: LeastSquares,
-    k0: Array | float,
+    k0: Scalar,
     common: Reference,
     start: PlainSolution,
     wanted: Array,
@@ -102,7 +103,7 @@ def _roughly(
         move = system.move(factor, system.gradient(local, jnp.clip(residuals, -k0, k0)))
         first = single(system.effect(common.local, move))
         # Measured from the residuals, a small change keeps all its digits.
-        low, high, limit = single(-k0 - residuals), single(k0 - residuals), single(jnp.asarray(k0))
+        low, high, limit = single(-k0 - residuals), single(k0 - residuals), single(k0)
 
         def slope(change: Array) -> _Slope:
             pull = jnp.clip(change, low, high)

@@ -6,7 +6,6 @@ own geometry, one in each round. What even that leaves open is deferred.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, cast
 
 import jax
@@ -66,12 +65,12 @@ class _Progress(NamedTuple):
 def run(
     system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution
 ) -> RobustSolution:
-    local, solved = start.linearize(start.params), start.solved
+    local = start.linearize(start.params)
     limit = cast(Snooping, robust.function).k0 + robust.margin
     # A member's own factor has no angle to begin with, so it takes what the removals will cause.
     turned = _without_suspects(system, common, start, limit) if common.is_own else local
     angle = 2 * _subspace_angle(system, turned, common) + start.noise + _LEAST_ANGLE
-    snooper = _Snooper(system, common, start, angle, limit)
+    snooper = _Snooper(system, common, start, angle, limit, jnp.sqrt(system.own_weights))
     last = snooper.removed(system.weighted(local.residuals))
     sound = last.sound & ~last.running & (last.removed <= robust.max_reweightings)
     params, steps, arrived = snooper.adjusted(last, sound & (last.removed > 0))
@@ -82,9 +81,9 @@ def run(
     allowed = jnp.where(reciprocal > 0, believed, _UNCHECKED_RESIDUAL + start.noise[None])
     miss = abs(residuals - jnp.where(reciprocal > 0, last.residuals, 0.0)) * last.removals.kept
     sound &= (last.removed == 0) | arrived
-    sound &= (miss - allowed).max(0) <= 0
+    sound &= (miss <= allowed).all(0)
     sound &= _subspace_angle(system, local, common) <= _ANGLE_GROWTH * angle
-    return RobustSolution(params, last.removals.kept, last.removed, steps, sound & solved)
+    return RobustSolution(params, last.removals.kept, last.removed, steps, sound)
 
 
 @dataclass(frozen=True)
@@ -94,10 +93,7 @@ class _Snooper:
     start: PlainSolution
     angle: Array  # between the member's design and that of the factor
     limit: Scalar
-
-    @cached_property
-    def roots(self) -> Array:
-        return jnp.sqrt(self.system.own_weights)
+    roots: Array  # of the diagonal of the inverse correlations
 
     def inverse(self, removals: _Removals, gradient: Array) -> Array:
         """The covariance without the removed observations, times `gradient`."""
@@ -122,7 +118,7 @@ class _Snooper:
     def removed(self, residuals: Array) -> _Progress:
         (count, members), params = residuals.shape, self.start.params
         rounds, zero = _ROUNDS + count // _OBSERVATIONS_A_ROUND, jnp.zeros(members)
-        assert self.common.deviation is not None and self.roots is not None
+        assert self.common.deviation is not None
         none = _Removals(
             kept=jnp.broadcast_to(1.0 * self.system.present, residuals.shape),
             gains=jnp.zeros((rounds, *params.shape)),

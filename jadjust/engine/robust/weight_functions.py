@@ -60,7 +60,8 @@ class BuiltInFunction:
 
 
 def check_positive(name: str, value: Scalar) -> None:
-    if not is_traced(value) and not (np.ndim(value) == 0 and 0 < value < np.inf):
+    is_number = is_traced(value) or (np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf")
+    if not is_number or not (is_traced(value) or 0 < value < np.inf):
         raise InputError(f"{name} must be one positive number, not {value!r}")
 
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from jadjust import devices
 from jadjust.arrays import PyTree
-from jadjust.engine.jaxtools.dispatch import enough_memory
-from jadjust.engine.jaxtools.stages import power_of_two
+from jadjust.engine.jaxtools.stages import enough_memory, power_of_two
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer
 from jadjust.engine.reliability import ALPHA, POWER

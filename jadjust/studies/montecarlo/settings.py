@@ -94,8 +94,8 @@ def _chained(normal: Values, rho: float) -> Values:
         return own * math.sqrt(1 - rho**2) + rho * last
 
     if xp is np:
-        columns: list[Values] = list(normal.T)
-        return np.stack(list(itertools.accumulate(columns, following)), axis=1)
+        columns: list[Values] = list(itertools.accumulate(normal.T, following))
+        return np.stack(columns, axis=1)
     later = lax.scan(lambda last, own: (following(last, own),) * 2, normal[:, 0], normal.T[1:])[1]
     return xp.concatenate([normal[:, :1], later.T], axis=1)
 

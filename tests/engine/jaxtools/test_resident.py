@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jadjust as ja
 from jadjust.engine.batch import paths
 from jadjust.engine.batch.routes import sizes
+from jadjust.engine.jaxtools import compiling
 from jadjust.engine.jaxtools.dispatch import through_stages
 from jadjust.engine.jaxtools.stages import Stage
 from jadjust.engine.problem.parameters import ParameterLayout
@@ -100,6 +101,18 @@ def test_sizes_follow_the_plan_and_the_memory():
         assert sizes(analysis, wide) == (4 * small[0], 4 * small[1])
     assert small[0] >= 64 * sizes(analysis, narrow)[0]
     assert len(wide.factor_schedule) < len(narrow.factor_schedule)
+
+
+def test_one_adjustment_is_fully_optimized_and_its_programs_are_kept(tmp_path):
+    ja.keep_compiled(tmp_path)
+    network, found = ja.read("example:dam"), []
+    with accelerator(), lowered_for_cuda() as programs:
+        found.append(ja.adjust(network).to_dict())
+        assert programs and not any(key.is_compact for key in compiling._held)
+        assert "xla_backend_optimization_level" not in str([k.options for k in compiling._held])
+    with accelerator(), lowered_for_cuda() as programs:
+        found.append(ja.adjust(network).to_dict())
+    assert not programs and found[0] == found[1]
 
 
 def doubled(most, calls):
