@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
+from numbers import Real
 from pathlib import Path
 from typing import Literal, NamedTuple, ParamSpec, TypeVar, get_args
 
@@ -63,8 +64,8 @@ def use_device(
     """
     if plan not in (None, *get_args(PlanName)):
         raise InputError(f"plan must be 'cpu' or 'accelerator', not {plan!r}")
-    if memory is not None and not (isinstance(memory, int | float) and 0 < memory < math.inf):
-        raise InputError(f"memory must be a positive number of bytes, not {memory!r}")
+    if memory is not None and not (isinstance(memory, Real) and 1 < memory < math.inf):
+        raise InputError(f"memory must be a number of bytes, such as 2**30, not {memory!r}")
     outer = _choice.get()
     with nullcontext() if device is None else jax.default_device(_named(device)):
         token = _choice.set(_Choice(plan or outer.plan, memory or outer.memory))

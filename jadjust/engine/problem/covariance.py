@@ -71,8 +71,9 @@ def as_floats(value: object, name: str, is_batch: bool = False) -> Values:
     """
     require_float64()
     try:
-        if is_batch and isinstance(value, jax.Array) and is_resident(value):
-            return value.astype(float) if jnp.isrealobj(value) else as_floats(value, name)
+        stays = is_batch and isinstance(value, jax.Array) and is_resident(value)
+        if stays and jnp.isrealobj(value):
+            return jnp.asarray(value, float)
         if is_traced(value):
             return jnp.asarray(value, float)
         if isinstance(value, np.ma.MaskedArray):
