@@ -22,7 +22,7 @@ class Rounds(NamedTuple):
         repetitions: Of every observation.
         spent: What they cost.
         criterion: What they reach, in metres.
-        min_redundancy: The least of any observation.
+        min_redundancy: The least of any observation that others check.
     """
 
     repetitions: int

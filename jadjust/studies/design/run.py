@@ -121,7 +121,7 @@ def design(
     items = [item for item in items if repeated[item.observations[0]]]
     if (usable := space.usable_budget(request, groups)) != budget:
         notes.append(
-            f"max_repetitions lets the plan spend only {usable} of the budget of {budget}, "
+            f"max_repetitions lets the plan spend at most {usable} of the budget of {budget}, "
             "because one sighting yields several observations; raise it to spend the rest"
         )
     best = None
@@ -160,9 +160,11 @@ def _rounds(
     if not (count := groups.rounds(budget)):
         return None
     repetitions = np.where(repeated, count, before.adjustment.layout.row_of >= 0)
-    figures = Preanalysis(adjusted(_plan(network, repetitions, {})), before.targets).figures
+    result = adjusted(_plan(network, repetitions, {}))
+    figures, redundancy = Preanalysis(result, before.targets).figures, result.columns["redundancy"]
+    checked = redundancy[before.adjustment.columns["redundancy"] > 0]
     spent = count * int(groups.costs.sum())
-    return Rounds(count, spent, getattr(figures, criterion), figures.min_redundancy)
+    return Rounds(count, spent, getattr(figures, criterion), float(min(checked, default=0.0)))
 
 
 def _analysed(

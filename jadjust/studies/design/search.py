@@ -102,14 +102,17 @@ class PlanSearch:
         best = min(map(self._optimise, self._starts()), key=_loose_rank)
         if not math.isfinite(best.rank[1]):
             raise NotSolvedError("the network is singular wherever its points were tried")
-        relaxed, settled = math.exp(best.evaluation.log_criterion), best.settled
+        fractional = best
         if self.spare > 0:
             best = self._in_whole_repetitions(best)
             if len(self.regions.slots):
                 moved = self._optimise(best.variables)
                 best = min(best, self._exchange(moved), key=lambda one: one.rank)
         best = self._no_worse_than_rounds(best)
-        found = best.evaluation
+        found, settled = best.evaluation, fractional.settled
+        # The fractions always spend the whole budget, which may leave no way to keep the limits.
+        held = best if _loose_rank(fractional)[0] > _loose_rank(best)[0] else fractional
+        relaxed = math.exp(held.evaluation.log_criterion)
         counts = np.append(np.rint(found.repetitions), 1).astype(int)[self.groups.of_row]
         places = dict(zip(self.request.move, found.values[self.regions.slots], strict=True))
         return BestPlan(counts, places, relaxed, settled, self._too_close(best))

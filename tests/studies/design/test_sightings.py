@@ -89,6 +89,19 @@ def test_a_floor_that_equal_rounds_just_keep_is_met():
     assert before.A / math.sqrt(3) * (1 + 1e-9) >= result.after.figures.A
 
 
+def test_a_floor_that_the_whole_budget_would_break_is_not_credited_to_fractions():
+    network = ja.Network()
+    network.add_point("T", 0, 0, adj="xy")
+    for name, x, y, sigma in [("A", 100, 0, 0.001), ("B", 0, 100, 0.001), ("C", -100, 0, 0.003)]:
+        network.add_point(name, x, y, fix="xy")
+        network.observe("distance", name, "T", sigma=sigma)
+    result = ja.design(network, budget=12, min_redundancy=0.2, max_repetitions=4)
+    assert result.repetitions.tolist() == [1, 4, 4]
+    assert result.relaxed == pytest.approx(0.001 * math.sqrt(1 / (1 + 4 / 9) + 1 / 4))
+    # Nothing checks B, so A is the weakest that counts.
+    assert result.rounds.min_redundancy == pytest.approx(0.1)
+
+
 def test_moved_points_beat_equal_rounds_at_the_given_places():
     survey = Survey(2, 2)
     result = ja.design(survey.network(), budget=12, move={"S1": 30})
