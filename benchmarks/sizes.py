@@ -19,9 +19,9 @@ JOBS = {
     "shared": ("shared weights", 2048),
     "own": ("own weights", 512),
     "snooping": ("`snooping`", 1024),
-    "default": ("`default`", 128),
+    "default": ("`default`", 64),
 }
-CERES_MEMBERS, PEER_MEMBERS = 16, 128
+CERES_MEMBERS, PEER_MEMBERS = 16, 64
 
 Figures = dict[str, dict[str, dict[str, float]]]
 
@@ -49,7 +49,8 @@ def measure(only: list[str], with_peers: bool) -> Figures:
             row = rows[job] = {"jadjust": best, "compile": compiling}
             if model is None:
                 continue
-            if job != "default":
+            # The peer tests in the shared geometry, which short sights do not allow.
+            if is_plain or (job == "snooping" and case.name.startswith("g=")):
                 row["NumPy"] = batch.across(model, job, observed, sigma, fits, PEER_MEMBERS)[0]
             few = case.members(CERES_MEMBERS, True)
             if is_plain:

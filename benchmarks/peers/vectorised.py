@@ -25,7 +25,9 @@ _NO_REDUNDANCY = 1e-8
 # A member is given up after so many steps, or so many where two or three should do.
 _MOST_STEPS, _FEW_STEPS = 5000, 20
 # Conjugate gradients on a linearization end once their steps have shrunk by this much.
-_INNER_GAIN = 1e-3
+_INNER_GAIN, _MOST_INNER_STEPS = 1e-3, 100
+# Where correlations inflate a variance by more than this, single precision loses the inverse.
+_MOST_INFLATION = 1e4
 
 
 class Vectorised:
@@ -151,26 +153,31 @@ class Vectorised:
         return self._in_blocks(lambda o: self._until_still(step, self._first_step(o), o), observed)
 
     def own_by_gradients(self, observed: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        """Conjugate gradients, preconditioned by the shared inverse in single precision."""
-        inverse = self.inverse.astype(np.float32)
+        """Conjugate gradients, preconditioned by the shared inverse in single precision if it may."""
+        variances = np.diag(self.inverse) * (self.design**2).sum(0)
+        inverse = self.inverse.astype(np.float32 if variances.max() < _MOST_INFLATION else float)
 
         def step(shift: np.ndarray, observed: np.ndarray, weights: np.ndarray) -> np.ndarray:
             residuals, slopes = self.linearize(shift, observed)
             rest = self.gradient(slopes.copy(), weights * residuals)
-            direction = inverse @ rest.astype(np.float32)
+            direction = inverse @ rest.astype(inverse.dtype)
             first = length = np.einsum("ij,ij->j", direction, rest)
-            while (length > np.maximum(_INNER_GAIN**2 * first, LAST_STEP**2)).any():
+            for _ in range(_MOST_INNER_STEPS):
+                if not (length > np.maximum(_INNER_GAIN**2 * first, LAST_STEP**2)).any():
+                    break
                 image = self.gradient(slopes.copy(), weights * self.effect(slopes, direction))
                 stride = length / np.einsum("ij,ij->j", direction, image)
                 shift -= stride * direction
                 rest -= stride * image
-                move = inverse @ rest.astype(np.float32)
+                move = inverse @ rest.astype(inverse.dtype)
                 last, length = length, np.einsum("ij,ij->j", move, rest)
                 direction = move + length / last * direction
             return first > (LAST_STEP / _INNER_GAIN) ** 2
 
         def solve(observed: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-            return self._until_still(step, self._first_step(observed), observed, sigma**-2)
+            return self._until_still(
+                step, self._first_step(observed), observed, sigma**-2, most=_FEW_STEPS
+            )
 
         return self._in_blocks(solve, observed, sigma)
 
