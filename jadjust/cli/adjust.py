@@ -44,6 +44,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.names,
     )
     add("--scale-groups", "rescale the sigmas of each kind of observation to fit its residuals")
+    add(
+        "--corrections A,B,...",
+        "estimate these for each station: scale, refraction, tilt",
+        type=options.names,
+    )
+    add("--reduce-rounds", "adjust the mean of each sight's faces and rounds, not every reading")
     options.add_test_options(add, "each test", "a minimal detectable bias")
     options.add_reading_options(parser)
 
@@ -70,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
     from jadjust.network.adjustment.result import adjust
     from jadjust.report.terminal import summary
 
-    settings = options.passed_on(arguments, "robust free scale_groups alpha power")
+    settings = options.passed_on(arguments, adjust_each.SETTINGS)
     with quietly():  # an error below
         result = adjust(network, linearizer=options.chosen_linearizer(arguments), **settings)
     options.warn_of(arguments.network, _warnings(arguments, result))

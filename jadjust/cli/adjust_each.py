@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from jadjust.network.network import Network
 
 FAILURE_FORMAT, FAILURE_VERSION = "jadjust-failure", 1
+# The options that `adjust` takes under the same names.
+SETTINGS = "robust free scale_groups alpha power corrections reduce_rounds"
 _BAD_INPUT, _NOT_SOLVED = "bad input", "not solved"
 
 
@@ -84,7 +86,7 @@ class _EachFile:
         from jadjust.network.adjustment.solution import AdjustmentSettings
         from jadjust.studies.progress import reporter
 
-        given = options.passed_on(self.arguments, "robust free scale_groups alpha power")
+        given = options.passed_on(self.arguments, SETTINGS)
         settings = AdjustmentSettings(options.chosen_linearizer(self.arguments), **given)
         paths, outcomes = list(networks), each_adjustment(list(networks.values()), settings)
         with reporter(True, len(paths), " networks") as report:

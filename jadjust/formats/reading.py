@@ -15,6 +15,7 @@ from jadjust.formats.text.dates import Dates, time_of_file
 from jadjust.formats.text.decoding import read_text
 from jadjust.network.generate import dam_network, grid_network
 from jadjust.network.model.series import Epochs, Time, Unusable, seconds
+from jadjust.network.model.zones import zone_named
 from jadjust.network.network import Network
 from jadjust.output import FilePath
 
@@ -95,6 +96,7 @@ def read_epochs(
     decimal: Literal["point", "comma"] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     gap: float | None = None,
+    timezone: str | None = None,
 ) -> Epochs:
     r"""Read the epochs in network files, one each, or in CSV files with a time or epoch column.
 
@@ -109,7 +111,9 @@ def read_epochs(
         decimal: The decimal mark of CSV, where the numbers leave it open.
         date_order: Settles dates such as 01/02/2024.
         gap: Where each sight has its own time, a pause of more than this many minutes begins a
-            new epoch.
+            new epoch. By default the pauses in the file tell.
+        timezone: The zone of times that state none, such as "Europe/Prague" or "+01:00"; by
+            default UTC.
 
     Returns:
         The epochs, for `ja.epochs`. What could not be read is listed in their `unusable`.
@@ -128,22 +132,25 @@ def read_epochs(
     paths = [files] if isinstance(files, str | os.PathLike) else files
     if gap is not None and not 0 < gap < math.inf:
         raise InputError(f"gap must be a positive number of minutes, not {gap}")
-    moments = []
+    moments, _ = [], zone_named(timezone)  # a wrong name is no fault of any one file
     if times is not None:
-        dates = Dates([time for time in times if isinstance(time, str)], date_order)
+        dates = Dates([time for time in times if isinstance(time, str)], date_order, timezone)
         moments = [dates.seconds(t) if isinstance(t, str) else seconds(t) for t in times]
         if not isinstance(paths, Sized):  # a progress bar has a length, and must not run out here
             paths = list(paths)
         if len(moments) != len(paths):
             raise InputError(f"there are {len(paths)} files, but {len(moments)} times")
     tables = point_tables(points, encoding, decimal)
-    options = CsvOptions(tables, angle_unit, axes, decimal, date_order=date_order, gap=gap)
+    options = CsvOptions(tables, angle_unit, axes, decimal, date_order, gap, timezone)
     epochs = Epochs()
+    epochs.gap, epochs.timezone = 60 * (gap or 0.0), timezone
     for number, path in enumerate(map(str, paths)):
         try:
             _add_file(epochs, path, moments[number] if moments else None, encoding, options)
         except InputError as error:
             epochs.unusable.append(Unusable(path, str(error)))
+            named = time_of_file(Path(path).name, "", date_order, timezone)
+            epochs.unread[path] = moments[number] if moments else named
     if not epochs.epochs:
         raise InputError(epochs.unusable[0].reason if epochs.unusable else "there are no files")
     return epochs
@@ -166,5 +173,7 @@ def _add_file(
         raise InputError(f"{path}: there are no observations")
     epochs.notes += [f"{path}: {note}" for note in network.notes]
     if time is None:
-        time = time_of_file(Path(path).name, network.description, options.date_order)
+        time = time_of_file(
+            Path(path).name, network.description, options.date_order, options.timezone
+        )
     epochs.add_network(network, [path], [time])

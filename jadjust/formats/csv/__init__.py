@@ -9,6 +9,7 @@ Reading:
 - `unit_doubts`: notes where a file suggests another unit than the one that was taken.
 - `reader`: from the tables to a network.
 - `scan`: one quick pass over a long file of epochs.
+- `grouping`: which rows of a long file form an epoch.
 - `epochs`: from that pass to the epochs.
 
 Writing:

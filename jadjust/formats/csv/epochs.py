@@ -5,23 +5,21 @@ import math
 import numpy as np
 
 from jadjust.errors import InputError, listing
+from jadjust.formats.csv.grouping import grouped
 from jadjust.formats.csv.observations import observation
-from jadjust.formats.csv.output import unguarded
 from jadjust.formats.csv.reader import CsvOptions, CsvReader
 from jadjust.formats.csv.scan import EPOCH_LAYOUTS, Scan
 from jadjust.formats.csv.table import CsvRow, CsvTable, read_tables
-from jadjust.formats.text.dates import Dates
 from jadjust.formats.text.values import MAX_MAGNITUDE
-from jadjust.network.model.series import Epochs, Unusable, iso
+from jadjust.network.model.series import Epochs, Unusable
 
-# If most times have no more sights than this, they are the times of sights and not of epochs.
-_SIGHTS_OF_ONE_POINTING = 3
 # A second copy of an epoch begins where its first row comes again, which is seldom by chance.
 _LENGTHS_TRIED = 3
+_MISTAKES_SHOWN = 3
 
 
 def add_epochs(epochs: Epochs, found: Scan, source: str, options: CsvOptions) -> None:
-    """A row with a mistake costs its epoch. A time that cannot be read stops the whole file."""
+    """A row with a mistake costs one observation. A time that cannot be read stops the whole file."""
     tables = [*read_tables(found.skeleton, source, EPOCH_LAYOUTS, options.decimal), *options.points]
     reader = CsvReader(tables, source, options)
     if reader.named("correlations"):
@@ -38,27 +36,34 @@ def add_epochs(epochs: Epochs, found: Scan, source: str, options: CsvOptions) ->
     places = np.searchsorted(np.array([one.line for one in network.observations]), lines)
     wrong = np.isin(np.arange(len(lines)), list(mistakes))
 
-    names, times, numbers = _epochs_of(found, source, options)
-    members = numbers[np.asarray(found.moments)]
-    sizes = np.bincount(members)
-    by_time_alone = options.gap is None and not any(c.get("epoch") for _, c in found.stamps)
-    sights = len({one.points for one in network.observations})
-    if by_time_alone and np.median(sizes) <= _SIGHTS_OF_ONE_POINTING < sights:
-        raise InputError(
-            f"{source}: each sight seems to have a time of its own; add a column epoch, or give "
-            "--gap MINUTES, the shortest pause between two epochs"
-        )
+    bad = wrong[samples]
+    sights = np.where(
+        bad, -1, known.readings.lines[np.minimum(places, len(known.hashes) - 1)][samples]
+    )
+    grouping = grouped(found, sights, source, options)
+    epochs.notes += grouping.notes
+    epochs.gap = max(epochs.gap, grouping.gap)
+    if mistakes:
+        first = "; ".join(list(mistakes.values())[:_MISTAKES_SHOWN])
+        epochs.notes.append(f"{bad.sum()} of the rows left out: {first}")
+    if found.cut_line:
+        epochs.notes.append(f"{source}, line {found.cut_line}: left out, as it is half written")
     doubled = []
-    groups = np.split(np.argsort(members, kind="stable"), np.cumsum(sizes)[:-1])
-    for name, time, rows in zip(names, times, groups, strict=True):
-        if (bad := wrong[samples[rows]]).any():
-            epochs.unusable.append(Unusable(name, mistakes[int(samples[rows[bad][0]])]))
-            continue
-        rows = rows[~np.isnan(values[rows])]
+    for group in grouping.groups:
+        name, rows = group.name, group.rows
+        lost = [mistakes[sample] for sample in dict.fromkeys(samples[rows[bad[rows]]].tolist())]
+        rows = rows[~bad[rows] & ~np.isnan(values[rows])]
         if (length := _period(known.hashes[places[samples[rows]]], values[rows])) < len(rows):
             doubled.append(name)
+        elif reason := group.refusal or (not len(rows) and lost and lost[0]):
+            epochs.unusable.append(Unusable(name, reason))
+            epochs.unread[name] = group.time
+            continue
         rows = rows[:length]
-        epochs.add_rows(name, time, network, known, places[samples[rows]], values[rows])
+        epochs.add_rows(name, group.time, network, known, places[samples[rows]], values[rows])
+        added = epochs.epochs[-1]
+        notes = (*(f"left out: {mistake}" for mistake in lost[:_MISTAKES_SHOWN]), *added.notes)
+        epochs.epochs[-1] = added._replace(labelled=group.labelled, later=group.later, notes=notes)
     if doubled:
         epochs.notes.append(
             f"{source}: listed more than once, and counted once: {listing(doubled, 3)}"
@@ -124,47 +129,6 @@ def _unpacked(numbers: np.ndarray) -> np.ndarray:
     angles = np.radians(degrees + minutes / 60 + seconds / 3600)
     wrong = np.isinf(numbers) | (minutes > 60) | (seconds > 60)
     return np.where(wrong, math.inf, np.copysign(angles, numbers))
-
-
-def _epochs_of(
-    found: Scan, source: str, options: CsvOptions
-) -> tuple[list[str], list[float], np.ndarray]:
-    """The names and times of the epochs, and the epoch of each of the file's stamps."""
-    labels = [unguarded(cells.get("epoch", "")) for _, cells in found.stamps]
-    texts = [
-        " ".join(unguarded(cells[k]) for k in ("date", "time") if cells.get(k))
-        for _, cells in found.stamps
-    ]
-    if not any(texts) and all(_is_date(label) for label in labels):
-        texts, labels = labels, [""] * len(labels)
-    dates, times = Dates(texts, options.date_order), []
-    for (line, _), label, text in zip(found.stamps, labels, texts, strict=True):
-        try:
-            if not label and (any(labels) or not text):
-                raise InputError("the row names no epoch or time")
-            times.append(dates.seconds(text) if text else math.nan)
-        except InputError as error:
-            raise InputError(f"{source}, line {line}: {error}") from None
-    if any(labels):
-        numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-        members = np.array([numbers[label] for label in labels])
-        earliest = np.full(len(numbers), np.nan)
-        np.fmin.at(earliest, members, times)
-        return list(numbers), earliest.tolist(), members
-    distinct, members = np.unique(times, return_inverse=True)
-    begins = np.diff(distinct, prepend=-np.inf) > 60 * (options.gap or 0)
-    firsts = distinct[begins].tolist()
-    return [str(iso(time)) for time in firsts], firsts, (np.cumsum(begins) - 1)[members]
-
-
-def _is_date(label: str) -> bool:
-    """Whether an epoch's label is a date, though perhaps an ambiguous one. A number is a label."""
-    for order in ("dmy", "mdy"):
-        try:
-            return not label.isdigit() and math.isfinite(Dates((), order).seconds(label))
-        except InputError:
-            continue
-    return False
 
 
 def _period(samples: np.ndarray, values: np.ndarray) -> int:

@@ -46,6 +46,7 @@ class CsvOptions(NamedTuple):
     decimal: str | None
     date_order: str | None = None
     gap: float | None = None
+    timezone: str | None = None
 
 
 def point_tables(path: FilePath | None, encoding: str | None, mark: str | None) -> list[CsvTable]:

@@ -27,6 +27,8 @@ _TIMED = TableLayout(
 EPOCH_LAYOUTS = (_TIMED, *(layout for layout in LAYOUTS if layout is not OBSERVATIONS))
 _VARYING = (*WHEN, "value", "extern", "number", None)
 _BLOCK = 2**20  # characters that are split into lines at a time
+_TAIL = 2**14  # characters at the end that show what a whole row looks like
+_FIXED_DECIMALS = 5  # so many values with equally many decimals show a fixed format
 
 
 @dataclass
@@ -43,6 +45,7 @@ class Scan:
     numbers: "array[float]" = field(default_factory=lambda: array("d"))
     stamps: list[tuple[int, dict[str, str]]] = field(default_factory=list)
     unusual: set[int] = field(default_factory=set)
+    cut_line: int | None = None  # a last line that was only half written, and is left out
 
 
 def scan(text: str, source: str) -> Scan | None:
@@ -59,6 +62,9 @@ class _Scanner:
         self.source, self.delimiter = source, find_delimiter(text, source, EPOCH_LAYOUTS)
         self.reader = csv.reader(_lines(text), delimiter=self.delimiter, skipinitialspace=True)
         self.found, self.skeleton, self.written = Scan(), io.StringIO(), 0
+        # Only a last line without a line break can be one that a logger is still writing.
+        self.open_line = 0 if text.endswith(("\n", "\r")) else text.count("\n") + 1
+        self.tail = text[-_TAIL:].splitlines()[len(text) > _TAIL :] if self.open_line else []
 
     def fault(self, message: str) -> InputError:
         return InputError(f"{self.source}, line {self.reader.line_num}: {message}")
@@ -86,6 +92,9 @@ class _Scanner:
         sorts: dict[Hashable, int] = {}
         stamps: dict[Hashable, int] = {}
         for cells in self.reader:
+            if self.open_line == self.reader.line_num and self._is_cut(cells, columns):
+                found.cut_line = self.open_line
+                break
             if len(cells) < width:
                 cells += [""] * (width - len(cells))
             if cells[0][:1] == "#" and is_comment([cell.strip() for cell in cells if cell]):
@@ -116,6 +125,27 @@ class _Scanner:
             found.moments.append(moment)
             found.numbers.append(number)
         return []
+
+    def _is_cut(self, cells: list[str], columns: list[str | None]) -> bool:
+        """Whether the last row is shorter than the rows of its kind before it."""
+        if not any(cells) or cells[0][:1] == "#" or layout_of(cells, EPOCH_LAYOUTS):
+            return False
+        kind, last = columns.index("kind"), len(cells) - 1
+        rows = csv.reader(self.tail[:-1], delimiter=self.delimiter, skipinitialspace=True)
+        whole = [row for row in rows if len(row) == len(columns) and row[kind]]
+        like = [row for row in whole if last <= kind or row[kind] == cells[kind]]
+        if last >= len(columns) or not like:
+            return False
+        if all(any(row[last + 1 :]) for row in like):
+            return True
+        own, others = cells[last].strip(), {row[last].strip() for row in like}
+        if columns[last] == "value":
+            decimals = {len(cell.replace(",", ".").partition(".")[2]) for cell in others}
+            mine = len(own.replace(",", ".").partition(".")[2])
+            return len(like) >= _FIXED_DECIMALS and len(decimals) == 1 and mine < min(decimals)
+        if columns[last] in ("time", "date"):
+            return len(own) < min(map(len, others))
+        return len(others) == 1 and own not in others and others.pop().startswith(own)
 
     def _keep(self, cells: list[str]) -> int:
         """Write the row to the skeleton, at its own line, and return that line."""

@@ -9,6 +9,7 @@ from datetime import datetime, timedelta, timezone
 from jadjust.errors import InputError
 from jadjust.formats.text.values import quote
 from jadjust.network.model.series import seconds
+from jadjust.network.model.zones import from_clock, zone_named
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -33,15 +34,19 @@ _LEADING = re.compile(r"(\d{4})([-./])(\d\d?)\2(\d\d?)(?:[T. ](\d\d?)[.:](\d\d?)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _WITH_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])")
 _SPREADSHEET_DAYS_TO_1970 = 25569
+_FIRST_DAY, _LAST_DAY = 20_000, 80_000  # of a spreadsheet: 1954 and 2119
 
 
 class Dates:
     """How one file orders day and month, learnt from all its dates together."""
 
-    def __init__(self, texts: Iterable[str], order: str | None = None) -> None:
+    def __init__(
+        self, texts: Iterable[str], order: str | None = None, zone: str | None = None
+    ) -> None:
         if order not in (None, *ORDERS):
             raise InputError(f"the order of a date is one of {', '.join(ORDERS)}, not {order!r}")
         self.order, self._asked = order, order is not None
+        self._zone = zone_named(zone)
         texts = [_plain(text) for text in texts]
         self._counts_seconds = any(
             len(text) == 10 and text.isdigit() and not _WITH_HOUR.fullmatch(text) for text in texts
@@ -55,9 +60,14 @@ class Dates:
                     break
 
     def seconds(self, text: str) -> float:
-        """Since 1970. A time without a zone is taken as UTC."""
+        """Since 1970. In the hour that repeats when daylight saving ends, it is the first."""
+        return self.readings(text)[0]
+
+    def readings(self, text: str) -> tuple[float, float]:
+        """The first and the last time that it may mean, which differ only in that hour."""
         try:
-            return self._seconds(_plain(text))
+            clock = self._seconds(_plain(text))
+            return (clock, clock) if states_zone(text) else from_clock(clock, self._zone)
         except InputError as error:
             raise InputError(f"the time {quote(text)} {error}") from None
         except (ValueError, OverflowError):
@@ -118,16 +128,29 @@ class Dates:
         return century + int(year), int(month), int(day)
 
 
-def time_of_file(name: str, description: str, order: str | None = None) -> float:
+def states_zone(text: str) -> bool:
+    """Whether it is a time that no zone changes: it has an offset, or counts Unix seconds."""
+    text = _plain(text)
+    if _COMPACT.fullmatch(text) and text[:2] in ("19", "20") and len(text) != 10:
+        return text.endswith("z")
+    if _NUMBER.fullmatch(text):
+        return not _FIRST_DAY <= float(text.replace(",", ".")) < _LAST_DAY
+    clock = _CLOCK.search(text)
+    return bool(clock and (clock[5] or re.search("z|utc|gmt", clock[0])))
+
+
+def time_of_file(
+    name: str, description: str, order: str | None = None, zone: str | None = None
+) -> float:
     """From a line such as "date = 2024-05-17" in the description, else from the name, else NaN."""
     for text in map(str.strip, _IN_DESCRIPTION.findall(description)):
         # A bare number here may be a year, or a time of day such as 1930.
         if not _NUMBER.fullmatch(text) or _COMPACT.fullmatch(text):
             with suppress(InputError):
-                return Dates([text], order).seconds(text)
+                return Dates([text], order, zone).seconds(text)
         if not math.isnan(time := _matched(_LEADING.match(text))):
-            return time
-    return _matched(_IN_NAME.search(name))
+            return from_clock(time, zone_named(zone))[0]
+    return from_clock(_matched(_IN_NAME.search(name)), zone_named(zone))[0]
 
 
 def _plain(text: str) -> str:
@@ -150,7 +173,7 @@ def _counted(number: float) -> float:
     """Decimal years, a spreadsheet's days, and Unix seconds or milliseconds lie far apart."""
     if 1900 <= number < 2200:
         return seconds(number)
-    if 20_000 <= number < 80_000:  # 1954 to 2119
+    if _FIRST_DAY <= number < _LAST_DAY:
         return float(round((number - _SPREADSHEET_DAYS_TO_1970) * 86400))
     if 3e8 <= number < 5e9 or 3e11 <= number < 5e12:  # 1979 to 2128
         return number if number < 5e9 else number / 1000

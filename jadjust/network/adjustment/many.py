@@ -14,6 +14,7 @@ from jadjust.linalg.threads import one_blas_thread
 from jadjust.network.adjustment.result import Adjustment
 from jadjust.network.adjustment.solution import AdjustmentSettings
 from jadjust.network.adjustment.steps import solve_network
+from jadjust.network.model.corrections import chosen_corrections
 from jadjust.network.network import Network
 
 # A network's result, or the error that `adjust` would have raised for it.
@@ -31,6 +32,8 @@ def adjust_many(
     scale_groups: bool = False,
     alpha: float = reliability.ALPHA,
     power: float = reliability.POWER,
+    corrections: str | Sequence[str] | None = None,
+    reduce_rounds: bool = False,
     progress: bool = False,
 ) -> list[Adjustment | None]:
     """Adjust each network on its own, with the result that `ja.adjust` gives for it.
@@ -48,6 +51,8 @@ def adjust_many(
         scale_groups: Rescales each group's sigmas until its variance component is 1.
         alpha: The false-alarm rate of each observation's test.
         power: The chance that this test finds a minimal detectable bias.
+        corrections: Those of "scale", "refraction" and "tilt" to estimate for each station.
+        reduce_rounds: Adjusts the mean of each sight's faces and rounds, and not every reading.
         progress: Whether to show a bar on a terminal.
 
     Returns:
@@ -65,7 +70,9 @@ def adjust_many(
     if isinstance(networks, str) or not isinstance(networks, Iterable):
         raise InputError("adjust_many takes a list of networks, such as map(ja.read, paths)")
     listed = list(networks)
-    settings = AdjustmentSettings(linearizer, robust, free, scale_groups, alpha, power)
+    settings = AdjustmentSettings(
+        linearizer, robust, free, scale_groups, alpha, power, corrections, reduce_rounds
+    )
     finished = each_adjustment(listed, settings)
     if progress:
         from tqdm import tqdm
@@ -92,7 +99,7 @@ def each_adjustment(
     """Each network's index and outcome as it is finished, in any order and without warnings."""
     # A wrong setting is no fault of any one network.
     reliability.noncentrality(settings.alpha, settings.power)
-    _ = settings.reweighting
+    _ = settings.reweighting, chosen_corrections(settings.corrections)
     work, outlook = partial(_outcome, settings=settings), Outlook(problems=len(networks))
     for first in range(0, len(networks), _AT_ONCE):
         # While one thread waits for a compiled program, the next prepares its network.

@@ -1,6 +1,6 @@
 """The result of adjusting a network, in the user's names."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -166,7 +166,9 @@ class Adjustment(AdjustmentFigures, Displayed):
             point = network.points[name]
             lacking = {a: getattr(found, a) for a in point.adjusted if getattr(point, a) is None}
             network.points[name] = replace(point, **lacking)
-        moved = Adjustment(solve_network(network, self.settings._replace(free=False)))
+        # The network has its means and its corrections already.
+        same = self.settings._replace(free=False, corrections=None, reduce_rounds=False)
+        moved = Adjustment(solve_network(network, same))
         if not moved.defect:
             raise InputError("the observed coordinates give the datum; there is none to choose")
         if moved.dof != self.dof or len(moved.layout.rows) != len(self.layout.rows):
@@ -210,6 +212,8 @@ def adjust(
     scale_groups: bool = False,
     alpha: float = reliability.ALPHA,
     power: float = reliability.POWER,
+    corrections: str | Sequence[str] | None = None,
+    reduce_rounds: bool = False,
 ) -> Adjustment:
     """Adjust all that the observations determine; `excluded` lists the rest, with reasons.
 
@@ -225,6 +229,8 @@ def adjust(
         scale_groups: Rescales each group's sigmas until its variance component is 1.
         alpha: The false-alarm rate of each observation's test.
         power: The chance that this test finds a minimal detectable bias.
+        corrections: Those of "scale", "refraction" and "tilt" to estimate for each station.
+        reduce_rounds: Adjusts the mean of each sight's faces and rounds, and not every reading.
 
     Returns:
         The coordinates with their precision, and the observations with their tests.
@@ -245,5 +251,7 @@ def adjust(
         (101.001, 0.0015)
     """
     reliability.noncentrality(alpha, power)  # it refuses wrong values before the work
-    settings = AdjustmentSettings(linearizer, robust, free, scale_groups, alpha, power)
+    settings = AdjustmentSettings(
+        linearizer, robust, free, scale_groups, alpha, power, corrections, reduce_rounds
+    )
     return Adjustment(solve_network(network, settings))

@@ -1,7 +1,7 @@
 """Solves a prepared network, and holds the engine's numbers on the host."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
@@ -42,6 +42,8 @@ class AdjustmentSettings(NamedTuple):
     scale_groups: bool
     alpha: float
     power: float
+    corrections: str | Sequence[str] | None = None
+    reduce_rounds: bool = False
 
     @property
     def reweighting(self) -> Robust | None:

@@ -20,7 +20,12 @@ from jadjust.network.adjustment.minima import explained
 from jadjust.network.adjustment.scaling import with_scaled_groups
 from jadjust.network.adjustment.solution import AdjustmentSettings, Solution, in_datum
 from jadjust.network.model.data import NetworkData
+from jadjust.network.model.corrections import chosen_corrections
+from jadjust.network.model.rounds import with_reduced_rounds
+from jadjust.network.model.table import NetworkTable
+from jadjust.network.problem.correcting import corrected
 from jadjust.network.problem.preparation import prepare
+from jadjust.network.problem.rereading import computed_places
 from jadjust.network.starts.approximation import oriented, start_values
 
 # A variance factor this large may be a false minimum, and is worth a second start.
@@ -49,6 +54,7 @@ def solve_network(network: NetworkData, settings: AdjustmentSettings) -> Solutio
 
 
 def _best_solution(network: NetworkData, settings: AdjustmentSettings) -> Solution:
+    network, notes = _with_field_reductions(network, settings)
     prepared = prepare(network, settings.free, settings.linearizer)
     expect_solution(prepared.problem, prepared.start, settings.linearizer, settings.reweighting)
     flat: list[tuple[str, str]] = []
@@ -59,9 +65,27 @@ def _best_solution(network: NetworkData, settings: AdjustmentSettings) -> Soluti
             break
         flat += compress(prepared.coordinates, more[prepared.slots])
         prepared = prepare(network, settings.free, settings.linearizer, flat)
+    told = solution.prepared.notes
+    told[:0] = [note for note in notes if note not in told]
     if not solution.fit.converged:
         solution.unsettled = _unsettled(solution)
     return with_scaled_groups(solution) if settings.scale_groups else solution
+
+
+def _with_field_reductions(
+    network: NetworkData, settings: AdjustmentSettings
+) -> tuple[NetworkData, list[str]]:
+    """The network with the means of its rounds and the corrections that were asked for."""
+    notes: list[str] = []
+    if settings.reduce_rounds and network.observations:
+        NetworkTable(network)  # it refuses what no mean can be taken of
+        network, told = with_reduced_rounds(network, computed_places)
+        notes += told.values()
+    if corrections := chosen_corrections(settings.corrections):
+        plain = prepare(network, settings.free, settings.linearizer)
+        network, more = corrected(plain, corrections)
+        notes += plain.input_notes + more
+    return network, notes
 
 
 def _second_order(solution: Solution) -> np.ndarray:

@@ -8,7 +8,10 @@
 - `misclosures`: how well observations fit approximate coordinates, without an adjustment
 - `revision`: a network that was read in another way than it was written
 - `faces`: readings in both faces of the telescope
+- `rounds`: the means of both faces and several rounds
+- `corrections`: a station's scale, refraction and tilt as extra unknowns
 - `slips/`: input that does not say what its author meant: units, heights and names
 - `exclusions`: the record of what an adjustment leaves out, and why
 - `series`: many epochs of one network as arrays, and their times
+- `zones`: time zones
 """

@@ -102,6 +102,26 @@ def refracted_zenith_angle(p: Array, rise: Array, face: Array) -> Array:
     return zenith_angle(p[:6], rise, face) - face * coefficient * level / (2 * EARTH_RADIUS)
 
 
+def _tilted(p: Array, rise: Array, tilt: Array) -> tuple[Array, Array, Array]:
+    """A sight in the frame of an instrument whose vertical axis leans towards +x and +y."""
+    xa, ya, za, xb, yb, zb = p
+    dx, dy, dz = xb - xa, yb - ya, zb - za + rise
+    return dx - tilt[0] * dz, dy - tilt[1] * dz, dz + tilt[0] * dx + tilt[1] * dy
+
+
+def tilted_direction(p: Array, rise: Array, turn: Array) -> Array:
+    dx, dy, _ = _tilted(p[:6], rise, p[7:])
+    return turn * _arctan2(dy, dx) - p[6]
+
+
+def tilted_zenith_angle(p: Array, rise: Array, face: Array) -> Array:
+    dx, dy, dz = _tilted(p[:6], rise, p[7:])
+    level = _sqrt(dx**2 + dy**2)
+    return (1 - face) * math.pi + face * (_arctan2(level, dz) - p[6] * level / (2 * EARTH_RADIUS))
+
+
+DIRECTIONS = (direction, tilted_direction)
+
 # Networks that use only these share their compiled programs. Each has the length of its `p`.
 REPERTOIRE = Repertoire(
     "flat",

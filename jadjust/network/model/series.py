@@ -13,15 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jadjust.errors import InputError
+from jadjust.errors import InputError, listing
 from jadjust.network.model.data import Correlated, NetworkData, Observation, Point
+from jadjust.network.model.rounds import DISAGREEING, ZENITH, Readings, has_raw_rounds, reduced
 from jadjust.network.model.slips.epochs import EpochReview, need_review
 from jadjust.network.model.slips.heights import may_lack_heights
 from jadjust.network.model.slips.names import alike_names
 
 # Epochs stay in one series while it has at most this many columns for each of their observations.
 _SPARSEST, _ALWAYS_TOGETHER = 3, 3000
-YEAR = 365.25 * 86400
+_ROWS_AT_ONCE = 64  # epochs whose temporary arrays fit the cache
+DAY = 86400.0
+YEAR = 365.25 * DAY
 _ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 Time = date | np.datetime64 | str | float  # text is ISO 8601, and a number a decimal year
 
@@ -42,6 +45,19 @@ class Epoch(NamedTuple):
     correlations: dict[int, np.ndarray]  # by the block's first column
     identity: int  # a digest of the measured values, whatever their order
     content: int  # the same, with their sigmas and heights
+    labelled: bool = False  # whether the name is a label that its file gave it
+    later: float = math.nan  # its time if it lies in the second of two hours that clocks show alike
+    notes: tuple[str, ...] = ()  # what was left out of it
+
+
+class HeldEpoch(NamedTuple):
+    """An epoch that stands on its own, so that a state can hold it. `network` has its values."""
+
+    name: str
+    time: float
+    network: NetworkData
+    identity: int
+    content: int
 
 
 class Unusable(NamedTuple):
@@ -63,9 +79,7 @@ class Described(NamedTuple):
     hashes: np.ndarray
     setups: np.ndarray  # an index into `stations`, or -1
     stations: list[str]
-    zenith: np.ndarray
-    sigmas: np.ndarray
-    rises: np.ndarray
+    readings: Readings
     lacks_heights: bool  # whether some may leave out a height that others give
 
 
@@ -76,12 +90,18 @@ class Epochs:
         epochs: The epochs, each with its `name` and its `time` in seconds from 1970.
         unusable: The `name` and `reason` of each epoch that could not be read.
         notes: What the readers want the user to know.
+        gap: The pause, in seconds, within which the files of several stations form one epoch.
+        timezone: The name of the zone in which times were read, if one was given.
+        unread: The time of each of `unusable`, by its name, where that is known.
     """
 
     def __init__(self) -> None:
         self.epochs: list[Epoch] = []
         self.unusable: list[Unusable] = []
         self.notes: list[str] = []
+        self.gap = 0.0
+        self.timezone: str | None = None
+        self.unread: dict[str, float] = {}
         self._observations: list[Observation] = []
         self._columns: dict[int, int] = {}
         self._hashes: dict[tuple[object, ...], int] = {}
@@ -104,24 +124,25 @@ class Epochs:
         """Add the network as one epoch, or with each row of `observed` in place of its values."""
         known = self.describe(network.observations)
         values = np.array([observation.value for observation in network.observations], float)
-        rows, blocks = np.arange(len(values)), network.correlated
-        keys = _keys(known, rows, values, blocks)
-        table = values[None] if observed is None else observed
-        needed, header = _need_review(known, rows, table), self._header(network, names)
-        columns = None
-        for k, (name, time) in enumerate(zip(names, times, strict=True)):
-            sigma, own = known.sigmas if sigmas is None else sigmas[k], k % len(table)
-            meant, rises = table[own], known.rises
-            digests = _digests(keys, meant, sigma, rises)
-            if needed[own]:
-                meant, rises = self._review.numbers(name, network, known.observations, meant)
-                columns = self._columns_of(known, rows, meant, _keys(known, rows, meant, blocks))
-            elif columns is None or needed[own - 1]:
-                columns = self._columns_of(known, rows, values, keys)
-            if not k or columns is not self.epochs[-1].columns:
-                correlations = {int(columns[b.first]): _correlation(b.covariance) for b in blocks}
-            numbers = meant, sigma, rises
-            self.epochs.append(Epoch(name, time, header, columns, *numbers, correlations, *digests))
+        rows, blocks, rises = np.arange(len(values)), network.correlated, known.readings.rises
+        keys, header = _keys(known, rows, values, blocks), self._header(network, names)
+        table = np.broadcast_to(values if observed is None else observed, (len(names), len(rows)))
+        stated, columns, correlations = known.readings.sigmas, None, {}
+        for first in range(0, len(names), _ROWS_AT_ONCE):
+            some = slice(first, first + _ROWS_AT_ONCE)
+            digests = _digests(keys, table[some], stated if sigmas is None else sigmas[some], rises)
+            raw = has_raw_rounds(known.readings, table[some]) & (not blocks)
+            needed = raw | _need_review(known, rows, table[some])
+            for k, (identity, content) in enumerate(digests, first):
+                numbers = table[k], stated if sigmas is None else sigmas[k], rises
+                epoch = Epoch(names[k], times[k], header, rows, *numbers, {}, identity, content)
+                if needed[k - first]:
+                    self.epochs.append(self._as_meant(epoch, network, known, raw[k - first]))
+                    continue
+                if columns is None:
+                    columns = self._columns_of(known, rows, values, keys)
+                    correlations = _correlations(columns, blocks)
+                self.epochs.append(epoch._replace(columns=columns, correlations=correlations))
 
     def add_rows(
         self,
@@ -133,14 +154,46 @@ class Epochs:
         values: np.ndarray,
     ) -> None:
         """Add an epoch whose observations are like the `rows` of `known`, but for their values."""
-        keys, sigmas, rises = _keys(known, rows, values), known.sigmas[rows], known.rises[rows]
-        header, digests = self._header(network, [name]), _digests(keys, values, sigmas, rises)
-        if _need_review(known, rows, values[None])[0]:
-            like = [known.observations[row] for row in rows.tolist()]
-            values, rises = self._review.numbers(name, network, like, values)
-            keys = _keys(known, rows, values)
-        columns = self._columns_of(known, rows, values, keys)
-        self.epochs.append(Epoch(name, time, header, columns, values, sigmas, rises, {}, *digests))
+        keys, own = _keys(known, rows, values), known.readings.pick(rows)
+        header, numbers = self._header(network, [name]), (values, own.sigmas, own.rises)
+        digests = next(_digests(keys, values[None], own.sigmas, own.rises))
+        epoch = Epoch(name, time, header, rows, *numbers, {}, *digests)
+        if (raw := has_raw_rounds(own, values[None])[0]) or _need_review(known, rows, values[None])[
+            0
+        ]:
+            self.epochs.append(self._as_meant(epoch, network, known, raw))
+        else:
+            self.epochs.append(epoch._replace(columns=self._columns_of(known, rows, values, keys)))
+
+    def _as_meant(self, epoch: Epoch, network: NetworkData, known: Described, raw: bool) -> Epoch:
+        """Reduced to means, and reviewed. As given, its `columns` are rows of `known`."""
+        if raw:
+            epoch = self._reduced(epoch, known, None)
+        if _need_review(known, epoch.columns, epoch.values[None])[0]:
+            like = [known.observations[row] for row in epoch.columns.tolist()]
+            values, rises = self._review.numbers(epoch.name, network, like, epoch.values)
+            with np.errstate(invalid="ignore"):
+                turned = np.isclose(np.abs(values - epoch.values), math.pi, rtol=0)
+            epoch = epoch._replace(values=values, rises=rises)
+            if turned.any() and not network.correlated:
+                epoch = self._reduced(epoch, known, turned)
+        rows, blocks = epoch.columns, network.correlated
+        columns = self._columns_of(
+            known, rows, epoch.values, _keys(known, rows, epoch.values, blocks)
+        )
+        return epoch._replace(columns=columns, correlations=_correlations(columns, blocks))
+
+    def _reduced(self, epoch: Epoch, known: Described, turned: np.ndarray | None) -> Epoch:
+        rows, notes = epoch.columns, epoch.notes
+        own = known.readings.pick(rows)._replace(sigmas=epoch.sigmas, rises=epoch.rises)
+        means = reduced(own, epoch.values, turned)
+        self._review.tell(epoch.name, {"rounds": "faces and rounds were reduced to their means"})
+        if len(means.discarded):
+            labels = dict.fromkeys(known.observations[row].label for row in rows[means.discarded])
+            notes += (f"readings of the {listing(labels, 3)}: {DISAGREEING}",)
+            self._review.tell(epoch.name, {"disagreeing": notes[-1]})
+        kept = {"columns": rows[means.rows], "rises": epoch.rises[means.rows]}
+        return epoch._replace(values=means.values, sigmas=means.sigmas, notes=notes, **kept)
 
     def describe(self, observations: Sequence[Observation]) -> Described:
         """What `add_rows` needs of the observations that many epochs repeat."""
@@ -154,12 +207,41 @@ class Epochs:
             hashes.append(self._hashes[what])
             setup = (one.points[0], one.setup) if one.kind == "direction" else None
             setups.append(numbers.setdefault(setup, len(numbers)) if setup else -1)
-        zenith = np.array([one.kind == "z-angle" for one in observations], bool)
-        sigmas = np.array([one.sigma for one in observations], float)
-        rises = np.array([one.to_dh - one.from_dh for one in observations], float)
         keys, stations = np.array(hashes, np.uint64), [station for station, _ in numbers]
-        figures = np.array(setups, int), stations, zenith, sigmas, rises
+        figures = np.array(setups, int), stations, Readings.of(observations)
         return Described(observations, keys, *figures, may_lack_heights(observations))
+
+    def stations(self, epoch: Epoch) -> frozenset[str]:
+        """The points from which it has an observation."""
+        columns = epoch.columns[~np.isnan(epoch.values)].tolist()
+        return frozenset(name for c in columns for name in self._observations[c].points[:1])
+
+    def held(self, epoch: Epoch) -> HeldEpoch | None:
+        """None if it has correlations or kinds of a user's own, which a state does not hold."""
+        if epoch.correlations or epoch.header.kinds or epoch.header.unknowns:
+            return None
+        columns = (epoch.columns, epoch.values, epoch.sigmas, epoch.rises)
+        observations = [
+            Observation(
+                like.kind, like.points, value, sigma, like.setup, 0.0, rise, unknowns=like.unknowns
+            )
+            for column, value, sigma, rise in zip(*(c.tolist() for c in columns), strict=True)
+            if math.isfinite(value) and (like := self._observations[column])
+        ]
+        network = replace(epoch.header, observations=observations)
+        return HeldEpoch(epoch.name, epoch.time, network, epoch.identity, epoch.content)
+
+    def restored(self, held: HeldEpoch) -> Epoch:
+        """The epoch again, with columns like those of the others. It is not added to them."""
+        observations = held.network.observations
+        known, rows = self.describe(observations), np.arange(len(observations))
+        values = np.array([one.value for one in observations], float)
+        columns = self._columns_of(known, rows, values, _keys(known, rows, values))
+        numbers = values, known.readings.sigmas, known.readings.rises
+        header = replace(held.network, observations=[])
+        return Epoch(
+            held.name, held.time, header, columns, *numbers, {}, held.identity, held.content
+        )
 
     def series(self, epochs: Sequence[Epoch]) -> Iterator["Series"]:
         """Runs of these epochs that have enough in common to be one batch."""
@@ -261,6 +343,29 @@ def headers(epochs: Sequence[Epoch]) -> list[NetworkData]:
     return list({id(epoch.header): epoch.header for epoch in epochs}.values())
 
 
+def joined(parts: Sequence[Epoch]) -> Epoch:
+    """One epoch of parts that share no station. Its digests are those of all rows in one file."""
+    first = min(parts, key=lambda part: part.time)
+    header = replace(first.header, points={}, kinds={}, unknowns={})
+    for part in parts:
+        header.kinds |= part.header.kinds
+        header.unknowns |= part.header.unknowns
+        for name, point in part.header.points.items():
+            own = header.points.get(name, point)
+            both, fixed = _merged(own, point), own.fixed or point.fixed
+            free = "".join(axis for axis in both.adjusted if axis not in fixed)
+            header.points[name] = replace(both, fixed=fixed, adjusted=free, datum=own.datum)
+    fields = ("columns", "values", "sigmas", "rises")
+    return first._replace(
+        header=header,
+        **{field: np.concatenate([getattr(part, field) for part in parts]) for field in fields},
+        correlations={c: m for part in parts for c, m in part.correlations.items()},
+        identity=sum(part.identity for part in parts) % 2**64,
+        content=sum(part.content for part in parts) % 2**64,
+        notes=tuple(note for part in parts for note in part.notes),
+    )
+
+
 def _merged(first: Point, later: Point) -> Point:
     """The point with all axes of both, none fixed, and the first value given for each."""
     axes = first.fixed + first.adjusted + later.fixed + later.adjusted
@@ -268,10 +373,13 @@ def _merged(first: Point, later: Point) -> Point:
     return Point(first.id, x, y, z, adjusted="".join(a for a in "xyz" if a in axes))
 
 
-def _correlation(covariance: np.ndarray) -> np.ndarray:
-    sigmas = np.sqrt(covariance.diagonal())
-    # Rounded, so that epochs whose covariances differ only in their sigmas share a batch.
-    return (covariance / np.outer(sigmas, sigmas)).round(14)
+def _correlations(columns: np.ndarray, blocks: Sequence[Correlated]) -> dict[int, np.ndarray]:
+    found = {}
+    for block in blocks:
+        sigmas = np.sqrt(block.covariance.diagonal())
+        # Rounded, so that epochs whose covariances differ only in their sigmas share a batch.
+        found[int(columns[block.first])] = (block.covariance / np.outer(sigmas, sigmas)).round(14)
+    return found
 
 
 def _setup_ordinals(known: Described, rows: np.ndarray) -> np.ndarray:
@@ -286,7 +394,8 @@ def _setup_ordinals(known: Described, rows: np.ndarray) -> np.ndarray:
 
 
 def _need_review(known: Described, rows: np.ndarray, table: np.ndarray) -> np.ndarray:
-    screened = need_review(known.hashes[rows], known.setups[rows], known.zenith[rows], table)
+    zenith = known.readings.kinds[rows] == ZENITH
+    screened = need_review(known.hashes[rows], known.setups[rows], zenith, table)
     return screened | known.lacks_heights
 
 
@@ -294,7 +403,8 @@ def _keys(
     known: Described, rows: np.ndarray, values: np.ndarray, blocks: Sequence[Correlated] = ()
 ) -> np.ndarray:
     """What is observed, in which setup and face, and for the how-manieth time."""
-    second_face = known.zenith[rows] & (np.nan_to_num(values) % math.tau > math.pi)
+    zenith = known.readings.kinds[rows] == ZENITH
+    second_face = zenith & (np.nan_to_num(values) % math.tau > math.pi)
     keys = _mixed(known.hashes[rows] + 2 * _setup_ordinals(known, rows) + second_face)
     order = np.argsort(keys, kind="stable")
     keys[order] += (np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])).astype("u8")
@@ -306,12 +416,13 @@ def _keys(
 
 
 def _digests(
-    keys: np.ndarray, values: np.ndarray, sigmas: np.ndarray, rises: np.ndarray
-) -> tuple[int, int]:
-    """An epoch's `identity` and `content`. Saved states hold them, so they must never change."""
-    measured = _mixed(keys + values.view(np.uint64))
-    measured[values != values] = 0
-    return int(measured.sum()), int(measured @ ((sigmas + rises).view(np.uint64) | 1))
+    keys: np.ndarray, table: np.ndarray, sigmas: np.ndarray, rises: np.ndarray
+) -> Iterator[tuple[int, int]]:
+    """Each row's `identity` and `content`. Saved states hold them, so they must never change."""
+    measured = _mixed(keys + table.view(np.uint64))
+    measured[table != table] = 0
+    contents = np.einsum("...k,...k", measured, (sigmas + rises).view(np.uint64) | 1)
+    return zip(measured.sum(1).tolist(), contents.tolist(), strict=True)
 
 
 def _mixed(bits: np.ndarray) -> np.ndarray:

@@ -45,7 +45,12 @@ _CORRECTED: dict[str, Equation] = {
     "s-distance": equations.corrected_slope_distance,
     "z-angle": equations.refracted_zenith_angle,
 }
-_BUILT_IN = (*_EQUATIONS.values(), *_CORRECTED.values())
+# By the kind and its number of unknowns, of which the last two are the station's tilt.
+_TILTED: dict[tuple[str, int], Equation] = {
+    ("direction", 2): equations.tilted_direction,
+    ("z-angle", 3): equations.tilted_zenith_angle,
+}
+_BUILT_IN = (*_EQUATIONS.values(), *_CORRECTED.values(), *_TILTED.values())
 _CONSTANTS = {function: [*signature(function).parameters][1:] for function in _BUILT_IN}
 
 
@@ -72,6 +77,15 @@ class Stack:
         """The columns of the first point, then those of the second, and so on."""
         bounds = np.cumsum([0, *map(len, self.axes)]).tolist()
         return [slice(low, high) for low, high in pairwise(bounds)]
+
+    def bearings(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of directions: what each reads without an orientation, and its orientation's slot.
+
+        The slots run along the last axis of `values`.
+        """
+        width = len(self.axes[0])
+        xa, ya, xb, yb = (values[..., self.slots[:, k]] for k in (0, 1, width, width + 1))
+        return self.constants[-1] * np.arctan2(yb - ya, xb - xa), self.slots[:, 2 * width]
 
     def plan_ends(self) -> list[tuple[int, np.ndarray]]:
         """For each point that brings x and y: the column of x, and the points' numbers."""
@@ -220,6 +234,9 @@ class NetworkTable:
         if own is not None:
             function, axes = own.function, own.axes
             constants = tuple(np.array([m.constants for m in members], dtype=float).T)
+        elif (kind, len(first.unknowns)) in _TILTED:
+            function, axes = _TILTED[kind, len(first.unknowns)], ("xyz", "xyz")
+            constants = tuple(self._constant(name, members, rows) for name in _CONSTANTS[function])
         elif kind in SHAPES and len(first.unknowns) in (0, len(CORRECTIONS.get(kind, ()))):
             function, axes = (_CORRECTED if first.unknowns else _EQUATIONS)[kind], SHAPES[kind]
             constants = tuple(self._constant(name, members, rows) for name in _CONSTANTS[function])

@@ -15,9 +15,13 @@ _TELLING_SINE = 0.1  # an angle with a smaller sine is nearly its own mirror ima
 _FITTING_ANGLE, _CLEAR_MAJORITY = 0.05, 4  # radians that rough coordinates allow; votes to one
 _LEAST_SCATTER = 100.0  # metres, so that arbitrary places stay apart where few are known
 
-_TURNS = (equations.direction, equations.angle)
+_TURNS = (*equations.DIRECTIONS, equations.angle)
 _DISTANCES = (equations.distance, equations.corrected_distance)
-_ZENITH_ANGLES = (equations.zenith_angle, equations.refracted_zenith_angle)
+_ZENITH_ANGLES = (
+    equations.zenith_angle,
+    equations.refracted_zenith_angle,
+    equations.tilted_zenith_angle,
+)
 _NEEDS_PLAN_LENGTH = (*_TURNS, equations.azimuth, *_DISTANCES, *_ZENITH_ANGLES)
 _NEEDS_LENGTH = (equations.slope_distance, equations.corrected_slope_distance)
 
@@ -77,15 +81,16 @@ def mirrored(table: NetworkTable, usable: np.ndarray) -> bool:
             continue
         known = ~np.isnan(table.given[stack.slots]).any(axis=1)
         stack = stack.select(usable[stack.observations] & known)
-        x, y, x_first, y_first, *rest = table.given[stack.slots].T
-        bearings, values = np.arctan2(y_first - y, x_first - x), table.values[stack.observations]
+        values = table.values[stack.observations]
         if stack.function is equations.angle:
-            drawn.append(np.arctan2(rest[1] - y, rest[0] - x) - bearings)
+            x, y, x_back, y_back, x_fore, y_fore = table.given[stack.slots].T
+            drawn.append(np.arctan2(y_fore - y, x_fore - x) - np.arctan2(y_back - y, x_back - x))
             measured.append(values)
         else:
-            order = np.argsort(stack.slots[:, 4], kind="stable")
-            in_one_set = np.diff(stack.slots[order, 4]) == 0
-            drawn.append(np.diff(bearings[order])[in_one_set])
+            bearings, sets = stack.bearings(table.given)
+            order = np.argsort(sets, kind="stable")
+            in_one_set = np.diff(sets[order]) == 0
+            drawn.append(table.network.frame.turn * np.diff(bearings[order])[in_one_set])
             measured.append(np.diff(values[order])[in_one_set])
     turns, angles = table.network.frame.turn * np.concatenate(drawn), np.concatenate(measured)
     telling = np.abs(np.sin(angles)) > _TELLING_SINE
@@ -116,11 +121,10 @@ def oriented(table: NetworkTable, usable: np.ndarray, values: np.ndarray) -> np.
     """`values` with each orientation set to the median of what its directions say."""
     values = values.copy()
     for stack in table.stacks:
-        if stack.function is not equations.direction or not usable[stack.observations].any():
+        if stack.function not in equations.DIRECTIONS or not usable[stack.observations].any():
             continue
         stack = stack.select(usable[stack.observations])
-        xa, ya, xb, yb = values[stack.slots[:, :4]].T
-        votes = stack.constants[0] * np.arctan2(yb - ya, xb - xa) - table.values[stack.observations]
-        slots, setup = np.unique(stack.slots[:, 4], return_inverse=True)
-        values[slots] = median_angles(votes, setup)
+        bearings, orientations = stack.bearings(values)
+        slots, setup = np.unique(orientations, return_inverse=True)
+        values[slots] = median_angles(bearings - table.values[stack.observations], setup)
     return values

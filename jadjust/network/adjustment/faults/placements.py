@@ -16,7 +16,7 @@ _MOST_POINTS = 20  # placed anew at once; a false minimum seldom holds more
 _HELD_WEIGHT, _RELEASED_WEIGHT = 1e12, 1e6
 _REWEIGHTINGS = 12  # enough for the points that did not move to outweigh those that did
 _SAME_PLACE = 1e-4  # metres; below this a misfit no longer raises a point's weight
-_HANDED = (equations.direction, equations.angle, equations.azimuth)
+_HANDED = (*equations.DIRECTIONS, equations.angle, equations.azimuth)
 
 
 def around(model: HostModel, points: Sequence[int]) -> list[int]:

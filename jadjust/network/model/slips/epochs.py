@@ -35,7 +35,12 @@ def need_review(
             needed |= (values[:, rows] > PAST_THE_CIRCLE).any(axis=1)
         if len(rows := np.flatnonzero(zenith)):
             rows = rows[np.argsort(sights[rows], kind="stable")]
-            sines, firsts = np.sin(values[:, rows]), np.unique(sights[rows], return_index=True)[1]
+            angles, firsts = values[:, rows], np.unique(sights[rows], return_index=True)[1]
+            # Most epochs have only angles of face I, and some far from plumb. That spares the sines.
+            lowest, highest = np.fmin.reduce(angles, axis=1), np.fmax.reduce(angles, axis=1)
+            if ((lowest >= 0) & (highest < math.pi) & (np.sin(highest) >= PLUMB)).all():
+                return needed
+            sines = np.sin(angles)
             needed |= np.logical_and.reduceat(sines < 0, firsts, axis=1).any(axis=1)
             needed |= (np.abs(sines) < PLUMB).all(axis=1)
     return needed
