@@ -1,21 +1,29 @@
 """The file that lets later epochs be added to a monitoring result."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, astuple, replace
 from typing import Any
 
 import numpy as np
 
 from jadjust.formats.states.archive import Archive, write_archive
 from jadjust.frame import Frame
+from jadjust.network.model.data import Observation, Point
+from jadjust.network.model.series import HeldEpoch
+from jadjust.network.network import Network
 from jadjust.network.problem.motions import GENERATORS, DatumMotions
 from jadjust.output import FilePath
-from jadjust.studies.monitoring.analysis.deformation import Baseline
+from jadjust.studies.monitoring.adjustment.recognition import Held
+from jadjust.studies.monitoring.analysis.deformation import STANDING_IN, Baseline
+from jadjust.studies.monitoring.criteria import Criteria, Limit
+from jadjust.studies.monitoring.figures import Stored
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.result import Monitoring
 from jadjust.studies.monitoring.settings import MonitoringSettings
 
-FORMAT, VERSION = "jadjust-epochs-state", 1
+FORMAT, VERSION = "jadjust-epochs-state", 2
+_LAST_OF_VERSION_1 = "founded"  # of the record's columns
+Document = dict[str, Any]  # parsed JSON
 
 
 def write(path: FilePath, result: Monitoring) -> None:
@@ -24,6 +32,8 @@ def write(path: FilePath, result: Monitoring) -> None:
         "format": FORMAT,
         "version": VERSION,
         "settings": asdict(result.settings),
+        "criteria": asdict(result.criteria),
+        "held": _held_as_data(result.held),
         "points": baseline.names,
         "reach": baseline.space.reach,
         "chi_square": baseline.chi_square,
@@ -59,19 +69,88 @@ def read(archive: Archive) -> Monitoring:
         chi_square=float(header["chi_square"]),
         dof=int(header["dof"]),
     )
-    arrays = {
-        name: np.array(_texts(header[name]), object).reshape(shape)
-        if kind is object
-        else archive.array(name, kind, tuple(shape))
-        for name, kind, shape, _ in Record.layout(len(header["names"]), count)
-    }
-    record = Record(**arrays)
+    settings = _settings(header["settings"])
+    record = _record(archive, count, settings)
     if not (baseline.space.reach > 0 and (record.factor > 0).all() and (record.test_dof > 0).all()):
         raise ValueError("a scale or a variance is not positive")
-    return Monitoring(_settings(header["settings"]), baseline, record, [], [], [])
+    if header["version"] == 1:
+        return Monitoring(Stored(settings, Criteria(), baseline, record, {}))
+    criteria, held = _criteria(header["criteria"]), _held(header["held"], settings)
+    return Monitoring(Stored(settings, criteria, baseline, record, held))
 
 
-def _settings(stored: dict[str, Any]) -> MonitoringSettings:
+def _record(archive: Archive, points: int, settings: MonitoringSettings) -> Record:
+    """Version 1 lacks the later columns. Of them, only `weak` can be told from what it has."""
+    header, arrays, stored = archive.header, {}, True
+    sizes = len(header["names"]), points, len(settings.stations), len(settings.pairs)
+    for name, kind, shape, blank in Record.layout(*sizes):
+        if not stored:
+            arrays[name] = np.full(shape, blank, kind)
+        elif kind is object:
+            arrays[name] = np.array(_texts(header[name]), object).reshape(shape)
+        else:
+            arrays[name] = archive.array(name, kind, tuple(shape))
+        stored &= header["version"] > 1 or name != _LAST_OF_VERSION_1
+    record = Record(**arrays)
+    if not stored:
+        record.weak[:] = [STANDING_IN in notes for notes in record.notes]
+        record.weak |= record.status == "no-datum"
+    return record
+
+
+def _criteria(stored: Document) -> Criteria:
+    limits = [Limit(**limit) for limit in stored["limits"]]
+    checked = Criteria().updated(
+        **stored | {"limits": limits, "baseline": stored["baseline"] or None}
+    )
+    # An axis that is scaled to unit length again may change in its last digit.
+    return replace(checked, along={name: tuple(axis) for name, axis in stored["along"].items()})
+
+
+def _held_as_data(held: Held) -> Document:
+    """The epochs repeat their points and the sorts of their observations, which are listed once."""
+    points: dict[tuple[object, ...], int] = {}
+    sorts: dict[tuple[object, ...], int] = {}
+
+    def part(one: HeldEpoch) -> Document:
+        observations = one.network.observations
+        declared = (astuple(point)[:-1] for point in one.network.points.values())
+        kinds = ((o.kind, o.points, o.sigma, o.setup, o.to_dh, o.unknowns) for o in observations)
+        return {
+            "name": one.name,
+            "time": None if math.isnan(one.time) else one.time,
+            "identity": one.identity,
+            "content": one.content,
+            "points": [points.setdefault(point, len(points)) for point in declared],
+            "sorts": [sorts.setdefault(kind, len(sorts)) for kind in kinds],
+            "values": [observation.value for observation in observations],
+        }
+
+    epochs = [[part(one) for one in parts] for parts in held.values()]
+    return {"points": list(points), "sorts": list(sorts), "epochs": epochs}
+
+
+def _held(stored: Document, settings: MonitoringSettings) -> Held:
+    points = [Point(*point) for point in stored["points"]]
+    frame = Frame(settings.axes, settings.clockwise)
+
+    def observation(sort: int, value: float) -> Observation:
+        kind, ends, sigma, setup, rise, unknowns = stored["sorts"][sort]
+        figures = float(value), float(sigma), setup, 0.0, float(rise)
+        return Observation(kind, tuple(_texts(ends)), *figures, unknowns=tuple(unknowns))
+
+    def part(one: Document) -> HeldEpoch:
+        declared = {points[k].id: points[k] for k in one["points"]}
+        observations = list(map(observation, one["sorts"], one["values"]))
+        network = Network(declared, observations, frame=frame, aposteriori=settings.aposteriori)
+        time = math.nan if one["time"] is None else float(one["time"])
+        return HeldEpoch(str(one["name"]), time, network, int(one["identity"]), int(one["content"]))
+
+    epochs = [list(map(part, parts)) for parts in stored["epochs"]]
+    return {sum(one.content for one in parts) % 2**64: parts for parts in epochs}
+
+
+def _settings(stored: Document) -> MonitoringSettings:
     settings = MonitoringSettings(**stored)
     Frame(settings.axes)
     for name, default in asdict(MonitoringSettings()).items():
@@ -79,7 +158,8 @@ def _settings(stored: dict[str, Any]) -> MonitoringSettings:
         if default is not None and not isinstance(getattr(settings, name), kind):
             raise ValueError(f"its setting {name} has the wrong type")
     candidates = {} if settings.candidates is None else settings.candidates
-    for texts in (settings.reference, settings.ignore, list(candidates.values())):
+    lists = [settings.reference, settings.ignore, settings.corrections, settings.stations]
+    for texts in (*lists, settings.unused, *settings.pairs, list(candidates.values())):
         _texts(texts)
     if not all(math.isfinite(v) for point in settings.fixed.values() for v in point.values()):
         raise ValueError("a fixed coordinate is not a number")

@@ -19,8 +19,8 @@ from jadjust.network.adjustment.faults.model import HostModel
 from jadjust.network.adjustment.minima import explained
 from jadjust.network.adjustment.scaling import with_scaled_groups
 from jadjust.network.adjustment.solution import AdjustmentSettings, Solution, in_datum
-from jadjust.network.model.data import NetworkData
 from jadjust.network.model.corrections import chosen_corrections
+from jadjust.network.model.data import NetworkData
 from jadjust.network.model.rounds import with_reduced_rounds
 from jadjust.network.model.table import NetworkTable
 from jadjust.network.problem.correcting import corrected

@@ -48,6 +48,7 @@ class Epoch(NamedTuple):
     labelled: bool = False  # whether the name is a label that its file gave it
     later: float = math.nan  # its time if it lies in the second of two hours that clocks show alike
     notes: tuple[str, ...] = ()  # what was left out of it
+    parts: tuple[int, ...] = ()  # the `content` of each file, if it was joined from several
 
 
 class HeldEpoch(NamedTuple):
@@ -362,6 +363,7 @@ def joined(parts: Sequence[Epoch]) -> Epoch:
         correlations={c: m for part in parts for c, m in part.correlations.items()},
         identity=sum(part.identity for part in parts) % 2**64,
         content=sum(part.content for part in parts) % 2**64,
+        parts=tuple(part.content for part in parts),
         notes=tuple(note for part in parts for note in part.notes),
     )
 

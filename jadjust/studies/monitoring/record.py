@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-POINTS = -1  # in the shape of a column, it stands for the number of points
+# In the shape of a column, these stand for the number of points, of stations and of pairs.
+POINTS, STATIONS, PAIRS = -1, -2, -3
 # The groups of points that each epoch's congruence is tested on.
 NETWORK, REFERENCE, STABLE = TESTS = range(3)
 CONVERGED = "converged"
@@ -20,8 +21,8 @@ def _column(dtype: type, blank: object, *shape: int) -> np.ndarray:
 class Record:
     """Covariances are a priori, in the datum of the epoch's stable points.
 
-    `forms` are dᵀQ⁺d, with `ranks`. `factor` and `test_dof` scale the epoch's tests. The names
-    of the fields are those of the arrays in a saved state.
+    `forms` are dᵀQ⁺d, with `ranks`. `factor` and `test_dof` scaled the search for stable points.
+    The names of the fields are those of the arrays in a saved state. Version 1 ends with `founded`.
     """
 
     names: np.ndarray = _column(object, "")
@@ -47,18 +48,30 @@ class Record:
     in_datum: np.ndarray = _column(np.bool_, False, POINTS)
     released: np.ndarray = _column(np.bool_, False, POINTS)  # reference points found to have moved
     founded: np.ndarray = _column(np.bool_, False, POINTS)  # points that this epoch saw first
+    weak: np.ndarray = _column(np.bool_, False)  # other points stood in for the reference points
+    stations: np.ndarray = _column(object, "")  # one on each line
+    parts: np.ndarray = _column(object, "")  # the `content` of each file, if it has several
+    # What each station's resection gave, in the order of `corrections.UNKNOWNS`.
+    corrections: np.ndarray = _column(np.float64, np.nan, STATIONS, 4)
+    correction_covariance: np.ndarray = _column(np.float64, np.nan, STATIONS, 4, 4)
+    sight_lengths: np.ndarray = _column(np.float64, np.nan, STATIONS)  # the longest in it
+    resection_factor: np.ndarray = _column(np.float64, np.nan)
+    pair_variances: np.ndarray = _column(np.float64, np.nan, PAIRS)  # of the distances
 
     @classmethod
-    def layout(cls, epochs: int, points: int) -> Iterator[tuple[str, type, list[int], object]]:
+    def layout(
+        cls, epochs: int, points: int, stations: int = 0, pairs: int = 0
+    ) -> Iterator[tuple[str, type, list[int], object]]:
         """The name, type, shape and blank value of each array."""
+        sizes = {POINTS: points, STATIONS: stations, PAIRS: pairs}
         for column in fields(cls):
             kind, blank, shape = column.metadata["layout"]
-            yield column.name, kind, [epochs, *(points if n == POINTS else n for n in shape)], blank
+            yield column.name, kind, [epochs, *(sizes.get(n, n) for n in shape)], blank
 
     @classmethod
-    def blank(cls, epochs: int, points: int) -> "Record":
+    def blank(cls, epochs: int, points: int, stations: int = 0, pairs: int = 0) -> "Record":
         """A record of which nothing is filled in."""
-        layout = cls.layout(epochs, points)
+        layout = cls.layout(epochs, points, stations, pairs)
         return cls(**{name: np.full(shape, blank, kind) for name, kind, shape, blank in layout})
 
     def __len__(self) -> int:
@@ -68,9 +81,9 @@ class Record:
         """A slice shares its arrays with the whole."""
         return Record(**{name: array[rows] for name, array in vars(self).items()})
 
-    def enlarged(self, epochs: int, points: int) -> "Record":
-        """A copy that is blank in its further epochs and points."""
-        larger = Record.blank(epochs, points)
+    def enlarged(self, epochs: int, points: int, stations: int, pairs: int) -> "Record":
+        """A copy that is blank in its further epochs, points, stations and pairs."""
+        larger = Record.blank(epochs, points, stations, pairs)
         for name, array in vars(self).items():
             getattr(larger, name)[tuple(map(slice, array.shape))] = array
         return larger
@@ -116,8 +129,11 @@ class EpochResult(NamedTuple):
         stable_test: That of the points in `datum`.
         datum: The points that it is fitted on.
         unstable: The reference points that were released.
-        moved: The points that fail their own test.
+        moved: The points that are judged, and fail their own test.
         notes: What was left out or down-weighted, and why.
+        verdict: "stable", "moved" or "not-judged", as the run's would be if it were the last.
+        reason: Why the epoch as a whole is not judged, or None.
+        poor_fit: Whether its residuals are too large to be noise.
     """
 
     name: str
@@ -136,6 +152,9 @@ class EpochResult(NamedTuple):
     unstable: list[str]
     moved: list[str]
     notes: list[str]
+    verdict: str
+    reason: str | None
+    poor_fit: bool
 
 
 class Displacement(NamedTuple):
@@ -143,7 +162,7 @@ class Displacement(NamedTuple):
 
     Attributes:
         id: The point's name.
-        since: The name of the epoch that first determined it.
+        since: The name of the first epoch of its baseline.
         epoch: The name of the epoch that is compared with that one.
         dx, dy, dz: The shift along each axis.
         sx, sy, sz: Its standard deviations.
@@ -154,7 +173,7 @@ class Displacement(NamedTuple):
         p_value: The chance of a larger statistic if the point stayed.
         ellipse_scale: Scales the ellipse to the one that a point which stayed leaves with the
             chance alpha.
-        moved: Whether `statistic` exceeds `critical`.
+        moved: Whether it is judged in that epoch, and `statistic` exceeds `critical`.
     """
 
     id: str

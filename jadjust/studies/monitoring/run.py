@@ -1,41 +1,32 @@
 """`ja.epochs`: adjusts many epochs of one network, and finds what moved."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from jadjust.engine.batch.costs import Outlook, within
-from jadjust.engine.jaxtools.dispatch import in_threads
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.robust.estimators import Robust, estimator, spelled_out
-from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError, listing, quietly
 from jadjust.frame import Frame
 from jadjust.linalg.threads import one_blas_thread
-from jadjust.network.model.data import axis_mask
+from jadjust.network.model.corrections import chosen_corrections
 from jadjust.network.model.series import Epoch, Epochs, Time, Unusable, headers
-from jadjust.network.model.table import point_slots
 from jadjust.network.network import Network
-from jadjust.network.problem.motions import DatumMotions
-from jadjust.network.problem.preparation import NO_UNKNOWNS
-from jadjust.studies.monitoring.adjustment.batch import Adjuster, Solved
-from jadjust.studies.monitoring.adjustment.intake import as_epochs, new_epochs
-from jadjust.studies.monitoring.adjustment.problem import Determinacy, SeriesProblem
-from jadjust.studies.monitoring.analysis.deformation import Baseline, EpochCoordinates, compare
+from jadjust.studies.monitoring.adjustment.intake import as_epochs
+from jadjust.studies.monitoring.adjustment.recognition import sorted_out, to_hold
+from jadjust.studies.monitoring.analysis.deformation import Baseline
+from jadjust.studies.monitoring.criteria import Criteria, Limit
+from jadjust.studies.monitoring.figures import Stored
+from jadjust.studies.monitoring.joint import JointAdjustment, check_joint
+from jadjust.studies.monitoring.monitor import Monitor
 from jadjust.studies.monitoring.record import CONVERGED, Record
 from jadjust.studies.monitoring.result import Monitoring
 from jadjust.studies.monitoring.settings import Method, MonitoringSettings
-from jadjust.studies.monitoring.velocity import JointAdjustment, JointEpoch, check_joint
 from jadjust.studies.progress import reporter
 from jadjust.studies.stored_settings import continued
-
-MOST_POSITIONS = 30_000_000  # epochs times points in one result; each takes about 180 bytes
-_USUAL_REACH = 100.0  # metres; it stands in for the size of a network that lacks coordinates
-_AT_ONCE = 2  # while one batch is in the engine, the next is prepared
 
 
 def epochs(
@@ -54,10 +45,20 @@ def epochs(
     joint: bool = False,
     previous: Monitoring | None = None,
     progress: bool | Callable[[float], object] = False,
+    corrections: str | Iterable[str] | None = None,
+    limits: Limit | Iterable[Limit] | None = None,
+    baseline: Time | int | tuple[Time, Time] | None = None,
+    resets: Mapping[str, Time] | Iterable[tuple[str, Time]] | None = None,
+    retired: str | Iterable[str] | None = None,
+    along: Mapping[str, Sequence[float]] | None = None,
+    pairs: Iterable[tuple[str, str]] | None = None,
+    recent: float | None = None,
+    annual: bool | None = None,
 ) -> Monitoring:
-    """Adjust every epoch, bring all into one datum, and test what moved since the first.
+    """Adjust every epoch, bring all into one datum, and judge what moved since the baseline.
 
-    An epoch that cannot be adjusted gives a `NotConvergedWarning`, and the others go on.
+    An epoch that cannot be adjusted gives a `NotConvergedWarning`, and the others go on. The
+    arguments from `limits` on are kept with the result, and a later call may change them.
 
     Args:
         source: The result of `ja.read_epochs`, a list of networks, or one network with `observed`.
@@ -78,9 +79,23 @@ def epochs(
         previous: An earlier result or its saved state. Its settings hold, and only new epochs are
             adjusted.
         progress: True shows a bar; a function is called with the number of epochs done.
+        corrections: Those of "scale", "refraction" and "tilt" to estimate for each station and
+            epoch. The others are tested for.
+        limits: Warning and alarm limits, each a `Limit`.
+        baseline: What displacements are measured from: an epoch's name or time, the mean of the
+            epochs between a pair of these, or the mean of so many first epochs. By default it is
+            the first epoch that can be trusted.
+        resets: For a prism that was replaced, its name and the first epoch or time of the new one.
+            Its series goes on from its last value. They are added to those of `previous`.
+        retired: Names or patterns of points that are gone for good, and get no verdict.
+        along: For a name or pattern, the dx, dy and dz of an axis to measure displacement along.
+        pairs: Pairs of points whose change of distance is wanted.
+        recent: The days over which the recent rate is taken. By default it is one day, or three
+            epochs if that is more.
+        annual: Fit a yearly wave beside each velocity.
 
     Returns:
-        The coordinates, displacements, tests and velocities of all epochs, earlier ones included.
+        The verdict, and the displacements, tests and velocities of all epochs, earlier ones too.
 
     Raises:
         InputError: If an argument is wrong, or differs from the settings of `previous`.
@@ -102,145 +117,81 @@ def epochs(
         raise InputError("previous must be an earlier result of ja.epochs, or its saved state")
     hold_fixed = None if hold_fixed is None else bool(hold_fixed)
     options = {"reference": _names(reference), "ignore": _names(ignore), "method": method}
+    options["corrections"] = None if corrections is None else chosen_corrections(corrections)
     settings, robust = _settings(previous, robust, **options, alpha=alpha, hold_fixed=hold_fixed)
     given = as_epochs(source, times, observed, sigma)
-    notes, unusable = list(given.notes), list(given.unusable)
-    old = Record.blank(0, 0) if previous is None else previous.record
-    new, kept = new_epochs(given.epochs, old, notes)
+    criteria = (previous.criteria if previous else Criteria()).updated(
+        limits=limits,
+        baseline=baseline,
+        resets=resets,
+        retired=_names(retired),
+        along=along,
+        pairs=pairs,
+        recent=recent,
+        annual=annual,
+        timezone=given.timezone,
+    )
     if previous is None:
-        if not new:
-            raise InputError(unusable[0].reason if unusable else "there are no epochs")
-        settings = settings.completed(headers(new), len(new))
-    new = _in_frame(new, Frame(settings.axes, settings.clockwise), unusable)
-    if joint:
-        if len(kept):
-            raise InputError("a joint adjustment needs all epochs' observations, and so no state")
-        check_joint(new)
-    settings = settings.with_fixed(headers(new), notes)
-
-    baseline = Baseline.empty() if previous is None else previous.baseline
-    monitor = _Monitor(settings, baseline, robust, linearizer, joint)
-    # Idle BLAS threads spin, and would take cores from the engine.
-    with one_blas_thread(), quietly(), reporter(progress, len(new), " epochs") as report:
-        record = monitor.run(given, new, old.part(kept), report)
-    _report_failures(record, unusable)
-    result = Monitoring(settings, monitor.baseline, record, notes, unusable, [e.name for e in new])
-    if joint:
-        adjustment = JointAdjustment(settings, monitor.baseline, record)
-        result.joint = adjustment.solve(monitor.for_joint, linearizer, notes)
+        stored = Stored(settings, criteria, Baseline.empty(), Record.blank(0, 0), {})
+    else:
+        stored = Stored(settings, criteria, previous.baseline, previous.record, previous.held)
+    result = _extended(stored, given, robust, linearizer, joint, progress)
+    _ = result.verdict  # a baseline or a reset that names no epoch is an error now
     return result
 
 
-@dataclass
-class _Monitor:
-    """Adjusts the new epochs batch by batch, and compares each batch with the growing baseline."""
+def _extended(
+    stored: Stored,
+    given: Epochs,
+    robust: Robust | None,
+    linearizer: Linearizer | None,
+    joint: bool,
+    progress: bool | Callable[[float], object],
+) -> Monitoring:
+    """The result of the stored epochs and the given ones."""
+    settings, criteria, baseline, old, held = stored
+    notes, unusable = list(given.notes), list(given.unusable)
+    found = sorted_out(given, old, held, notes)
+    new, kept, unread = found.new, found.kept, dict(given.unread)
+    if not len(old):
+        if not new:
+            raise InputError(unusable[0].reason if unusable else "there are no epochs")
+        settings = settings.completed(headers(new), len(new))
+    new = _in_frame(new, Frame(settings.axes, settings.clockwise), unusable, unread)
+    if joint:
+        if len(kept):
+            raise InputError("a joint adjustment needs all epochs' observations, and so no state")
+        if criteria.resets:
+            raise InputError("a joint adjustment knows no resets; leave out one of the two")
+        check_joint(new)
+    if found.refounded.any():
+        baseline = baseline.without(found.refounded) if len(kept) else Baseline.empty()
+    tracked = [baseline.names[point] for point in baseline.tracked]
+    settings = settings.with_fixed(headers(new), notes).with_points(
+        headers(new), set(baseline.names), tracked
+    )
+    more = [
+        list(pair) for pair in dict.fromkeys(criteria.pairs) if list(pair) not in settings.pairs
+    ]
+    settings = replace(settings, pairs=settings.pairs + more)
 
-    settings: MonitoringSettings
-    baseline: Baseline
-    robust: Robust | None
-    linearizer: Linearizer | None
-    joint: bool
-    for_joint: list[JointEpoch] = field(default_factory=list)
-
-    def run(
-        self, given: Epochs, new: list[Epoch], old: Record, report: Callable[[float], object]
-    ) -> Record:
-        """The record of the `old` epochs and the `new` ones, in order of time."""
-        record, done = self._room_for(new, old), len(old)
-        report(0)
-        for series in given.series(new):
-            shared = SeriesProblem(series, self.settings.fixed)
-            adjuster, batches = self._adjuster(shared), []
-            for first in range(0, len(series.epochs), adjuster.size):
-                part = series.epochs[first : first + adjuster.size]
-                batches.append((part, record.part(slice(done + first, done + first + len(part)))))
-            solutions = within(Outlook(repeats=len(batches)), self._solved(adjuster, batches))
-            for (part, rows), solved in zip(batches, solutions, strict=True):
-                self._note_adjustments(part, rows, solved)
-                adjusted = self._renumbered(shared, solved)
-                self.baseline = compare(self.baseline, self.settings, adjusted, rows)
-                if self.joint:
-                    for k in np.flatnonzero(rows.status == CONVERGED).tolist():
-                        own = part[k], solved.weight_factors[k], solved.values[k]
-                        self.for_joint.append(JointEpoch(shared, *own))
-                done += len(part)
-                report(done - len(old))
-        in_order = np.isnan(record.times).any() or (np.diff(record.times) >= 0).all()
-        return record if in_order else record.part(np.argsort(record.times, kind="stable"))
-
-    def _room_for(self, new: list[Epoch], old: Record) -> Record:
-        """Give the baseline the new points, and return `old` with room for them and the epochs."""
-        declared = dict.fromkeys(name for header in headers(new) for name in header.points)
-        known = set(self.baseline.names)
-        names = [n for n in declared if n not in known and not self.settings.ignores(n)]
-        points, count = len(known) + len(names), len(old) + len(new)
-        if points * count > MOST_POSITIONS:
-            raise InputError(
-                f"{count} epochs of {points} points are more than the limit of {MOST_POSITIONS} "
-                "positions; ignore the points that are set up only once, or split the job"
-            )
-        self.baseline = self.baseline.with_points(names, self.settings)
-        return old.enlarged(count, points)
-
-    def _adjuster(self, shared: SeriesProblem) -> Adjuster:
-        """Also sets `_slots`: this series' slot for each coordinate of the baseline."""
-        table, names = shared.table, self.baseline.names
-        if not len(shared.slots):
-            raise NotSolvedError(NO_UNKNOWNS)
-        if self.baseline.is_empty:
-            least = _USUAL_REACH if np.isnan(shared.given[shared.slots]).any() else 1.0
-            space = DatumMotions.around(shared.given[: table.coordinates].reshape(-1, 3), least)
-            self.baseline = replace(self.baseline, space=space)
-        # The last slot stands for a point that the series lacks.
-        numbers = np.array([table.numbers.get(name, -1) for name in names])
-        self._slots = np.where(numbers[:, None] >= 0, point_slots(numbers), table.size - 1)
-        candidates = axis_mask((self.settings.candidates or {}).get(name, "") for name in names)
-        tracked, reference = self._slots[self.baseline.tracked], table.mask(self._slots[candidates])
-        determinacy = Determinacy(shared, self.baseline.space, self.linearizer)
-        return Adjuster(determinacy, self.robust, tracked.ravel(), reference)
-
-    def _solved(
-        self, adjuster: Adjuster, batches: list[tuple[Sequence[Epoch], Record]]
-    ) -> Iterator[Solved]:
-        """Batches start from the baseline. Once that has every point, they need not wait for it."""
-        unknown = adjuster.shared.unknown[self._slots]
-        for number, batch in enumerate(batches):
-            known = np.isfinite(self.baseline.coordinates) & unknown
-            adjuster.start[self._slots[known]] = self.baseline.coordinates[known]
-            if number and (known == unknown).all() and adjuster.has_starts:
-                yield from in_threads(lambda b: adjuster.adjust(*b), batches[number:], _AT_ONCE)
-                return
-            yield adjuster.adjust(*batch)
-
-    def _note_adjustments(self, part: Sequence[Epoch], record: Record, solved: Solved) -> None:
-        """Record which epochs these are, and how their own adjustments went."""
-        record.names[:], record.times[:] = [e.name for e in part], [e.time for e in part]
-        record.identity[:] = np.array([epoch.identity for epoch in part], np.uint64)
-        record.content[:] = np.array([epoch.content for epoch in part], np.uint64)
-        record.iterations[:], record.dof[:] = solved.iterations, solved.dof
-        record.observations[:] = (solved.weight_factors > 0).sum(1)
-        record.chi_square[:], record.status[:] = solved.chi_square, CONVERGED
-        for member in np.flatnonzero(solved.status).tolist():
-            status = Status(int(solved.status[member]))
-            record.status[member] = status.label
-            record.remark(member, status.message)
-        for member in np.flatnonzero(np.isnan(solved.values[:, self._slots]).all((1, 2))).tolist():
-            record.status[member] = "empty"
-            record.remark(member, "no point is determined")
-
-    def _renumbered(self, shared: SeriesProblem, solved: Solved) -> EpochCoordinates:
-        """The solutions, with the points of the baseline in place of those of the series."""
-        slots, unknown = self._slots, shared.unknown[self._slots]
-        blocks = solved.blocks.take(slots[:, 0] // 3, axis=1, mode="clip")
-        blocks[:, ~unknown.any(1)] = 0.0
-        rows, columns = np.flatnonzero(unknown), np.flatnonzero(unknown[self.baseline.tracked])
-        cross = solved.cross.take(np.searchsorted(shared.slots, slots[unknown]), axis=1)
-        if cross.shape[1:] != self.baseline.cross.shape:
-            whole = np.zeros((len(blocks), *self.baseline.cross.shape))
-            whole[:, rows[:, None], columns] = cross
-            cross = whole
-        places, given = solved.values.take(slots, 1), np.where(unknown, shared.given[slots], np.nan)
-        return EpochCoordinates(places, blocks, cross, solved.motions, given)
+    monitor = Monitor(settings, criteria, baseline, robust, linearizer, joint)
+    old = old.part(kept) if len(kept) < len(old) else old
+    # Idle BLAS threads spin, and would take cores from the engine.
+    with one_blas_thread(), quietly(), reporter(progress, len(new), " epochs") as report:
+        record = monitor.run(given, new, old if len(kept) else Record.blank(0, 0), report)
+    notes += monitor.notes
+    _report_failures(record, unusable)
+    joint_velocities = None
+    if joint:
+        adjustment = JointAdjustment(monitor.settings, monitor.baseline, record)
+        joint_velocities = adjustment.solve(monitor.for_joint, linearizer, notes)
+    held = to_hold(given, found, record, held)
+    stored = Stored(monitor.settings, criteria, monitor.baseline, record, held)
+    later = (name for name, time in unread.items() if not time <= record.times[-1])
+    result = Monitoring(stored, notes, unusable, [e.name for e in new], next(later, None))
+    result.joint = joint_velocities
+    return result
 
 
 def _settings(
@@ -274,12 +225,15 @@ def _names(names: str | Iterable[str] | None) -> list[str] | None:
     return None if names is None else [str(names)]
 
 
-def _in_frame(new: list[Epoch], frame: Frame, unusable: list[Unusable]) -> list[Epoch]:
-    """The epochs that have this frame. The others are added to `unusable`."""
+def _in_frame(
+    new: list[Epoch], frame: Frame, unusable: list[Unusable], unread: dict[str, float]
+) -> list[Epoch]:
+    """The epochs that have this frame. The others are added to `unusable` and `unread`."""
     for epoch in new:
         if epoch.header.frame != frame:
             reason = f"its axes and angles are {epoch.header.frame}, but the first epoch's {frame}"
             unusable.append(Unusable(epoch.name, f"{epoch.name}: {reason}"))
+            unread[epoch.name] = epoch.time
     return [epoch for epoch in new if epoch.header.frame == frame]
 
 
@@ -291,4 +245,4 @@ def _report_failures(record: Record, unusable: list[Unusable]) -> None:
         raise NotSolvedError(f"no epoch could be adjusted; of {failed[0]}:\n  {reasons}")
     if failed := failed + [name for name, _ in unusable]:
         text = f"epochs that could not be adjusted: {listing(failed)}; the result says why"
-        warnings.warn(text, NotConvergedWarning, stacklevel=3)
+        warnings.warn(text, NotConvergedWarning, stacklevel=4)

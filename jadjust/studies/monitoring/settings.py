@@ -1,8 +1,7 @@
 """The choices that hold for all epochs of one monitoring job."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from fnmatch import fnmatchcase
 from typing import Literal, get_args
 
 from jadjust.engine.problem.covariance import FactorRule
@@ -10,6 +9,7 @@ from jadjust.engine.robust.estimators import Robust, estimator
 from jadjust.errors import InputError, listing
 from jadjust.network.model.data import NetworkData, Point
 from jadjust.studies.arguments import between, one_of
+from jadjust.studies.monitoring.criteria import matches
 from jadjust.studies.stored_settings import changes, continued, estimator_changes, stored_rule
 
 Method = Literal["stepwise", "iwst"]
@@ -22,6 +22,8 @@ class MonitoringSettings:
 
     `candidates` maps each reference point to its axes; None means all points. `fixed` holds the
     coordinates that `hold_fixed` keeps. With `whole`, all points' covariances are kept.
+    `stations` and `pairs` name the record's columns for them. `unused` are the points that were
+    declared, but neither fixed nor adjusted.
     """
 
     reference: list[str] = field(default_factory=list)
@@ -37,6 +39,10 @@ class MonitoringSettings:
     axes: str = "ne"
     clockwise: bool = True
     description: str = ""
+    corrections: list[str] = field(default_factory=list)
+    stations: list[str] = field(default_factory=list)
+    pairs: list[list[str]] = field(default_factory=list)
+    unused: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         one_of("method", self.method, *get_args(Method))
@@ -72,11 +78,38 @@ class MonitoringSettings:
 
     def ignores(self, name: str) -> bool:
         """Whether this point is adjusted, but not compared."""
-        return _matches(name, self.ignore)
+        return matches(name, self.ignore)
 
     def reference_axes(self, name: str) -> str:
         """The axes of this point that are expected to stay."""
         return "xyz" if self.candidates is None else self.candidates.get(name, "")
+
+    def tracks(self, name: str) -> bool:
+        """Whether this point's covariance with all others is kept."""
+        return (
+            self.whole or bool(self.reference_axes(name)) or any(name == a for a, _ in self.pairs)
+        )
+
+    def with_points(
+        self, headers: Sequence[NetworkData], known: Collection[str], tracked: Collection[str]
+    ) -> "MonitoringSettings":
+        """With the points of further epochs. Those like the reference points so far join them."""
+        points = [p for h in headers for p in h.points.values() if not self.ignores(p.id)]
+        used = {point.id for point in points if point.fixed or point.adjusted}
+        unused = {*self.unused, *(point.id for point in points if point.id not in known)} - used
+        found = replace(self, unused=sorted(unused))
+        if self.candidates is None or not known:
+            return found
+        if self.reference:
+            more = {
+                p.id: "xyz"
+                for p in points
+                if matches(p.id, self.reference) and (p.id in tracked or p.id not in known)
+            }
+        else:
+            new = [point for point in points if point.id not in known and not self.hold_fixed]
+            more = _axes((point.id, point.fixed) for point in new)
+        return replace(found, candidates=more | self.candidates)
 
     def completed(self, headers: Sequence[NetworkData], epochs: int) -> "MonitoringSettings":
         """These choices, completed from what the first epochs declare."""
@@ -114,18 +147,14 @@ class MonitoringSettings:
         if self.reference == ["all"] and "all" not in names:
             return None
         if self.reference:
-            if unknown := [r for r in self.reference if not any(_matches(n, [r]) for n in names)]:
+            if unknown := [r for r in self.reference if not any(matches(n, [r]) for n in names)]:
                 raise InputError(f"no epoch has the reference point {listing(unknown)}")
-            return {name: "xyz" for name in sorted(names) if _matches(name, self.reference)}
+            return {name: "xyz" for name in sorted(names) if matches(name, self.reference)}
         fixed = _axes((point.id, point.fixed) for point in points)
         marked = _axes((point.id, point.datum) for point in points)
         if self.hold_fixed:
             return marked if fixed or marked else None
         return fixed if len(fixed) > 2 else _axes([*fixed.items(), *marked.items()]) or None
-
-
-def _matches(name: str, patterns: Sequence[str]) -> bool:
-    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
 
 
 def _axes(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:

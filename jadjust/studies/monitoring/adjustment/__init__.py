@@ -1,6 +1,7 @@
 """Takes epochs in, finds what each determines, and adjusts them as batches.
 
-- `intake`: turns what a user passes into epochs, and sorts out the known ones
+- `intake`: turns what a user passes into epochs
+- `recognition`: sorts out those that are sent again, and joins the files of several stations
 - `problem`: the one problem that all epochs of a series solve, and what each determines
 - `batch`: adjusts a batch of epochs, and tries the doubtful ones again
 """

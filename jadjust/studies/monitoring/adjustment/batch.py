@@ -67,7 +67,9 @@ class Adjuster:
         self.robust, self.linearizer = robust, determinacy.linearizer
         self.shared = shared = determinacy.shared
         self.series, self.table, self.start = shared.series, shared.table, shared.given.copy()
-        self._picks = 1.0 * (shared.slots[:, None] == tracked[None, shared.unknown[tracked]])
+        self._loose = np.flatnonzero(shared.loose)
+        picked = np.concatenate([tracked[shared.unknown[tracked]], self._loose])
+        self._picks = 1.0 * (shared.slots[:, None] == picked[None])
         self._tries = np.zeros(self.table.size, int)
         # A few epochs always bring their own sigmas, so that one program serves them all.
         epochs, observations = self.series.epochs, self.series.network.observations
@@ -75,6 +77,8 @@ class Adjuster:
         self._labels = np.array([one.label for one in observations], object)
         self._lengths = np.array([one.kind in DISTANCE_KINDS for one in observations])
         self._zeniths = np.array([one.kind == "z-angle" for one in observations])
+        starts = [one.points[0] if one.points else "" for one in observations]
+        self._stations, self._station_of = np.unique(np.array(starts, object), return_inverse=True)
         room = _BATCH_VALUES / max(self.table.coordinates * len(tracked), 4 * shared.count)
         self.size = power_of_two(room, 1, _MOST_MEMBERS)
 
@@ -83,9 +87,14 @@ class Adjuster:
         """If so, `adjust` changes no start, and may run on several threads."""
         return not np.isnan(self.start[self.shared.slots]).any()
 
-    def adjust(self, epochs: Sequence[Epoch], record: Record) -> Solved:
-        """Solve up to `size` epochs. What is left out is noted in their `record`."""
-        values = self.series.table(epochs, "values", np.nan)
+    def numbers(self, epochs: Sequence[Epoch], field: str, otherwise: float) -> np.ndarray:
+        """`Series.table`, with a single row if all epochs share the array."""
+        shared = len({(id(getattr(epoch, field)), id(epoch.columns)) for epoch in epochs}) == 1
+        return self.series.table(epochs[:1] if shared else epochs, field, otherwise)
+
+    def adjust(self, epochs: Sequence[Epoch], values: np.ndarray, record: Record) -> Solved:
+        """Solve up to `size` epochs with these `values`. What is left out is noted in `record`."""
+        self._note_stations(~np.isnan(values), record)
         present = self._usable(epochs, values, record)
         solved = self._attempt(epochs, values, present, self.start[None])
         starts, restarted = np.tile(self.start, (len(epochs), 1)), np.zeros(len(epochs), bool)
@@ -139,12 +148,16 @@ class Adjuster:
         shared, series = self.shared, self.series
         active = (shared.touched(present) > 0) & shared.unknown
         starts = shared.oriented(np.nan_to_num(starts), values, present)
-        pinned, motions = shared.unknown & ~active, np.empty(len(epochs), object)
+        pinned, motions = (
+            shared.unknown & ~active | (shared.loose > 0),
+            np.empty(len(epochs), object),
+        )
         for member, defect in enumerate(self.determinacy.defects(present, active, self.start)):
             pinned[member, defect.pins], motions[member] = True, defect.motions
         observed = np.hstack([np.where(present, values, np.nan), np.where(pinned, starts, np.nan)])
         sigma = series.table(epochs[:1] if self._share_sigmas else epochs, "sigmas", 1.0)
         sigma = np.pad(sigma, ((0, 0), (0, self.table.size)), constant_values=_PIN_SIGMA)
+        sigma[:, shared.count + self._loose] = shared.loose[None, self._loose]
         known = np.asarray(shared.problem.args[0])[None]
         if len(shared.raised):
             known = np.repeat(known, len(epochs), 0)
@@ -152,8 +165,19 @@ class Adjuster:
         inputs = Inputs(starts[:, shared.slots], observed, sigma, (known,))
         solved = self._by_correlations(epochs, inputs)
         starts[:, shared.slots] = solved.values
+        solved = self._without_priors(solved) if len(self._loose) else solved
         starts[~active] = np.nan
         return solved._replace(values=starts, motions=motions)
+
+    def _without_priors(self, solved: Solved) -> Solved:
+        """The corrections' wide sigmas are no measurements, so they add no redundancy."""
+        sigmas, count = self.shared.loose[None, self._loose], len(self._loose)
+        rows = np.searchsorted(self.shared.slots, self._loose)
+        variances = solved.cross[:, rows, np.arange(-count, 0)]
+        checked = np.nan_to_num(1 - variances / sigmas**2).clip(0, 1).sum(1).round()
+        chi_square = solved.chi_square - ((solved.values[:, rows] / sigmas) ** 2).sum(1)
+        dof, cross = np.maximum(solved.dof - checked.astype(int), 0), solved.cross[..., :-count]
+        return solved._replace(cross=cross, dof=dof, chi_square=np.maximum(chi_square, 0.0))
 
     def _by_correlations(self, epochs: Sequence[Epoch], inputs: Inputs) -> Solved:
         """A batch shares its correlations. Other ones take another call of the same program."""
@@ -229,6 +253,14 @@ class Adjuster:
         own = approximation.start_values(table, np.ones(len(observations), bool), table.given, True)
         declared = 3 * len(points)
         return np.concatenate([own[:declared], given[declared:end], self.shared.given[end:]])
+
+    def _note_stations(self, present: np.ndarray, record: Record) -> None:
+        order = np.argsort(self._station_of, kind="stable")
+        begins = np.searchsorted(self._station_of[order], np.arange(len(self._stations)))
+        used = np.logical_or.reduceat(present[:, order], begins, axis=1)
+        firsts, same = distinct(map(bytes, used))
+        texts = np.array(["\n".join(self._stations[used[k]]) for k in firsts], object)
+        record.stations[:] = texts[same]
 
     def _leave_out(self, present: np.ndarray, rows: np.ndarray, record: Record, why: str) -> None:
         self._note(present & rows, record, why)

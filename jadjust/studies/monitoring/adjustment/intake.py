@@ -1,16 +1,15 @@
-"""Turns what a user passes into epochs, and sorts out those that are there already."""
+"""Turns what a user passes into epochs."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jadjust.engine.problem.covariance import as_floats, check_rounding
-from jadjust.errors import InputError, listing
-from jadjust.network.model.series import Epoch, Epochs, Time, Unusable, iso, seconds
+from jadjust.errors import InputError
+from jadjust.network.model.series import Epochs, Time, Unusable, iso, seconds
 from jadjust.network.network import Network
-from jadjust.studies.monitoring.record import Record
 
 
 def as_epochs(
@@ -44,64 +43,8 @@ def as_epochs(
             found.add_network(network, [name], [moment])
         else:
             found.unusable.append(Unusable(name, f"{name}: there are no observations"))
+            found.unread[name] = moment
     return found
-
-
-def new_epochs(
-    epochs: Sequence[Epoch], old: Record, notes: list[str]
-) -> tuple[list[Epoch], np.ndarray]:
-    """The epochs to adjust, in order of time, and the rows of `old` that they do not replace.
-
-    An epoch is known by its time. Without one, it is known by its measured values.
-    """
-    by_time = {time: row for row, time in enumerate(old.times.tolist()) if not math.isnan(time)}
-    by_values = {identity: row for row, identity in enumerate(old.identity.tolist())}
-    names, times, contents = list(old.names), old.times.tolist(), old.content.tolist()
-    new, repeated, replaced = [], [], []
-    for epoch in epochs:
-        row = by_time.get(epoch.time)
-        if row is None and epoch.identity in by_values:
-            twin = by_values[epoch.identity]
-            row = twin if math.isnan(epoch.time) or math.isnan(times[twin]) else None
-        if row is not None and contents[row] == epoch.content:
-            repeated.append(epoch.name)
-            continue
-        if row is not None and (row >= len(old) or old.founded[row].any()):
-            remedy = (
-                "give each epoch once, with a time of its own"
-                if row >= len(old)
-                else "displacements are measured from it, so begin a new state with all epochs"
-            )
-            raise InputError(
-                f"{epoch.name} is the epoch {names[row]}, but with other numbers; {remedy}"
-            )
-        if row is not None:
-            replaced.append(row)
-        by_values[epoch.identity] = len(names)
-        if not math.isnan(epoch.time):
-            by_time[epoch.time] = len(names)
-        names.append(epoch.name)
-        times.append(epoch.time)
-        contents.append(epoch.content)
-        new.append(epoch)
-    if repeated:
-        notes.append(f"already counted, and so skipped: {listing(repeated, 3)}")
-    if replaced:
-        notes.append(f"replaced by a changed version: {listing(old.names[replaced], 3)}")
-    notes += _notes_on_order(new, old)
-    if not any(math.isnan(epoch.time) for epoch in new):
-        new.sort(key=lambda epoch: epoch.time)
-    return new, np.setdiff1d(np.arange(len(old)), replaced).astype(int)
-
-
-def _notes_on_order(new: list[Epoch], old: Record) -> Iterator[str]:
-    begun = old.times[old.founded.sum(1).argmax()] if len(old) else math.nan
-    if earlier := [epoch.name for epoch in new if epoch.time < begun]:
-        names = listing(earlier, 3)
-        yield f"before the state's baseline, and so measured from {iso(begun)} backward: {names}"
-    undated = [*old.names[np.isnan(old.times)], *(e.name for e in new if math.isnan(e.time))]
-    if 0 < len(undated) < len(old) + len(new):
-        yield f"no time is known for {listing(undated, 3)}, so the epochs stay as given"
 
 
 def _dated(times: Iterable[Time] | Time | None, count: int) -> tuple[list[str], list[float]]:

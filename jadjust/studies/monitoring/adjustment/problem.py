@@ -10,7 +10,7 @@ an epoch that still fails gets the full analysis of `network.problem.rigidity`.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from jadjust.engine.problem.linearizers import Autodiff, Linearizer, Secant
 from jadjust.engine.quality.defect import design_matrix
 from jadjust.linalg.nullspace import null_space
 from jadjust.network.model import equations
+from jadjust.network.model.corrections import LOOSE_SIGMAS, with_corrections
 from jadjust.network.model.data import NetworkData, axis_mask
 from jadjust.network.model.series import Epoch, Series
 from jadjust.network.model.table import NetworkTable
@@ -37,6 +38,7 @@ _ZERO_FOR_POINT, _ZERO_FOR_DATUM = 1e-12, 1e-13
 _CLEARLY_REGULAR = 1e-10  # far above both, so that a cheap test can spare most the eigenvalues
 _AXIS_MOVES = 1e-8  # the squared part of a unit null vector that is more than rounding
 _MOST_REMEMBERED = 4096  # defects; it bounds the memory when every epoch lacks other points
+_VOTES = 24  # directions whose median orients a set, in spite of a few blunders
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 
@@ -48,13 +50,26 @@ class SeriesProblem:
         slots, unknown: The slots of the parameters, as numbers and as a mask.
         given: The given value of each slot that is in use, or NaN.
         raised: The observations whose rise differs between epochs. Their rises end the argument.
+        loose: For each slot that is a station's correction, the sigma that holds it near 0; else 0.
+            That is far too wide to matter, but for what the epoch alone cannot determine.
     """
 
-    def __init__(self, series: Series, fixed: Mapping[str, dict[str, float]]) -> None:
+    def __init__(
+        self,
+        series: Series,
+        fixed: Mapping[str, dict[str, float]],
+        corrections: Collection[str] = (),
+    ) -> None:
         from scipy.sparse import csr_array
 
-        self.series = series
-        self.table = table = NetworkTable(_with_fixed(series.network, fixed))
+        network, added = (
+            with_corrections(series.network, corrections) if corrections else (series.network, {})
+        )
+        self.series = replace(series, network=network)
+        self.table = table = NetworkTable(_with_fixed(network, fixed))
+        self.loose = np.zeros(table.size)
+        for name, unknown in added.items():
+            self.loose[table.extras[name]] = LOOSE_SIGMAS[unknown.role]
         self.count = len(table.values)
         every = np.ones(self.count, bool)
         in_use = table.slots_in_use(every) > 0
@@ -88,13 +103,17 @@ class SeriesProblem:
         """Slot values, one row or one for each epoch, with each epoch's own orientations."""
         found = np.broadcast_to(starts, (len(values), self.table.size)).copy()
         for stack in self.table.stacks:
-            if stack.function is equations.direction:
-                rows, (*ends, orientations) = stack.observations, stack.slots.T
-                xa, ya, xb, yb = (starts[:, slots] for slots in ends)
-                bearings = stack.constants[0] * np.arctan2(yb - ya, xb - xa)
-                votes = np.where(present[:, rows], bearings - values[:, rows], np.nan)
+            if stack.function in equations.DIRECTIONS:
+                rows, (bearings, orientations) = stack.observations, stack.bearings(starts)
                 for slot in np.unique(orientations):
-                    found[:, slot] = _median_angle(votes[:, orientations == slot])
+                    own = np.flatnonzero(orientations == slot)
+                    # An even sample of a large set's directions starts it as well as all do.
+                    some = own[:: -(-len(own) // _VOTES)]
+                    for chosen in some, own:
+                        votes = bearings[:, chosen] - values[:, rows[chosen]]
+                        if (usable := present[:, rows[chosen]]).sum(1).min() > _VOTES // 4:
+                            break
+                    found[:, slot] = _median_angle(np.where(usable, votes, np.nan))
         return found
 
     def _with_varying_rises(self) -> np.ndarray:
@@ -185,6 +204,7 @@ class Determinacy:
         table, key = self.table, present.tobytes() + reference.tobytes()
         while key not in self._figures and present.any():
             slots = np.flatnonzero((table.slots_in_use(present) > 0) & table.adjusted)
+            slots = slots[self.shared.loose[slots] == 0]
             design = self._design[np.flatnonzero(present)][:, slots].tocoo()
             entries = (design.row, design.col, design.data)
             null = null_space(*entries, design.shape, self._for_rank.accuracy)
@@ -224,10 +244,11 @@ class Determinacy:
         table, end = self.table, self.table.coordinates
         points = np.where(self.shared.unknown | table.fixed, self._places, np.nan)[:end]
         fields = self.space.fields(points.reshape(-1, 3), np.eye(GENERATORS))
-        found = np.zeros((table.size, GENERATORS + len(table.extras)))
+        extras = [slot for slot in table.extras.values() if not self.shared.loose[slot]]
+        found = np.zeros((table.size, GENERATORS + len(extras)))
         found[:end, :GENERATORS] = fields.reshape(-1, GENERATORS)
         found[end : end + len(table.setups), ROTATION] = table.network.frame.turn / self.space.reach
-        for column, slot in enumerate(table.extras.values(), GENERATORS):
+        for column, slot in enumerate(extras, GENERATORS):
             found[slot, column] = 1 / (abs(self._design[:, [slot]]).max() or 1.0)
         return found
 

@@ -169,6 +169,32 @@ def _least_lengths(differences: Differences, mask: np.ndarray, sigma: np.ndarray
     return lengths[..., 0]
 
 
+def prediction(
+    differences: Differences,
+    mask: np.ndarray,
+    cross: np.ndarray,
+    fields: np.ndarray,
+    points: np.ndarray,
+) -> np.ndarray:
+    """The best linear prediction of every point's shift from the masked shifts: (E, P, 3, 3c).
+
+    `cross` is the covariance of all shifts with these, `fields` are the motions at all points, and
+    `points` the numbers of these among all. A masked point is predicted from the others alone.
+    """
+    _, covariance, own = differences.masked(mask)
+    flat = mask.reshape(len(mask), -1)
+    weight = np.linalg.inv(covariance) * (flat[:, :, None] & flat[:, None])
+    scale, weighted = np.einsum("eii->ei", weight).reshape(mask.shape).max(2), weight @ own
+    estimator = np.linalg.solve(own.mT @ weighted, weighted.mT)
+    weight -= weighted @ estimator
+    gains = cross @ weight + fields.reshape(cross.shape[1], fields.shape[-1]) @ estimator
+    gains, by_point = gains.reshape(len(mask), -1, 3, flat.shape[1]), (*mask.shape, flat.shape[1])
+    inverse = pseudo_inverse(_point_blocks(weight), mask, scale)[0]
+    others = np.eye(flat.shape[1]).reshape(1, *by_point[1:]) - inverse @ weight.reshape(by_point)
+    gains[:, points] = np.where(mask[..., None], others, gains[:, points])
+    return gains
+
+
 def point_forms(
     shifts: np.ndarray, blocks: np.ndarray, mask: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

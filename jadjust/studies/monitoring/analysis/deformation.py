@@ -1,7 +1,7 @@
 """The baseline, and the comparison of epochs with it in the datum of the points that stayed."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from jadjust.network.model.table import point_slots
 from jadjust.network.problem.motions import GENERATORS, DatumMotions
 from jadjust.studies.monitoring import similarity
 from jadjust.studies.monitoring.analysis import congruence
-from jadjust.studies.monitoring.analysis.congruence import LEAST_FACTOR, Differences, Level
+from jadjust.studies.monitoring.analysis.congruence import Differences, Level
 from jadjust.studies.monitoring.record import CONVERGED, NETWORK, REFERENCE, STABLE, Record
 from jadjust.studies.monitoring.settings import MonitoringSettings
 from jadjust.studies.monitoring.similarity import distinct, holds, rounded, span, transformed
 
 _SLIGHT = 1e-4  # a smaller rotation changes no covariance or linear transformation to speak of
 _SEARCHES = 4  # the search for stable points is linear, so it is repeated while it turns an epoch
+STANDING_IN = "all common points stand in for them"  # states of version 1 have only this note
 
 
 @dataclass(eq=False)
@@ -28,13 +29,14 @@ class EpochCoordinates:
     cross: np.ndarray  # (E, 3P, 3c)
     motions: np.ndarray  # for each epoch, those that its observations leave open
     given: np.ndarray  # (P, 3): what the very first epoch is fitted onto, or NaN
+    misfits: np.ndarray  # (E, c, 3): the comparison leaves here how far the tracked points are off
 
     def pick(self, members: np.ndarray) -> "EpochCoordinates":
         """A run of members shares its arrays with the whole."""
-        rows = _as_run(members)
+        rows = as_run(members)
         arrays = (self.coordinates, self.blocks, self.cross, self.motions)
         coordinates, blocks, cross, motions = (array[rows] for array in arrays)
-        return EpochCoordinates(coordinates, blocks, cross, motions, self.given)
+        return EpochCoordinates(coordinates, blocks, cross, motions, self.given, self.misfits[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +78,7 @@ class Baseline:
     def with_points(self, new: list[str], settings: MonitoringSettings) -> "Baseline":
         """With room for these new points, which no epoch has determined yet."""
         tracked = [
-            number
-            for number, name in enumerate(new, len(self.names))
-            if settings.whole or settings.reference_axes(name)
+            number for number, name in enumerate(new, len(self.names)) if settings.tracks(name)
         ]
         return replace(
             self,
@@ -87,6 +87,16 @@ class Baseline:
             blocks=np.pad(self.blocks, ((0, len(new)), (0, 0), (0, 0))),
             cross=np.pad(self.cross, ((0, 3 * len(new)), (0, 3 * len(tracked)))),
             tracked=np.array([*self.tracked, *tracked], int),
+        )
+
+    def without(self, points: np.ndarray) -> "Baseline":
+        """With the points of this mask as if no epoch had determined them."""
+        kept = np.repeat(~points, 3)
+        return replace(
+            self,
+            coordinates=np.where(points[:, None], np.nan, self.coordinates),
+            blocks=self.blocks * ~points[:, None, None],
+            cross=self.cross * np.outer(kept, kept[self.tracked_rows]),
         )
 
     def extended(self, epoch: EpochCoordinates, fields: np.ndarray, estimator: np.ndarray) -> Self:
@@ -118,10 +128,22 @@ class Baseline:
 
 
 def compare(
-    baseline: Baseline, settings: MonitoringSettings, epochs: EpochCoordinates, record: Record
+    baseline: Baseline,
+    settings: MonitoringSettings,
+    epochs: EpochCoordinates,
+    record: Record,
+    poor: np.ndarray,
+    renewed: np.ndarray,
 ) -> Baseline:
-    """Fill in the record, and return the baseline with the points that are new."""
+    """Fill in the record, and return the baseline with the points that are new.
+
+    The record's `factor` and `test_dof` scale the tests. An epoch with a `poor` fit does not begin
+    the baseline if another can. `renewed` marks the epoch from which a point counts as a new one.
+    """
     pending = np.flatnonzero(record.status == CONVERGED)
+    if baseline.is_empty and len(pending):
+        first = poor[pending].argmin()
+        pending = np.concatenate([pending[first : first + 1], np.delete(pending, first)])
     known = np.isfinite(epochs.coordinates)
     axes = np.column_stack([known[..., axis].any(1) for axis in range(3)])
     motions = {id(own): own for own in epochs.motions}
@@ -130,14 +152,26 @@ def compare(
     alike = distinct(projectors[id(own)] + used.tobytes() for own, used in keys)[1]
     while len(pending):
         # An epoch that brings new points changes the baseline for all later ones.
-        brings = (known[pending] & np.isnan(baseline.coordinates)).any((1, 2))
+        brings = known[:, np.isnan(baseline.coordinates)].any(1)[pending] | renewed.any(1)[pending]
         stop = int(brings.argmax()) if brings.any() else len(pending)
         before = pending[:stop]
         groups = [before[alike[before] == number] for number in np.unique(alike[before])]
         for members in filter(len, [*groups, pending[stop : stop + 1]]):
+            if renewed[members[0]].any():
+                baseline = baseline.without(renewed[members[0]])
             baseline = _EpochGroup(baseline, settings, epochs, record, members).run()
         pending = pending[stop + 1 :]
     return baseline
+
+
+class _Fit(NamedTuple):
+    """Each epoch's shifts less G·H of those of the tracked points are its displacements."""
+
+    fields: np.ndarray  # G: (E, P, 3, d)
+    estimator: np.ndarray  # H: (E, d, 3c)
+    old_fields: np.ndarray  # G for the baseline's errors, in each different datum
+    first: np.ndarray  # the first epoch in each different datum
+    same: np.ndarray  # the number of each epoch's datum
 
 
 class _EpochGroup:
@@ -156,6 +190,7 @@ class _EpochGroup:
     ) -> None:
         self.baseline, self.settings, self.record = baseline, settings, record
         self.members, self.epochs = members, epochs.pick(members)
+        self._misfits = epochs.misfits
         own, given, self.first = self.epochs.coordinates[0], epochs.given, baseline.is_empty
         self.target = baseline.coordinates
         if self.first:
@@ -171,15 +206,21 @@ class _EpochGroup:
         candidates = self._candidates()
         if not len(self.members):
             return self.baseline
-        self.level = self._level()
+        self.level = Level(self.record.factor, self.record.test_dof, self.settings.alpha).pick(
+            self.members
+        )
         self._align(candidates)
         datum = candidates if self.first else self._stable(candidates)
         record, rows = self.record, self.members[:, None]
         record.in_datum[rows, self.baseline.tracked] = datum.any(2)
         record.released[rows, self.baseline.tracked] = (candidates & ~datum).any(2)
-        estimator = similarity.motion_estimator(self.fields[self.baseline.tracked], datum)
-        self._test_points(*self._s_transformed(datum, estimator))
-        return self._with_new_points(estimator[0])
+        tracked = self.baseline.tracked
+        misfits = self.epochs.coordinates[:, tracked] - self.baseline.coordinates[None, tracked]
+        self._misfits[self.members] = np.nan_to_num(misfits)
+        corrected = self.settings.corrections and not self.first and datum.any()
+        fit = self._predicted(datum) if corrected else self._by_similarity(datum)
+        self._test_points(*self._transformed(fit))
+        return self._with_new_points(fit.fields[0], fit.estimator[0])
 
     def _candidates(self) -> np.ndarray:
         """The coordinates that may carry each epoch's datum. Epochs without enough are dropped."""
@@ -197,24 +238,15 @@ class _EpochGroup:
                 self.record.status[member] = "no-datum"
                 text += "name more of them, or hold the fixed points"
             else:
-                text += "all common points stand in for them"
+                text += STANDING_IN
             self.record.remark(member, text)
+            self.record.weak[member] = True
         if lost.any():
             self.members, self.epochs = self.members[~lost], self.epochs.pick(np.flatnonzero(~lost))
         return mask[~lost]
 
     def _common(self) -> np.ndarray:
         return np.isfinite(self.epochs.coordinates) & np.isfinite(self.target)
-
-    def _level(self) -> Level:
-        """The variance factor is pooled from the first epoch and the one that is tested."""
-        record, members = self.record, self.members
-        dof = self.baseline.dof + record.dof[members]
-        factor = (self.baseline.chi_square + record.chi_square[members]) / np.maximum(dof, 1)
-        estimated = (dof > 0) & self.settings.aposteriori
-        record.factor[members] = np.where(estimated, np.maximum(factor, LEAST_FACTOR), 1.0)
-        record.test_dof[members] = np.where(estimated, dof, np.inf)
-        return Level(record.factor[members], record.test_dof[members], self.settings.alpha)
 
     def _align(self, mask: np.ndarray) -> bool:
         """Fit the epochs onto the target. Returns whether any has turned more than slightly."""
@@ -227,6 +259,7 @@ class _EpochGroup:
         turned = np.abs(turns - np.eye(3)).max((1, 2)) > _SLIGHT
         if turned.any():
             turn, cross = turns[turned, None], epochs.cross[turned]
+            epochs.cross = np.require(epochs.cross, requirements="W")  # it may be the engine's own
             epochs.blocks[turned] = turn @ epochs.blocks[turned] @ turn.mT
             half = turn @ cross.reshape(len(turn), -1, 3, cross.shape[2])
             whole = half.reshape(len(turn), -1, 3) @ turn[:, 0].mT
@@ -269,24 +302,66 @@ class _EpochGroup:
             record.forms[members, NETWORK], record.ranks[members, NETWORK] = test
         return datum
 
-    def _s_transformed(self, datum: np.ndarray, estimator: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _by_similarity(self, datum: np.ndarray) -> _Fit:
+        """The S-transformation. H depends only on the datum, which most epochs have in common."""
+        first, same = distinct(map(bytes, datum.reshape(len(datum), -1)))
+        estimator = similarity.motion_estimator(self.fields[self.baseline.tracked], datum[first])
+        fields = self.baseline.space.fields(self.epochs.coordinates, self.motions)
+        return _Fit(fields, estimator[same], self.fields, first, same)
+
+    def _predicted(self, datum: np.ndarray) -> _Fit:
+        """Takes from each shift what the datum's shifts predict of it, and so the corrections too.
+
+        An epoch alone may not tell its scale or tilt from the shape of the network.
+        """
+        baseline, epochs, used = self.baseline, self.epochs, np.asarray(datum.any((0, 2)))
+        columns, differences = np.flatnonzero(np.repeat(used, 3)), self._differences(used)
+        places = np.where(np.isnan(self.target), epochs.coordinates[0], self.target)
+        cross = epochs.cross[..., columns] + baseline.cross[None, :, columns]
+        fields, points = baseline.space.fields(places, self.motions), baseline.tracked[used]
+        gains = congruence.prediction(differences, datum[:, used], cross, fields, points)
+        shifts = differences.shifts.reshape(len(gains), -1)
+        epochs.coordinates = epochs.coordinates - np.einsum("epik,ek->epi", gains, shifts)
+        picks = np.tile(np.eye(datum[0].size)[columns], (len(gains), 1, 1))
+        return _Fit(gains, picks, gains, np.arange(len(gains)), np.arange(len(gains)))
+
+    def _transformed(self, fit: _Fit) -> tuple[np.ndarray, np.ndarray]:
         """Each point's covariance in each epoch's datum: the epoch's own, and the baseline's."""
         baseline, epochs, rows = self.baseline, self.epochs, self.baseline.tracked_rows
-        if not len(self.motions):
+        mixed = epochs.cross @ fit.estimator.mT
+        inner = fit.estimator @ mixed[:, rows]
+        self._note_pairs(fit.fields, mixed, inner)
+        if not fit.estimator.shape[1]:
             return epochs.blocks, baseline.blocks
-        fields = baseline.space.fields(epochs.coordinates, self.motions)
-        mixed = epochs.cross @ estimator.mT
-        own = transformed(epochs.blocks, fields, mixed, estimator @ mixed[:, rows])
-        # The baseline's share depends only on the datum, which most epochs have in common.
-        first, same = distinct(mask.tobytes() for mask in datum)
-        mixed = baseline.cross @ estimator[first].mT
-        old = transformed(baseline.blocks, self.fields, mixed, estimator[first] @ mixed[:, rows])
-        return own, old[same]
+        own, estimator = (
+            transformed(epochs.blocks, fit.fields, mixed, inner),
+            fit.estimator[fit.first],
+        )
+        mixed = baseline.cross @ estimator.mT
+        old = transformed(baseline.blocks, fit.old_fields, mixed, estimator @ mixed[:, rows])
+        return own, old[fit.same]
+
+    def _note_pairs(self, fields: np.ndarray, mixed: np.ndarray, inner: np.ndarray) -> None:
+        """Record the variance of each pair's distance, which needs the covariance of its ends."""
+        epochs, names, tracked = self.epochs, self.baseline.names, self.baseline.tracked.tolist()
+        for column, ends in enumerate(self.settings.pairs):
+            if not set(ends) <= set(names) or names.index(ends[0]) not in tracked:
+                continue
+            a, b = map(names.index, ends)
+            line = np.nan_to_num(epochs.coordinates[:, b] - epochs.coordinates[:, a])
+            lengths = np.linalg.norm(line, axis=1)
+            along = (line / np.where(lengths > 0, lengths, np.nan)[:, None])[:, None]
+            between = epochs.cross[:, 3 * b :, 3 * tracked.index(a) :][:, :3, :3]
+            own = epochs.blocks[:, a] + epochs.blocks[:, b] - between - between.mT
+            effect = along @ (fields[:, b] - fields[:, a])
+            shared = along @ (mixed[:, 3 * b : 3 * b + 3] - mixed[:, 3 * a : 3 * a + 3])
+            variance = along @ own @ along.mT + (effect @ inner - 2 * shared) @ effect.mT
+            self.record.pair_variances[self.members, column] = variance[:, 0, 0]
 
     def _test_points(self, own: np.ndarray, old: np.ndarray) -> None:
         """Record the coordinates with their covariances, and the test of each point's shift."""
         baseline, epochs, record = self.baseline, self.epochs, self.record
-        members, known = _as_run(self.members), np.isfinite(epochs.coordinates)
+        members, known = as_run(self.members), np.isfinite(epochs.coordinates)
         common = known & np.isfinite(baseline.coordinates)
         shifts, both = epochs.coordinates - baseline.coordinates, own + old
         scale = np.einsum("...ii", epochs.blocks) + np.einsum("...ii", baseline.blocks)
@@ -297,14 +372,13 @@ class _EpochGroup:
         _store(record.shift_covariance, self.members, both, common)
         record.defect[members] = len(epochs.motions[0])
 
-    def _with_new_points(self, estimator: np.ndarray) -> Baseline:
+    def _with_new_points(self, fields: np.ndarray, estimator: np.ndarray) -> Baseline:
         """The baseline, with the coordinates that the one member is the first to determine."""
         baseline, epochs, record, member = self.baseline, self.epochs, self.record, self.members[0]
         places = epochs.coordinates[0]
         if not (new := np.isfinite(places) & np.isnan(baseline.coordinates)).any():
             return baseline
         record.founded[member] = new.any(1)
-        fields = baseline.space.fields(places, self.motions)
         grown = baseline.extended(epochs, fields, estimator)
         if not self.first:
             return replace(grown, motions=span(np.concatenate([baseline.motions, self.unseen])))
@@ -312,14 +386,14 @@ class _EpochGroup:
         return replace(grown, motions=self.motions, chi_square=chi_square, dof=dof)
 
 
-def _as_run(members: np.ndarray) -> slice | np.ndarray:
-    """Rising indices, as a slice if they have no gap: that copies nothing."""
-    is_run = len(members) and members[-1] - members[0] == len(members) - 1
+def as_run(members: np.ndarray) -> slice | np.ndarray:
+    """Indices, as a slice if they count up one by one: that copies nothing."""
+    is_run = len(members) and (np.diff(members) == 1).all()
     return slice(members[0], members[-1] + 1) if is_run else members
 
 
 def _store(table: np.ndarray, members: np.ndarray, blocks: np.ndarray, known: np.ndarray) -> None:
     """Write the members' blocks, with NaN in the rows and columns that are not known."""
-    table[_as_run(members)] = blocks
+    table[as_run(members)] = blocks
     epoch, point, axis = np.nonzero(~known)
     table[members[epoch], point, axis] = table[members[epoch], point, :, axis] = np.nan
