@@ -16,7 +16,15 @@ Document = dict[str, Any]
 PLOTS = {
     "adjustment": ("network", "detail", "heights", "residuals", "reliability"),
     "study": ("power", "rmse", "breakdown", "biases"),
-    "epochs": ("displacements", "heights", "series", "velocities", "tests"),
+    "epochs": (
+        "displacements",
+        "heights",
+        "series",
+        "inverse",
+        "velocities",
+        "corrections",
+        "tests",
+    ),
     "compare": ("convergence", "starts"),
     "design": ("network", "precision", "reliability"),
 }

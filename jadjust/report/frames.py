@@ -14,6 +14,9 @@ _LISTS_OF_TEXT = (
     "notes",
     "moved",
     "ignore",
+    "accelerating",
+    "baseline",
+    "corrections",
     "angular_kinds",
     "excluded_by_reason",
     "unsettled_points",
@@ -50,8 +53,8 @@ def frame(result: Result | FitFigures, table: str | None) -> pd.DataFrame:
     ]
     if name not in offered:
         raise InputError(f"this result has no table {name!r}; choose from {', '.join(offered)}")
-    if name == "series":
-        return _series(document)
+    if name.endswith("series"):
+        return _series(document, name)
     found = pd.DataFrame([_flat(record) for record in tables[name]])
     for column in found.columns[found.isna().all()]:
         found[column] = np.nan
@@ -75,14 +78,14 @@ def _flat(record: Document) -> Document:
     return flat
 
 
-def _series(document: Document) -> pd.DataFrame:
+def _series(document: Document, name: str) -> pd.DataFrame:
     """A row for each point and epoch."""
     epochs = document["epochs"]
     times = pd.to_datetime([epoch["time"] for epoch in epochs], format="ISO8601", utc=True)
     head = {"epoch": [epoch["name"] for epoch in epochs], "time": times}
     parts = [
         pd.DataFrame(head | {key: np.nan if v is None else v for key, v in one.items()})
-        for one in document["series"]
+        for one in document[name]
     ]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 

@@ -11,7 +11,7 @@ import jinja2
 from jadjust import __version__
 from jadjust.report.catalog import PLOTS, Document, NothingToDraw, topic_of
 from jadjust.report.content.parts import Table, report_of
-from jadjust.report.plots.base import draw
+from jadjust.report.plots.base import draw_for_page
 
 # A browser becomes slow to sort and filter a longer table.
 MOST_ROWS = 5000
@@ -36,9 +36,12 @@ def _rendered(
     plots = []
     for name in plot_names:
         with contextlib.suppress(NothingToDraw):
-            figure = draw(document, name)
-            data = base64.b64encode(figure.encoded("svg")).decode()
-            plots.append({"title": figure.title, "caption": figure.caption.strip(), "data": data})
+            for figure in draw_for_page(document, name):
+                data, caption = (
+                    base64.b64encode(figure.encoded("svg")).decode(),
+                    figure.caption.strip(),
+                )
+                plots.append({"title": figure.title, "caption": caption, "data": data})
     report = report_of(document, "page")
     for part in ("leading", "tables"):
         values[part] = [shown for shown in map(_Listing, getattr(report, part)) if shown.rows]

@@ -33,7 +33,8 @@ def plot(
         name: Which plot; by default the first of these that has something to show.
             An adjustment has "network", "detail", "heights", "residuals" and "reliability".
             A study has "power", "rmse", "breakdown" and "biases".
-            Epochs have "displacements", "heights", "series", "velocities" and "tests".
+            Epochs have "displacements", "heights", "series", "inverse", "velocities",
+            "corrections" and "tests".
             A comparison has "convergence" and "starts".
             A design has "network", "precision" and "reliability".
         path: A file to write it to, whose name ends in .png, .svg or .pdf.

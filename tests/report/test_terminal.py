@@ -11,7 +11,7 @@ from jadjust.network.model.kinds import ANGULAR_KINDS
 from jadjust.report import wording
 from jadjust.report.frames import STATUSES
 from jadjust.report.terminal import summary
-from jadjust.studies.monitoring.result import document
+from jadjust.studies.monitoring.document import document
 from tests.paths import SAMPLES
 from tests.report.hostile import NAMES
 

@@ -10,7 +10,7 @@ from jadjust.report.wording import MM, Units
 
 Getter = str | Callable[[Document], float | None]
 # The size of each unit that the records do not have already.
-_SIZES = {"mm": MM, "mm/year": MM, "ms": 1e-3, "%": 0.01}
+_SIZES = {"mm": MM, "mm/year": MM, "mm/day": MM, "mm/day²": MM, "ms": 1e-3, "%": 0.01}
 
 
 class Column(NamedTuple):

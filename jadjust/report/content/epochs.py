@@ -1,34 +1,39 @@
 """What is said of a monitored network."""
 
+import math
 from collections import defaultdict
 
 from jadjust.errors import listing
 from jadjust.report.catalog import Document
-from jadjust.report.content import columns as c
+from jadjust.report.content import columns as c, verdicts
 from jadjust.report.content.columns import Column
 from jadjust.report.content.parts import Conclusion, Form, Report, Table, Tone, cut
 from jadjust.report.wording import MM, count, length, ranked, velocity_source
 
-# An epoch whose residuals are less likely than this is called a poor fit.
+# In a result without verdicts, an epoch whose residuals are less likely than this is a poor fit.
 _POOR_FIT = 1e-4
 # What a summary shows of each list.
 _MOST_EPOCHS, _MOST_POINTS, _MOST_NOTES = 12, 40, 12
+_EPOCHS_ON_A_PAGE = 500
 
 
 def report(document: Document, form: Form) -> Report:
     """It never reads `series`, which is by far the longest list."""
     epochs, shifts = document["epochs"], ranked(document["displacements"])
     good = [epoch for epoch in epochs if epoch["status"] == "converged"]
-    displacements = _displacements(shifts, epochs, form)
-    leading, tables = [_failures(document, form)], [displacements, _velocities(document, form)]
-    tables.append(_epochs(epochs, form))
+    displacements = _displacements(document, shifts, form)
+    limits, gauges = verdicts.gauges(document, form)
+    leading = [verdicts.accelerations(document), limits, verdicts.not_judged(document, form)]
+    leading.append(_failures(document, form))
+    tables = [displacements, _velocities(document, form), _epochs(epochs, form)]
     if form == "page":
-        moved = [one for one in shifts if one["moved"]]
+        moved = [one for one in shifts if one["id"] in document["moved"]]
         leading.insert(
-            0, Table("Points that moved", moved, displacements.columns, displacements.note)
+            2, Table("Points that moved", moved, displacements.columns, displacements.note)
         )
         tables.append(_points(document))
-    notes = []
+    tables.insert(0, gauges)
+    notes = verdicts.notes(document)
     if document["robust"]:
         notes.append(f"The epochs were adjusted robustly ({document['robust']}).")
     if shifts and any(epoch["time"] is None for epoch in epochs) and not document["velocities"]:
@@ -37,10 +42,12 @@ def report(document: Document, form: Form) -> Report:
         kind="Monitoring",
         description=document["description"],
         conclusions=[
+            *verdicts.conclusions(document),
             *_adjusted(document, good),
             *_moved(document, good[-1]),
             *([_reference(document, good[-1])] if len(good) > 1 else []),
         ],
+        alarm=verdicts.banner(document),
         notes=notes,
         warnings=document["notes"],
         leading=leading,
@@ -49,6 +56,8 @@ def report(document: Document, form: Form) -> Report:
 
 
 def _is_poor(epoch: Document) -> bool:
+    if (poor := epoch.get("poor_fit")) is not None:
+        return poor
     return epoch["dof"] > 0 and (epoch["variance_p_value"] or 0) < _POOR_FIT
 
 
@@ -60,7 +69,7 @@ def _adjusted(document: Document, good: list[Document]) -> list[Conclusion]:
     if span and first["time"] and last["time"]:
         told, span = f"{told} from {first['time']} to {last['time']}", []
     answer = f"{len(good):,} of {total:,} adjusted"
-    tone: Tone = "good" if len(good) == total else "bad"
+    tone: Tone = "plain" if len(good) == total else "bad"
     found = [Conclusion("Epochs", answer, f"{told}.", tone, lead="", more=span)]
     if poor := [epoch["name"] for epoch in good if _is_poor(epoch)]:
         detail = f"POOR FIT, so look for blunders or try --robust: {listing(poor, 3)}."
@@ -73,6 +82,11 @@ def _moved(document: Document, last: Document) -> list[Conclusion]:
     if not shifts:
         detail = "No point has been determined twice, so there is nothing to compare yet."
         return [Conclusion(topic, "Not known yet", detail, "warn", lead="")]
+    open_ = {one["id"] for one in document.get("not_judged", ())}
+    if not (
+        shifts := [one for one in shifts if one["id"] not in open_ and one["statistic"] is not None]
+    ):
+        return [Conclusion(topic, "Not known", "The last epoch judges no point.", "warn", lead="")]
     alpha, tested, shape = document["alpha"], len(shifts), []
     if test := last["network_test"]:
         kept = "kept" if test["passed"] else "changed"
@@ -85,16 +99,29 @@ def _moved(document: Document, last: Document) -> list[Conclusion]:
         )
     else:
         answer, detail = "Nothing", f"None of {tested} points has moved at alpha = {alpha:g}."
+        if open_:
+            answer, detail = "Not fully known", f"{detail} {len(open_):,} more are not judged."
     largest = max(shifts, key=length)
     where = f"At {largest['id']}. It is {'' if largest['moved'] else 'not '}significant."
     return [
-        Conclusion(topic, answer, detail, "bad" if moved else "good", lead="", more=shape),
+        Conclusion(
+            topic,
+            answer,
+            detail,
+            "bad" if moved else "warn" if open_ else "good",
+            lead="",
+            more=shape,
+        ),
         Conclusion("Largest displacement", f"{length(largest) / MM:.1f}\xa0mm", where),
     ]
 
 
 def _reference(document: Document, last: Document) -> Conclusion:
     topic, test, unstable, lines = "Reference points", last["stable_test"], last["unstable"], []
+    if last.get("few_references"):
+        return Conclusion(
+            topic, "Too few seen", "They could not hold the datum in the last epoch.", "bad"
+        )
     if failed := test and not test["passed"]:
         lines.append(
             "NO STABLE REFERENCE was found in the last epoch: its displacements are doubtful."
@@ -110,6 +137,8 @@ def _reference(document: Document, last: Document) -> Conclusion:
     if failed:
         return Conclusion(topic, "Not stable", first, "bad", lead="", more=more)
     answer = f"{len(unstable)} released" if unstable else "Stable" if test else "Not tested"
+    if last.get("reason") or last is not document["epochs"][-1]:
+        answer = "Not judged"
     return Conclusion(topic, answer, first, "good" if answer == "Stable" else "warn", "", more)
 
 
@@ -135,7 +164,14 @@ def _over_critical(test: Document) -> str:
     return f"{statistic:{'.2f' if statistic < 1000 else '.3g'}}/{test['critical']:.2f}"
 
 
-def _displacements(shifts: list[Document], epochs: list[Document], form: Form) -> Table:
+def _displacements(document: Document, shifts: list[Document], form: Form) -> Table:
+    epochs, open_ = document["epochs"], {one["id"] for one in document.get("not_judged", ())}
+
+    def verdict(one: Document) -> str:
+        if one["id"] in open_:
+            return "had moved; not judged" if one["moved"] else "not judged"
+        return "moved" * one["moved"]
+
     spans = {(one["since"], one["epoch"]) for one in shifts}
     columns, note = [c.text("point", "id")], "Ellipses are standard ones."
     if len(spans) > 1:
@@ -151,20 +187,26 @@ def _displacements(shifts: list[Document], epochs: list[Document], form: Form) -
         *c.millimetres("dx", "dy", "dz", "sx", "sy", "sz"),
         *c.page_only(*c.millimetres("major", "minor")),
         Column("F/critical", _over_critical),
-        c.text("test", lambda one: "moved" * one["moved"]),
+        c.text("test", verdict),
     ]
     shown, rest = cut(shifts, _MOST_POINTS, form)
-    heading = "Displacements from each point's first epoch to its last:"
+    heading = "Displacements from the baseline to each point's last epoch:"
     return Table("Displacements", shown, columns, note, heading, rest, marked=lambda d: d["moved"])
 
 
 def _velocities(document: Document, form: Form) -> Table:
     joint = document["joint"]
     rows = ranked(document["joint_velocities" if joint else "velocities"])
-    listed = [row for row in rows if row["moving"] or form != "summary"]
+    listed = [
+        row for row in rows if row["moving"] or row["id"] in document["moved"] or form != "summary"
+    ]
     shown, remarks = cut(listed, _MOST_POINTS, form)
     if rows and not any(row["moving"] for row in rows):
         remarks.append("None is significant.")
+    if any(row.get("fits") is False for row in shown):
+        remarks.append(
+            "Where a line does not fit, its slope is not the present speed, and its sigma is widened."
+        )
     if joint and (dof := joint["dof"]):
         factor = joint["chi_square"] / dof
         remarks.append(f"Variance factor {factor:.3g} on {dof} degrees of freedom.")
@@ -173,10 +215,17 @@ def _velocities(document: Document, form: Form) -> Table:
         *c.millimetres("vx", "vy", "vz", "sx", "sy", "sz", unit="mm/year"),
         *c.page_only(c.number("F", "statistic", ".2f"), c.number("p", "p_value", ".2g")),
         c.text("test", lambda row: "moving" * row["moving"]),
+        c.number("yearly wave", _amplitude, ".2f", "mm", "its amplitude"),
+        c.text("line", lambda row: "DOES NOT FIT" * (row.get("fits") is False)),
     ]
     heading = f"Velocities from the {'joint adjustment' if joint else 'time series'}:"
     note = velocity_source(document)
     return Table("Velocities", shown, columns, note, heading, remarks, marked=lambda v: v["moving"])
+
+
+def _amplitude(velocity: Document) -> float | None:
+    parts = [velocity.get(f"{wave}_{axis}") for wave in ("cos", "sin") for axis in "xyz"]
+    return math.hypot(*filter(None, parts)) or None
 
 
 def _congruence(group: str) -> Column:
@@ -200,6 +249,7 @@ def _epochs(epochs: list[Document], form: Form) -> Table:
         c.text("epoch", "name"),
         c.text("time", lambda epoch: epoch["time"] != epoch["name"] and epoch["time"]),
         c.text("status", lambda epoch: failed(epoch) and epoch["status"].upper()),
+        c.text("verdict", lambda epoch: (epoch.get("verdict") or "").replace("-", " ")),
         c.number("obs", "observations", hint="observations"),
         c.number("dof", "dof", hint="degrees of freedom"),
         c.number("variance", factor, ".2f", hint="the variance factor"),
@@ -207,16 +257,17 @@ def _epochs(epochs: list[Document], form: Form) -> Table:
         _congruence("reference"),
         c.text("unstable", lambda epoch: listing(epoch["unstable"], 4)),
         c.number("moved", lambda epoch: None if failed(epoch) else len(epoch["moved"])),
-        *c.page_only(c.text("which", lambda epoch: listing(epoch["moved"], 4))),
+        *c.page_only(c.text("which", lambda epoch: listing(epoch["moved"], 4)), c.text("reason")),
     ]
-    shown = epochs[-_MOST_EPOCHS:] if form == "summary" else epochs
+    shown = epochs[-{"summary": _MOST_EPOCHS, "page": _EPOCHS_ON_A_PAGE}.get(form, len(epochs)) :]
     title = "Epochs" if len(shown) == len(epochs) else f"The last {len(shown)} epochs"
     legend = "congruence test shows F/critical, and * if it fails"
     return Table(
         "Epochs",
         shown,
         columns,
-        note=f"A {legend}. Unstable reference points were released. Poor fits are red.",
+        note=f"A {legend}. Unstable reference points were released. Poor fits are red."
+        + f" These are the last of {len(epochs):,}." * (len(shown) < len(epochs)),
         heading=f"{title} (a {legend}):",
         marked=lambda epoch: failed(epoch) or _is_poor(epoch),
         urgent=lambda epoch: factor(epoch) or 0,
@@ -227,7 +278,7 @@ def _points(document: Document) -> Table:
     role = c.text("role", lambda point: "reference" * point["reference"])
     columns = [c.text("point", "id"), c.text("fixed"), role, *c.coordinates()]
     columns.append(c.number("epochs", "epochs"))
-    return Table("Points", document["points"], columns, "As each was first determined.")
+    return Table("Points", document["points"], columns, "As the baseline has them.")
 
 
 def _remarks(document: Document, form: Form) -> Table:

@@ -135,6 +135,15 @@ def draw(document: Document, name: str | None = None, **options: object) -> Pict
     raise reasons[0]
 
 
+def draw_for_page(document: Document, name: str | None) -> list[Picture]:
+    """The same, unless the plot's module has `all_NAME`, which shows on several sheets what it cuts."""
+    module = import_module(f"jadjust.report.plots.{topic_of(document)}")
+    if not hasattr(module, f"all_{name}"):
+        return [draw(document, name)]
+    with styled():
+        return getattr(module, f"all_{name}")(document)
+
+
 def notice(text: str) -> Picture:
     with styled():
         figure = picture("Nothing to draw", text, 1.0, layout="none")

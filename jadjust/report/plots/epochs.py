@@ -1,27 +1,33 @@
 """The plots of a monitored network."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.ticker import MaxNLocator
 
-from jadjust.errors import InputError
 from jadjust.report.catalog import Document, NothingToDraw
 from jadjust.report.plots import base
-from jadjust.report.plots.base import BLUE, GREY, INK, RED, Picture
+from jadjust.report.plots.base import AMBER, BLUE, GREY, INK, RED, Picture
 from jadjust.report.plots.maps import Map, placed
+from jadjust.report.plots.series import Timeline, all_series, corrections, inverse, series
 from jadjust.report.wording import MM, numbers, percent, ranked, velocity_source
 
-_MOST_SERIES, _MOST_BARS = 6, 60
-_DENSE = 30  # with more epochs, a series has no markers
+__all__ = [
+    "all_series",
+    "corrections",
+    "displacements",
+    "heights",
+    "inverse",
+    "series",
+    "tests",
+    "velocities",
+]
+
+_MOST_BARS = 60
 
 
 def displacements(document: Document) -> Picture:
     caption = (
-        "From each point's first epoch to its last. The arrow of a point that stayed keeps within "
+        "From the baseline to each point's last epoch. The arrow of a point that stayed keeps within "
         "its ellipse, but for chance. The bar at the lower left is the scale of both."
     )
     return _vectors(document, document["displacements"], "Displacements", caption, "d", "moved")
@@ -54,18 +60,30 @@ def _vectors(
     plan.magnify(max(longest / 0.95, float(widest) / 0.3), "mm" if shifts else "mm a year")
     name = f"{percent(1 - document['alpha'])} ellipse" if shifts else "standard ellipse"
     plan.ellipses(rows, None if shifts else 1.0, name, BLUE)
-    for label, colour, wanted in (("not significant", GREY, False), (flag, RED, True)):
-        plan.arrows({r["id"]: vectors[r["id"]] for r in rows if r[flag] == wanted}, label, colour)
-    moved = [row["id"] for row in rows if row[flag]]
+    states = _states(document, rows, flag)
+    for label, colour in (("not significant", GREY), ("not judged", AMBER), (flag, RED)):
+        plan.arrows({name: vectors[name] for name in states[label]}, label, colour)
+    moved = states[flag]
     plan.points(moved, flag, "o", RED, 4.5)
     return plan.finish([*moved, *(reference if len(reference) <= 20 else [])])
+
+
+def _states(document: Document, rows: list[Document], flag: str) -> dict[str, list[str]]:
+    """The names of the rows that have the flag, that the last epoch does not judge, and the rest."""
+    open_ = {one["id"] for one in document.get("not_judged", ())} if flag == "moved" else set()
+    found: dict[str, list[str]] = {"not significant": [], "not judged": [], flag: []}
+    for row in rows:
+        found[
+            "not judged" if row["id"] in open_ else flag if row[flag] else "not significant"
+        ].append(row["id"])
+    return found
 
 
 def heights(document: Document) -> Picture:
     rows = [row for row in document["displacements"] if row["dz"] is not None]
     if not rows:
         raise NothingToDraw("no height has been determined twice")
-    caption = "From each point's first epoch to its last, with bars of two standard deviations."
+    caption = "From the baseline to each point's last epoch, with bars of two standard deviations."
     if len(rows) > _MOST_BARS:
         caption += f" These are the largest {_MOST_BARS} of {len(rows):,}."
         rows = sorted(rows, key=lambda row: -abs(row["dz"]))[:_MOST_BARS]
@@ -73,52 +91,18 @@ def heights(document: Document) -> Picture:
     axes, key = figure.subplots(), {}
     shifts, sigmas = numbers(rows, "dz") / MM, numbers(rows, "sz") / MM
     axes.axhline(0, color=INK, linewidth=0.8)
-    for label, ink, moved in (("not significant", GREY, 0), ("moved, in any direction", RED, 1)):
-        if len(own := np.flatnonzero(numbers(rows, "moved") == moved)):
+    states = _states(document, rows, "moved")
+    for state, ink in (("not significant", GREY), ("not judged", AMBER), ("moved", RED)):
+        if own := [k for k, row in enumerate(rows) if row["id"] in states[state]]:
+            label = state + ", in any direction" * (state == "moved")
             key[label] = axes.errorbar(own, shifts[own], 2 * sigmas[own], fmt="o", color=ink, lw=1)
     axes.set_ylabel("dz [mm]")
     base.name_ticks(axes, [row["id"] for row in rows])
     return base.with_legend(figure, key)
 
 
-def series(document: Document, points: Sequence[str] | None = None) -> Picture:
-    """Of the named points; by default of those that moved most."""
-    known = {one["id"]: one for one in document["series"]}
-    caption = "The shift from the first epoch, with bands of two standard deviations."
-    if points is None:
-        points = [one["id"] for one in ranked(document["displacements"])][:_MOST_SERIES]
-        if len(points) < len(document["displacements"]):
-            caption += f" These {len(points)} points moved most, or came nearest to it."
-    points = [points] if isinstance(points, str) else list(points)
-    if not points:
-        raise NothingToDraw("no point has been determined twice")
-    if unknown := [name for name in points if name not in known]:
-        raise InputError(f"the result has no time series of {unknown[0]!r}")
-    figure = base.picture("Time series", caption, 1.0 + 1.9 * -(-len(points) // 2))
-    times, key, moved = _times(document), {}, set(document["moved"])
-    panels = base.grid(figure, len(points), 2, sharex=True, sharey=True)
-    for name, axes in zip(points, panels, strict=True):
-        title = base.short(name, 40) + " (moved)" * (name in moved)
-        axes.set_title(title, color=RED if name in moved else INK)
-        for index, axis in enumerate("xyz"):
-            if known[name][f"d{axis}"] is None:
-                continue
-            shifts, sigmas = (
-                np.array(known[name][f"{part}{axis}"] or np.nan, float) / MM for part in "ds"
-            )
-            seen, style = np.isfinite(shifts), _series_style(index, len(times))
-            low, high = ((shifts + 2 * sign * np.nan_to_num(sigmas))[seen] for sign in (-1, 1))
-            band = {"color": style["color"], "alpha": 0.15, "rasterized": style["rasterized"]}
-            axes.fill_between(times[seen], low, high, linewidth=0, **band)
-            (key[f"d{axis}"],) = axes.plot(times[seen], shifts[seen], **style)
-        axes.set_ylabel("mm")
-    for axes in panels[-2:]:
-        _time_axis(axes, times)
-    return base.with_legend(figure, key)
-
-
 def tests(document: Document) -> Picture:
-    epochs, times = document["epochs"], _times(document)
+    epochs, timeline = document["epochs"], Timeline.of(document)
     if len(epochs) < 3:
         raise NothingToDraw("there are fewer than three epochs")
     caption = (
@@ -133,37 +117,14 @@ def tests(document: Document) -> Picture:
         repeats = group == "stable" and not any(epoch["unstable"] for epoch in epochs)
         if any(found) and not repeats:
             ratios = numbers(found, "statistic") / numbers(found, "critical")
-            (key[label],) = upper.plot(times, ratios.clip(0.01), **_series_style(index, len(times)))
+            key[label] = timeline.draw(upper, ratios.clip(0.01), base.look(index))
     upper.axhline(1, color=RED, linewidth=0.9, linestyle="--")
     upper.set(title="Congruence", ylabel="test / critical value")
     base.logarithmic(upper, "y")
     good = [e["status"] == "converged" and e["dof"] > 0 for e in epochs]
     factors = numbers(epochs, "chi_square") / np.where(good, numbers(epochs, "dof"), np.nan)
-    lower.plot(times, factors, **_series_style(0, len(times)) | {"color": INK})
+    timeline.draw(lower, factors, base.look(0) | {"color": INK})
     lower.axhline(1, color=GREY, linewidth=0.9)
     lower.set(title="Fit of each epoch", ylabel="variance factor", ylim=(0, None))
-    _time_axis(lower, times)
+    timeline.label(lower)
     return base.with_legend(figure, key) if key else figure
-
-
-def _series_style(index: int, epochs: int) -> base.Style:
-    style = base.look(index) | {"markersize": 3, "linewidth": 1.2, "rasterized": epochs > 1000}
-    return style | {"marker": "", "linewidth": 0.8} if epochs > _DENSE else style
-
-
-def _times(document: Document) -> np.ndarray:
-    """The dates, or the epochs' numbers where any date is unknown."""
-    times = [epoch["time"] for epoch in document["epochs"]]
-    if None in times:
-        return np.arange(1, len(times) + 1)
-    return np.array([time.removesuffix("Z") for time in times], "datetime64[ms]")
-
-
-def _time_axis(axes: Axes, times: np.ndarray) -> None:
-    if times.dtype.kind == "M":
-        locator = AutoDateLocator(minticks=3, maxticks=8)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    else:
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.set_xlabel("epoch")

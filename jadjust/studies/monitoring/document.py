@@ -12,6 +12,7 @@ from jadjust.network.model.corrections import LOOSE_SIGMAS, UNKNOWNS
 from jadjust.network.model.series import DAY, iso
 from jadjust.studies.monitoring.analysis.congruence import p_value
 from jadjust.studies.monitoring.assessment.verdicts import POWER, Doubt
+from jadjust.studies.monitoring.criteria import matches
 from jadjust.studies.monitoring.figures import MonitoringFigures
 from jadjust.studies.monitoring.velocity import Velocities
 
@@ -89,6 +90,7 @@ def _verdicts(result: MonitoringFigures) -> Iterator[dict[str, object]]:
             "id": name,
             "verdict": verdict,
             "reason": reason,
+            "retired": matches(name, result.criteria.retired),
             "detectable": size if judged else None,
         }
 

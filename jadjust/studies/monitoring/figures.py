@@ -159,7 +159,12 @@ class MonitoringFigures:
             head = (record.names[k], iso(record.times[k]), record.status[k], *counts[k].tolist())
             groups = (names[m[k]].tolist() for m in (record.in_datum, record.released, self.moved))
             notes = record.notes[k].split("\n") if record.notes[k] else []
-            judged = found.verdicts[k], found.epoch_reason(k), bool(found.poor[k])
+            judged = (
+                found.verdicts[k],
+                found.epoch_reason(k),
+                bool(found.poor[k]),
+                bool(record.weak[k]),
+            )
             yield EpochResult._make((*head, *variance_test, *tests, *groups, notes, *judged))
 
     @cached_property

@@ -134,6 +134,7 @@ class EpochResult(NamedTuple):
         verdict: "stable", "moved" or "not-judged", as the run's would be if it were the last.
         reason: Why the epoch as a whole is not judged, or None.
         poor_fit: Whether its residuals are too large to be noise.
+        few_references: Whether it has too few reference points for a datum.
     """
 
     name: str
@@ -155,6 +156,7 @@ class EpochResult(NamedTuple):
     verdict: str
     reason: str | None
     poor_fit: bool
+    few_references: bool
 
 
 class Displacement(NamedTuple):
