@@ -201,7 +201,7 @@ def _velocities(document: Document, form: Form) -> Table:
         row for row in rows if row["moving"] or row["id"] in document["moved"] or form != "summary"
     ]
     shown, remarks = cut(listed, _MOST_POINTS, form)
-    if rows and not any(row["moving"] for row in rows):
+    if rows and not any(row["moving"] or row.get("fits") is False for row in rows):
         remarks.append("None is significant.")
     if any(row.get("fits") is False for row in shown):
         remarks.append(

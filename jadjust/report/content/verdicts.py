@@ -69,9 +69,12 @@ def _verdict(document: Document) -> Conclusion:
         f"{open_:,} not judged."
     )
     if document["verdict"] == "stable":
-        sizes = [one["detectable"] for one in document["verdicts"] if one["detectable"]]
+        sizes = {one["id"]: one["detectable"] for one in document["verdicts"] if one["detectable"]}
+        watched = [p["id"] for p in document["points"] if p["id"] in sizes and not p["reference"]]
+        size = max(map(sizes.__getitem__, watched or sizes), default=0) / MM
+        which = "point" + " but the reference points" * (0 < len(watched) < len(sizes))
         found = (
-            [f"A displacement of {max(sizes) / MM:.1f}\xa0mm would have shown at any point."]
+            [f"A displacement of {size:.1f}\xa0mm would have shown at any {which}."]
             if sizes
             else []
         )

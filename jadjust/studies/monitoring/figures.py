@@ -188,6 +188,16 @@ class MonitoringFigures:
             )
         return next(self.shifts(np.array([epoch]), np.array([self.points.index(point)])))
 
+    def detectable(self, epoch: int = -1) -> np.ndarray:
+        """For each point, the displacement that its test finds 999 times in 1,000, in any direction.
+
+        Args:
+            epoch: The index of the epoch; by default the last.
+        """
+        if not -len(self.record) <= epoch < len(self.record):
+            raise InputError(f"there is no epoch {epoch} among {len(self.record)}")
+        return self._assessment.detectable(epoch)
+
     def shifts(self, epochs: np.ndarray, points: np.ndarray) -> Iterator[Displacement]:
         """The displacements for pairs of indices.
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jadjust.errors import InputError
 from jadjust.frame import GON
@@ -14,6 +15,8 @@ from jadjust.network.network import Network
 
 # What each sight measures, with the sigmas.
 _SIGMAS = {"direction": 3e-4 * GON, "z-angle": 3e-4 * GON, "s-distance": 0.001}
+_FACE_ERROR = 30e-4 * GON  # of collimation and of the index; ten times the sigma
+_EARTH_RADIUS = 6_371_000.0
 Vectors = Mapping[str, Sequence[float]]
 
 
@@ -74,6 +77,66 @@ def slope_campaign(
     observed[random.random(observed.shape[:3]) < missing] = np.nan
     times = np.datetime64("2024-01-01T00:00:00") + elapsed.round().astype("timedelta64[s]")
     return Campaign(network, observed.reshape(epochs, -1), times, truth)
+
+
+def in_the_field(
+    campaign: Campaign,
+    *,
+    stations: int = 3,
+    scale: ArrayLike = 0.0,
+    refraction: ArrayLike = 0.0,
+    tilt: ArrayLike = 0.0,
+    rounds: int = 0,
+    noise: float = 1.0,
+    missing: float = 0.02,
+    seed: int = 0,
+) -> Campaign:
+    """The `truth` of a slope campaign, measured anew from its first `stations` as a logger has it.
+
+    `scale` and `refraction` broadcast to (epochs, stations), and `tilt` to (epochs, stations, 2).
+    With `rounds`, each is read in both faces, on a circle of its own, with errors of collimation
+    and index. The errors are `noise` times the stated sigmas.
+    """
+    from scipy.spatial.transform import Rotation
+
+    random, truth, names = (
+        np.random.default_rng([seed, 2]),
+        campaign.truth,
+        list(campaign.network.points),
+    )
+    shape, kinds = (len(truth), stations), list(_SIGMAS.items())
+    lines = truth[:, None, 3:] - truth[:, :stations, None]
+    lean = np.broadcast_to(tilt, (*shape, 2)).reshape(-1, 2)
+    axes = Rotation.from_rotvec(np.column_stack([-lean[:, 1], lean[:, 0], 0 * lean[:, 0]]))
+    dx, dy, dz = np.moveaxis(lines @ axes.as_matrix().reshape(*shape, 3, 3), -1, 0)
+    level, weather = (
+        np.hypot(dx, dy),
+        [np.broadcast_to(a, shape)[..., None] for a in (scale, refraction)],
+    )
+    zenith = np.arctan2(level, dz) - weather[1] * level / (2 * _EARTH_RADIUS)
+    true = np.stack([np.arctan2(dy, dx), zenith, np.hypot(level, dz) * (1 + weather[0])], -1)
+    readings = []
+    for _ in range(rounds or 1):
+        zeros = random.uniform(0, math.tau, (*shape, 1))
+        for face in (1, -1) if rounds else (0,):
+            own = true + noise * random.normal(size=true.shape) * np.reshape(
+                [*_SIGMAS.values()], (1, 1, 1, 3)
+            )
+            own[..., :2] += face * _FACE_ERROR
+            own[..., 0] = (own[..., 0] - zeros + math.pi * (face < 0)) % math.tau
+            own[..., 1] = own[..., 1] if face >= 0 else math.tau - own[..., 1]
+            own[random.random(own.shape[:3]) < missing] = np.nan
+            readings.append(own)
+    observed = np.stack(readings, 2)
+    points = {
+        name: p for name, p in campaign.network.points.items() if name not in names[stations:3]
+    }
+    network = replace(campaign.network, points=points, observations=[])
+    for station, _, prism, k in np.ndindex(observed.shape[1:]):
+        value, (kind, sigma) = true[0, station, prism, k], kinds[k]
+        network.observe(kind, names[station], names[3 + prism], value=value, sigma=sigma)
+    kept = np.delete(truth, range(stations, 3), axis=1)
+    return Campaign(network, observed.reshape(len(truth), -1), campaign.times, kept)
 
 
 def _slope(prisms: int, references: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Whether a station's scale, refraction or tilt has changed since the baseline, uncorrected."""
 
 import math
+from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ class Causes(NamedTuple):
             if sizes.any():
                 station = np.abs(sizes).argmax()
                 texts.append(f"{name} ({size_text(name, sizes[station])} at {stations[station]})")
-        return " and ".join(texts)
+        return ", ".join(texts)
 
 
 def size_text(name: str, size: float) -> str:
@@ -47,59 +48,80 @@ def causes(
     record: Record, settings: MonitoringSettings, baseline: np.ndarray, factor: np.ndarray
 ) -> Causes:
     """`baseline` marks its epochs, and `factor` is the variance factor of each epoch's tests."""
-    from scipy.special import chdtrc
-
     known = np.isfinite(record.corrections)
-    counts = np.maximum(known[baseline].sum(0), 1)
-    zero = np.nan_to_num(record.corrections[baseline]).sum(0) / counts
+    zero = np.nan_to_num(record.corrections[baseline]).sum(0) / np.maximum(
+        known[baseline].sum(0), 1
+    )
     changes = record.corrections - zero[None]
     # What these causes add to an epoch's residuals must not blunt the test for them.
     clean = record.resection_factor[np.isfinite(record.resection_factor)]
     factor = np.minimum(np.maximum(factor, 1.0), max(np.median(clean), 1.0) if len(clean) else 1.0)
-    sigmas = np.sqrt(np.einsum("esii->esi", record.correction_covariance) * factor[:, None, None])
-    likely = np.zeros((*known.shape[:2], len(NAMES)))
-    open_ = [k for k, name in enumerate(NAMES) if name not in settings.corrections]
-    at = np.nonzero(known[..., 0] & bool(open_))
-    values, covariance = changes[at] / sigmas[at], record.correction_covariance[at]
-    roots = np.sqrt(np.einsum("nii->ni", covariance))
-    covariance = covariance / (roots[:, :, None] * roots[:, None])
-
-    def chance(rows: np.ndarray | slice, absent: tuple[int, ...]) -> np.ndarray:
-        """That of such estimates if these causes are absent."""
-        own = np.flatnonzero(np.isin(_ROLES, absent))
-        some, block = values[rows][:, own, None], covariance[rows][:, own[:, None], own]
-        return chdtrc(max(len(own), 1), (some * np.linalg.solve(block, some)).sum((1, 2)))
-
-    chances = chance(slice(None), tuple(open_)) * known[..., 0].sum(1)[at[0]]
-    level, shown = _FALSE_CAUSE, len(np.unique(at[0][chances < _FALSE_CAUSE]))
-    if shown >= max(_SHOWN_IN, _SHOWN_SHARE * len(record)):
-        level = _ONCE_SHOWN
-    left = np.flatnonzero(chances < level)
-    # The fewest causes that leave nothing to explain, and of those the likeliest.
-    for count in reversed(range(len(open_))):
-        options = list(combinations(open_, count))
-        fits = np.array([chance(left, absent) for absent in options])
-        done = fits.max(0) >= min(level, settings.alpha)
-        for number, absent in enumerate(options):
-            rows = left[done & (fits.argmax(0) == number)]
-            here = at[0][rows], at[1][rows]
-            sizes = _sizes(_given_absent(values[rows], covariance[rows], absent) * sigmas[here])
-            likely[here] = sizes * np.isin(np.arange(len(NAMES)), np.setdiff1d(open_, absent))[None]
-        left = left[~done]
+    roots = np.sqrt(np.einsum("esii->esi", record.correction_covariance))
+    sigmas, likely = (
+        roots * np.sqrt(factor)[:, None, None],
+        np.zeros((*known.shape[:2], len(NAMES))),
+    )
+    if open_ := tuple(k for k, name in enumerate(NAMES) if name not in settings.corrections):
+        at = np.nonzero(known[..., 0])
+        correlations = record.correction_covariance[at] / (
+            roots[at][:, :, None] * roots[at][:, None]
+        )
+        estimates = _Estimates(changes[at] / sigmas[at], correlations, sigmas[at])
+        likely[at] = _named(estimates, open_, at[0], known[..., 0].sum(1))
     reach = np.nan_to_num(record.sight_lengths)
     levers = np.stack([reach, reach**2 / (2 * EARTH_RADIUS), reach], -1)
     return Causes(changes, sigmas, likely, (np.abs(likely) * levers).sum(2).max(1, initial=0.0))
 
 
-def _given_absent(
-    values: np.ndarray, covariance: np.ndarray, absent: tuple[int, ...]
+class _Estimates(NamedTuple):
+    """A row for each station in each epoch. The `values` are in their `sigmas`."""
+
+    values: np.ndarray
+    correlations: np.ndarray
+    sigmas: np.ndarray
+
+    def pick(self, rows: np.ndarray) -> "_Estimates":
+        return _Estimates._make(array[rows] for array in self)
+
+    def chance(self, absent: Sequence[int]) -> np.ndarray:
+        """That of such estimates, if these causes are absent."""
+        from scipy.special import chdtrc
+
+        own, pull = self._pull(absent)
+        return chdtrc(max(len(own), 1), (self.values[:, own] * pull[..., 0]).sum(1))
+
+    def sizes(self, named: Sequence[int], absent: Sequence[int]) -> np.ndarray:
+        """Those of the named causes, once the absent ones are known to be 0."""
+        own, pull = self._pull(absent)
+        values = (self.values - (self.correlations[:, :, own] @ pull)[..., 0]) * self.sigmas
+        sizes = np.column_stack([values[:, :2], np.hypot(values[:, 2], values[:, 3])])
+        return sizes * np.isin(np.arange(len(NAMES)), named)[None]
+
+    def _pull(self, absent: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        own = np.flatnonzero(np.isin(_ROLES, absent))
+        block = self.correlations[:, own[:, None], own]
+        return own, np.linalg.solve(block, self.values[:, own, None])
+
+
+def _named(
+    estimates: _Estimates, open_: tuple[int, ...], epochs: np.ndarray, stations: np.ndarray
 ) -> np.ndarray:
-    """The estimates once those of the absent causes are known to be 0."""
-    own = np.flatnonzero(np.isin(_ROLES, absent))
-    pull = np.linalg.solve(covariance[:, own[:, None], own], values[:, own, None])
-    return values - (covariance[:, :, own] @ pull)[..., 0]
+    """For each row, the sizes of the fewest of the `open_` causes that leave nothing to explain.
 
-
-def _sizes(values: np.ndarray) -> np.ndarray:
-    """With the two parts of the tilt as one."""
-    return np.column_stack([values[:, :2], np.hypot(values[:, 2], values[:, 3])])
+    `epochs` has each row's epoch, and `stations` how many rows each epoch has.
+    """
+    found = np.zeros((len(epochs), len(NAMES)))
+    left = np.flatnonzero(estimates.chance(open_) * stations[epochs] < _FALSE_CAUSE)
+    for count in reversed(range(len(open_))):
+        options, own = list(combinations(open_, count)), estimates.pick(left)
+        fits = np.array([own.chance(absent) for absent in options])
+        done = fits.max(0) >= _FALSE_CAUSE
+        for number, absent in enumerate(options):
+            rows, named = done & (fits.argmax(0) == number), [k for k in open_ if k not in absent]
+            found[left[rows]] = own.pick(rows).sizes(named, absent)
+        left = left[~done]
+    least = max(_SHOWN_IN, _SHOWN_SHARE * len(stations))
+    if shown := [k for k in open_ if len(np.unique(epochs[found[:, k] != 0])) >= least]:
+        weak = ~found.any(1) & (estimates.chance(shown) * stations[epochs] < _ONCE_SHOWN)
+        found[weak] = estimates.pick(weak).sizes(shown, [k for k in open_ if k not in shown])
+    return found

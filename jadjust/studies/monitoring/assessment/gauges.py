@@ -199,6 +199,7 @@ def _recent(found: Assessment, series: Series) -> tuple[_Reading | None, float |
     own = series.own[rows] * level.factor[rows, None, None]
     variances, width = np.einsum("eii->ei", own), series.values.shape[1]
     slopes, gains, dof = np.full(width, np.nan), np.zeros((len(rows), width)), level.dof[-1]
+    widening = np.ones(width)
     for k in range(width):
         if (known := np.isfinite(series.values[rows, k])).sum() < 2:
             continue
@@ -208,10 +209,16 @@ def _recent(found: Assessment, series: Series) -> tuple[_Reading | None, float |
             times[some] / YEAR, series.values[some, k], weights, dof, parts[some]
         ):
             slopes[k] = line.slope * DAY / YEAR
-            gains[known, k] = line.gains * math.sqrt(line.widening) * DAY / YEAR
+            gains[known, k], widening[k] = line.gains * DAY / YEAR, math.sqrt(line.widening)
     covariance = np.einsum("ei,eij,ej->ij", gains, np.nan_to_num(own), gains)
-    rate = _reading(slopes, covariance, dof, found.settings.alpha)
-    return rate, float(times[rows[-1]] - times[rows[0]]) / DAY if rate else None
+    plain, wide = (
+        _reading(slopes, covariance * scale, dof, found.settings.alpha)
+        for scale in (1.0, np.outer(widening, widening))
+    )
+    if not (plain and wide):
+        return None, None
+    # A point that speeds up fits no line, and that must not silence its alarm.
+    return plain._replace(sigma=wide.sigma), float(times[rows[-1]] - times[rows[0]]) / DAY
 
 
 def _level(

@@ -88,7 +88,7 @@ def origin_weights(
     if not members.any():
         rows = np.flatnonzero(usable)
         members[rows[min(np.searchsorted(rows, chosen.argmax()), len(rows) - 1)]] = True
-    home = parts[members.argmax()]
+    home = int(parts[members.argmax()])
     members &= parts == home
     seen = np.unique(parts[usable])
     for part in np.unique(parts).tolist():
