@@ -9,7 +9,7 @@ import numpy as np
 from jadjust.formats.states.archive import Archive, write_archive
 from jadjust.frame import Frame
 from jadjust.network.model.data import Observation, Point
-from jadjust.network.model.series import HeldEpoch
+from jadjust.network.model.series import Epoch, HeldEpoch
 from jadjust.network.network import Network
 from jadjust.network.problem.motions import GENERATORS, DatumMotions
 from jadjust.output import FilePath
@@ -113,17 +113,18 @@ def _held_as_data(held: Held) -> Document:
     sorts: dict[tuple[object, ...], int] = {}
 
     def part(one: HeldEpoch) -> Document:
-        observations = one.network.observations
-        declared = (astuple(point)[:-1] for point in one.network.points.values())
-        kinds = ((o.kind, o.points, o.sigma, o.setup, o.to_dh, o.unknowns) for o in observations)
+        epoch = one.epoch
+        declared = (astuple(point)[:-1] for point in epoch.header.points.values())
+        figures = zip(one.like, epoch.sigmas.tolist(), epoch.rises.tolist(), strict=True)
+        kinds = ((o.kind, o.points, o.setup, o.unknowns, *numbers) for o, *numbers in figures)
         return {
-            "name": one.name,
-            "time": None if math.isnan(one.time) else one.time,
-            "identity": one.identity,
-            "content": one.content,
+            "name": epoch.name,
+            "time": None if math.isnan(epoch.time) else epoch.time,
+            "digests": [epoch.identity, epoch.content],
+            "notes": epoch.notes,
             "points": [points.setdefault(point, len(points)) for point in declared],
             "sorts": [sorts.setdefault(kind, len(sorts)) for kind in kinds],
-            "values": [observation.value for observation in observations],
+            "values": epoch.values.tolist(),
         }
 
     epochs = [[part(one) for one in parts] for parts in held.values()]
@@ -134,20 +135,29 @@ def _held(stored: Document, settings: MonitoringSettings) -> Held:
     points = [Point(*point) for point in stored["points"]]
     frame = Frame(settings.axes, settings.clockwise)
 
-    def observation(sort: int, value: float) -> Observation:
-        kind, ends, sigma, setup, rise, unknowns = stored["sorts"][sort]
-        figures = float(value), float(sigma), setup, 0.0, float(rise)
-        return Observation(kind, tuple(_texts(ends)), *figures, unknowns=tuple(unknowns))
+    sorts = [
+        Observation(kind, tuple(_texts(ends)), 0.0, sigma, setup, 0.0, rise, unknowns=tuple(names))
+        for kind, ends, setup, names, sigma, rise in stored["sorts"]
+    ]
 
     def part(one: Document) -> HeldEpoch:
-        declared = {points[k].id: points[k] for k in one["points"]}
-        observations = list(map(observation, one["sorts"], one["values"]))
-        network = Network(declared, observations, frame=frame, aposteriori=settings.aposteriori)
-        time = math.nan if one["time"] is None else float(one["time"])
-        return HeldEpoch(str(one["name"]), time, network, int(one["identity"]), int(one["content"]))
+        declared, like = (
+            {points[k].id: points[k] for k in one["points"]},
+            [sorts[k] for k in one["sorts"]],
+        )
+        header = Network(declared, frame=frame, aposteriori=settings.aposteriori)
+        numbers = np.array([one["values"], [o.sigma for o in like], [o.to_dh for o in like]], float)
+        time, (identity, content) = (
+            math.nan if one["time"] is None else float(one["time"]),
+            one["digests"],
+        )
+        values, sigmas, rises = numbers
+        arrays = np.arange(len(like)), values, sigmas, rises
+        epoch = Epoch(str(one["name"]), time, header, *arrays, {}, int(identity), int(content))
+        return HeldEpoch(epoch._replace(notes=tuple(_texts(one["notes"]))), like)
 
     epochs = [list(map(part, parts)) for parts in stored["epochs"]]
-    return {sum(one.content for one in parts) % 2**64: parts for parts in epochs}
+    return {sum(one.epoch.content for one in parts) % 2**64: parts for parts in epochs}
 
 
 def _settings(stored: Document) -> MonitoringSettings:

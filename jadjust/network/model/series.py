@@ -23,6 +23,7 @@ from jadjust.network.model.slips.names import alike_names
 # Epochs stay in one series while it has at most this many columns for each of their observations.
 _SPARSEST, _ALWAYS_TOGETHER = 3, 3000
 _ROWS_AT_ONCE = 64  # epochs whose temporary arrays fit the cache
+_ARRAYS = ("columns", "values", "sigmas", "rises")  # of an epoch
 DAY = 86400.0
 YEAR = 365.25 * DAY
 _ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
@@ -52,13 +53,13 @@ class Epoch(NamedTuple):
 
 
 class HeldEpoch(NamedTuple):
-    """An epoch that stands on its own, so that a state can hold it. `network` has its values."""
+    """An epoch that stands on its own, so that a state can hold it.
 
-    name: str
-    time: float
-    network: NetworkData
-    identity: int
-    content: int
+    Its observations are `like` these, but for the numbers in `epoch`, whose columns mean nothing.
+    """
+
+    epoch: Epoch
+    like: list[Observation]
 
 
 class Unusable(NamedTuple):
@@ -221,28 +222,16 @@ class Epochs:
         """None if it has correlations or kinds of a user's own, which a state does not hold."""
         if epoch.correlations or epoch.header.kinds or epoch.header.unknowns:
             return None
-        columns = (epoch.columns, epoch.values, epoch.sigmas, epoch.rises)
-        observations = [
-            Observation(
-                like.kind, like.points, value, sigma, like.setup, 0.0, rise, unknowns=like.unknowns
-            )
-            for column, value, sigma, rise in zip(*(c.tolist() for c in columns), strict=True)
-            if math.isfinite(value) and (like := self._observations[column])
-        ]
-        network = replace(epoch.header, observations=observations)
-        return HeldEpoch(epoch.name, epoch.time, network, epoch.identity, epoch.content)
+        seen = np.isfinite(epoch.values)
+        numbers = {name: getattr(epoch, name)[seen] for name in _ARRAYS}
+        like = [self._observations[column] for column in epoch.columns[seen].tolist()]
+        return HeldEpoch(epoch._replace(**numbers), like)
 
     def restored(self, held: HeldEpoch) -> Epoch:
         """The epoch again, with columns like those of the others. It is not added to them."""
-        observations = held.network.observations
-        known, rows = self.describe(observations), np.arange(len(observations))
-        values = np.array([one.value for one in observations], float)
+        known, rows, values = self.describe(held.like), np.arange(len(held.like)), held.epoch.values
         columns = self._columns_of(known, rows, values, _keys(known, rows, values))
-        numbers = values, known.readings.sigmas, known.readings.rises
-        header = replace(held.network, observations=[])
-        return Epoch(
-            held.name, held.time, header, columns, *numbers, {}, held.identity, held.content
-        )
+        return held.epoch._replace(columns=columns)
 
     def series(self, epochs: Sequence[Epoch]) -> Iterator["Series"]:
         """Runs of these epochs that have enough in common to be one batch."""
@@ -356,10 +345,9 @@ def joined(parts: Sequence[Epoch]) -> Epoch:
             both, fixed = _merged(own, point), own.fixed or point.fixed
             free = "".join(axis for axis in both.adjusted if axis not in fixed)
             header.points[name] = replace(both, fixed=fixed, adjusted=free, datum=own.datum)
-    fields = ("columns", "values", "sigmas", "rises")
     return first._replace(
         header=header,
-        **{field: np.concatenate([getattr(part, field) for part in parts]) for field in fields},
+        **{field: np.concatenate([getattr(part, field) for part in parts]) for field in _ARRAYS},
         correlations={c: m for part in parts for c, m in part.correlations.items()},
         identity=sum(part.identity for part in parts) % 2**64,
         content=sum(part.content for part in parts) % 2**64,

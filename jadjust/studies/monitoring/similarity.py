@@ -40,7 +40,8 @@ def align(
     for _ in range(_FIT_STEPS):
         now = here @ total.mT
         gap = (goal - now)[..., :3].reshape(len(points), -1, 1)
-        step = (motion_estimator(reduced_fields(now, motions), mask) @ gap)[..., 0]
+        normal, right = _normal(reduced_fields(now, motions), mask)
+        step = np.linalg.solve(normal, right @ gap)[..., 0]
         step /= np.maximum(np.abs(step).max(1, keepdims=True), 1.0)
         total = _exponential(np.tensordot(step, matrices, 1)) @ total
         if np.abs(step).max() < _FIT_TOLERANCE:
@@ -56,7 +57,10 @@ def motion_estimator(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def holds(fields: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """For each epoch, whether no motion leaves all the masked coordinates in place."""
-    return np.linalg.eigvalsh(_normal(fields, mask)[0]).min(1, initial=np.inf) > _HOLDS
+    first, same = distinct(map(bytes, mask.reshape(len(mask), -1)))
+    return (np.linalg.eigvalsh(_normal(fields, mask[first])[0]).min(1, initial=np.inf) > _HOLDS)[
+        same
+    ]
 
 
 def transformed(
@@ -65,8 +69,17 @@ def transformed(
     """Each point's block of SQSᵀ, from its block of Q, from QHᵀ (`mixed`) and HQHᵀ (`inner`)."""
     flat = _flat(fields) @ inner / 2 - mixed
     by_point = flat.reshape(len(flat), *fields.shape[-3:])
-    half = by_point @ np.ascontiguousarray(fields.mT)
-    return blocks + half + half.mT
+    if fields.ndim == 4:
+        half = by_point @ np.ascontiguousarray(fields.mT)
+        return blocks + half + half.mT
+    # With one G for all epochs, each point's blocks are a single product, and not one an epoch.
+    half = np.einsum("ik,pjd->pidkj", np.eye(3), fields)
+    both = (half + half.swapaxes(3, 4)).reshape(len(fields), -1, 9)
+    found = np.empty((len(flat), len(fields), 9))
+    np.matmul(by_point.reshape(*found.shape[:2], -1).swapaxes(0, 1), both, out=found.swapaxes(0, 1))
+    return np.add(
+        found.reshape(len(flat), -1, 3, 3), blocks, out=found.reshape(len(flat), -1, 3, 3)
+    )
 
 
 def span(rows: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from jadjust.network.model.series import Epoch, headers
 from jadjust.network.model.table import NetworkTable
 from jadjust.network.starts import approximation
 from jadjust.studies.monitoring.adjustment.problem import Determinacy
+from jadjust.studies.monitoring.adjustment.separator import Columns
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.similarity import distinct
 
@@ -30,7 +31,7 @@ _PIN_SIGMA = 1e-3  # of a pseudo-observation; like a real one's, for a well-cond
 _HUGE_VARIANCE = 1e12  # a sigma of 1,000 km is a rank defect that rounding has hidden
 _START_TRIES = 20  # how often the start of one coordinate is sought in vain before giving up
 _FEW = 16  # the engine solves up to this many members one at a time
-_BATCH_VALUES, _MOST_MEMBERS = 2**22, 1024  # what a batch may hold: numbers of covariance, epochs
+_BATCH_VALUES, _MOST_MEMBERS = 2**21, 1024  # what a batch may hold: numbers of covariance, epochs
 _RETRIES = 2  # one in the epoch's largest rigid figure, and one from starts of its own
 # A variance factor this large, so many metres from the start, may be a false minimum.
 _POOR_FIT, _FAR = 100, 1.0
@@ -69,7 +70,8 @@ class Adjuster:
         self.series, self.table, self.start = shared.series, shared.table, shared.given.copy()
         self._loose = np.flatnonzero(shared.loose)
         picked = np.concatenate([tracked[shared.unknown[tracked]], self._loose])
-        self._picks = 1.0 * (shared.slots[:, None] == picked[None])
+        self._columns = Columns(shared, picked)
+        self._picks = self._columns.picks
         self._tries = np.zeros(self.table.size, int)
         # A few epochs always bring their own sigmas, so that one program serves them all.
         epochs, observations = self.series.epochs, self.series.network.observations
@@ -119,7 +121,8 @@ class Adjuster:
         """The observations of each epoch that are sound, and determine points that have starts."""
         shared, determinacy, present = self.shared, self.determinacy, ~np.isnan(values)
         by_header = {id(header): shared.undeclared(header) for header in headers(epochs)}
-        undeclared = np.array([by_header[id(epoch.header)] for epoch in epochs])
+        some = epochs if len(by_header) > 1 else epochs[:1]
+        undeclared = np.array([by_header[id(epoch.header)] for epoch in some])
         for unusable, reason in (
             (undeclared, "a point or one of its axes is not declared"),
             (determinacy.broken[None], "it names one point twice, or has no derivative"),
@@ -154,7 +157,8 @@ class Adjuster:
         )
         for member, defect in enumerate(self.determinacy.defects(present, active, self.start)):
             pinned[member, defect.pins], motions[member] = True, defect.motions
-        observed = np.hstack([np.where(present, values, np.nan), np.where(pinned, starts, np.nan)])
+        observed = np.hstack([values, starts])
+        observed[~np.hstack([present, pinned])] = np.nan
         sigma = series.table(epochs[:1] if self._share_sigmas else epochs, "sigmas", 1.0)
         sigma = np.pad(sigma, ((0, 0), (0, self.table.size)), constant_values=_PIN_SIGMA)
         sigma[:, shared.count + self._loose] = shared.loose[None, self._loose]
@@ -164,6 +168,7 @@ class Adjuster:
             known[:, -len(shared.raised) :] = series.table(epochs, "rises", 0.0)[:, shared.raised]
         inputs = Inputs(starts[:, shared.slots], observed, sigma, (known,))
         solved = self._by_correlations(epochs, inputs)
+        solved = solved._replace(cross=self._columns.expanded(solved.cross, solved.blocks))
         starts[:, shared.slots] = solved.values
         solved = self._without_priors(solved) if len(self._loose) else solved
         starts[~active] = np.nan
@@ -263,8 +268,9 @@ class Adjuster:
         record.stations[:] = texts[same]
 
     def _leave_out(self, present: np.ndarray, rows: np.ndarray, record: Record, why: str) -> None:
-        self._note(present & rows, record, why)
-        present &= ~rows
+        if rows.any():
+            self._note(present & rows, record, why)
+            present &= ~rows
 
     def _note(self, rows: np.ndarray, record: Record, text: str) -> None:
         for member in np.flatnonzero(rows.any(1)).tolist():

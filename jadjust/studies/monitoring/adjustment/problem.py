@@ -12,6 +12,7 @@ an epoch that still fails gets the full analysis of `network.problem.rigidity`.
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -222,8 +223,10 @@ class Determinacy:
         size = math.isqrt(self._motion_terms.shape[1])
         normal = (present.astype(float) @ self._motion_terms).reshape(-1, size, size)
         projectors, found = _null_projectors(normal), []
-        for projector, rough, own in zip(projectors, rounded(projectors), active, strict=True):
-            key = rough.tobytes() + own.tobytes()
+        shared = not projectors.strides[0]  # one for all
+        roughs = map(bytes, rounded(projectors[:1] if shared else projectors))
+        for projector, rough, own in zip(projectors, cycle(roughs), active, strict=False):
+            key = rough + own.tobytes()
             defect = self._defects.get(key) or self._defect(projector, own, start)
             found.append(self._defects.setdefault(key, defect))
         if len(self._defects) > _MOST_REMEMBERED:

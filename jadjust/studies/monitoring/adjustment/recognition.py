@@ -73,7 +73,7 @@ def to_hold(given: Epochs, found: Sorted, record: Record, held: Held) -> Held:
             parts = [part for part in files if part] if all(files) else []
         if parts:
             kept[content] = parts
-            size += sum(len(part.network.observations) for part in parts)
+            size += sum(len(part.like) for part in parts)
     return kept
 
 

@@ -16,6 +16,7 @@ _SHORTEST_SHIFT = 0.1
 _REWEIGHTINGS, _SETTLED = 200, 1e-4  # the last change of the shifts, as a share of the shortest
 _DATUM_ROUNDS = 10  # the set of points that pass settles in a few, or else it alternates
 _ZERO_VARIANCE = 1e-8  # of a point's variance: what rounding leaves in a direction that is held
+_CLEAR_PIVOT = 1e-3  # of the same: with three such pivots, no eigenvalue comes near that
 
 
 class Level(NamedTuple):
@@ -72,8 +73,11 @@ class Differences(NamedTuple):
     def masked(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Flat shifts, covariance and fields, in which the other coordinates have no effect."""
         flat = mask.reshape(len(mask), -1)
-        both = flat[:, :, None] & flat[:, None, :]
-        covariance = np.where(both, self.covariance, np.eye(flat.shape[1]))
+        covariance = self.covariance
+        if not flat.all():
+            covariance = np.where(
+                flat[:, :, None] & flat[:, None], covariance, np.eye(flat.shape[1])
+            )
         fields = flat[..., None] * self.fields.reshape(flat.shape[1], self.fields.shape[-1])
         return (self.shifts * mask).reshape(len(mask), -1, 1), covariance, fields
 
@@ -199,8 +203,21 @@ def point_forms(
     shifts: np.ndarray, blocks: np.ndarray, mask: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each point's dᵀQ⁺d and its rank."""
-    inverse, rank = pseudo_inverse(blocks, mask, scale)
-    return _forms(inverse, np.where(mask, shifts, 0.0)), rank
+    (a, d, e), (_, b, f), (_, _, c) = np.moveaxis(blocks, (-2, -1), (0, 1))
+    x, y, z = np.moveaxis(shifts, -1, 0)
+    # Most blocks are whole and far from singular, and their Cholesky factor is quickly written out.
+    with np.errstate(all="ignore"):
+        first, second = d / a, e / a
+        b, f, y = b - first * d, f - first * e, y - first * x
+        third = f / b
+        c, z = c - second * e - third * f, z - second * x - third * y
+        forms = x * x / a + y * y / b + z * z / c
+        plain = np.minimum(np.minimum(a, b), c) > _CLEAR_PIVOT * scale
+    others = ~(plain & mask[..., 0] & mask[..., 1] & mask[..., 2])
+    ranks, own = np.full(forms.shape, 3, np.int8), mask[others]
+    inverse, ranks[others] = pseudo_inverse(blocks[others], own, scale[others])
+    forms[others] = _forms(inverse, np.where(own, shifts[others], 0.0))
+    return forms, ranks
 
 
 def pseudo_inverse(

@@ -167,7 +167,7 @@ def compare(
 class _Fit(NamedTuple):
     """Each epoch's shifts less G·H of those of the tracked points are its displacements."""
 
-    fields: np.ndarray  # G: (E, P, 3, d)
+    fields: np.ndarray  # G: (E, P, 3, d), or without E if the epochs are alike enough to share it
     estimator: np.ndarray  # H: (E, d, 3c)
     old_fields: np.ndarray  # G for the baseline's errors, in each different datum
     first: np.ndarray  # the first epoch in each different datum
@@ -220,7 +220,7 @@ class _EpochGroup:
         corrected = self.settings.corrections and not self.first and datum.any()
         fit = self._predicted(datum) if corrected else self._by_similarity(datum)
         self._test_points(*self._transformed(fit))
-        return self._with_new_points(fit.fields[0], fit.estimator[0])
+        return self._with_new_points(fit)
 
     def _candidates(self) -> np.ndarray:
         """The coordinates that may carry each epoch's datum. Epochs without enough are dropped."""
@@ -306,7 +306,9 @@ class _EpochGroup:
         """The S-transformation. H depends only on the datum, which most epochs have in common."""
         first, same = distinct(map(bytes, datum.reshape(len(datum), -1)))
         estimator = similarity.motion_estimator(self.fields[self.baseline.tracked], datum[first])
-        fields = self.baseline.space.fields(self.epochs.coordinates, self.motions)
+        space, fields, places = self.baseline.space, self.fields, self.epochs.coordinates
+        if len(places) == 1 or (np.abs(places - self.target[None]) > _SLIGHT * space.reach).any():
+            fields = space.fields(places, self.motions)
         return _Fit(fields, estimator[same], self.fields, first, same)
 
     def _predicted(self, datum: np.ndarray) -> _Fit:
@@ -328,7 +330,7 @@ class _EpochGroup:
     def _transformed(self, fit: _Fit) -> tuple[np.ndarray, np.ndarray]:
         """Each point's covariance in each epoch's datum: the epoch's own, and the baseline's."""
         baseline, epochs, rows = self.baseline, self.epochs, self.baseline.tracked_rows
-        mixed = epochs.cross @ fit.estimator.mT
+        mixed = epochs.cross @ np.ascontiguousarray(fit.estimator.mT)
         inner = fit.estimator @ mixed[:, rows]
         self._note_pairs(fit.fields, mixed, inner)
         if not fit.estimator.shape[1]:
@@ -339,7 +341,7 @@ class _EpochGroup:
         )
         mixed = baseline.cross @ estimator.mT
         old = transformed(baseline.blocks, fit.old_fields, mixed, estimator @ mixed[:, rows])
-        return own, old[fit.same]
+        return own, old[fit.same] if len(old) > 1 else old
 
     def _note_pairs(self, fields: np.ndarray, mixed: np.ndarray, inner: np.ndarray) -> None:
         """Record the variance of each pair's distance, which needs the covariance of its ends."""
@@ -353,7 +355,7 @@ class _EpochGroup:
             along = (line / np.where(lengths > 0, lengths, np.nan)[:, None])[:, None]
             between = epochs.cross[:, 3 * b :, 3 * tracked.index(a) :][:, :3, :3]
             own = epochs.blocks[:, a] + epochs.blocks[:, b] - between - between.mT
-            effect = along @ (fields[:, b] - fields[:, a])
+            effect = along @ (fields[..., b, :, :] - fields[..., a, :, :])
             shared = along @ (mixed[:, 3 * b : 3 * b + 3] - mixed[:, 3 * a : 3 * a + 3])
             variance = along @ own @ along.mT + (effect @ inner - 2 * shared) @ effect.mT
             self.record.pair_variances[self.members, column] = variance[:, 0, 0]
@@ -372,14 +374,14 @@ class _EpochGroup:
         _store(record.shift_covariance, self.members, both, common)
         record.defect[members] = len(epochs.motions[0])
 
-    def _with_new_points(self, fields: np.ndarray, estimator: np.ndarray) -> Baseline:
+    def _with_new_points(self, fit: _Fit) -> Baseline:
         """The baseline, with the coordinates that the one member is the first to determine."""
         baseline, epochs, record, member = self.baseline, self.epochs, self.record, self.members[0]
         places = epochs.coordinates[0]
         if not (new := np.isfinite(places) & np.isnan(baseline.coordinates)).any():
             return baseline
         record.founded[member] = new.any(1)
-        grown = baseline.extended(epochs, fields, estimator)
+        grown = baseline.extended(epochs, fit.fields[0], fit.estimator[0])
         if not self.first:
             return replace(grown, motions=span(np.concatenate([baseline.motions, self.unseen])))
         chi_square, dof = float(record.chi_square[member]), int(record.dof[member])
@@ -395,5 +397,5 @@ def as_run(members: np.ndarray) -> slice | np.ndarray:
 def _store(table: np.ndarray, members: np.ndarray, blocks: np.ndarray, known: np.ndarray) -> None:
     """Write the members' blocks, with NaN in the rows and columns that are not known."""
     table[as_run(members)] = blocks
-    epoch, point, axis = np.nonzero(~known)
+    epoch, point, axis = np.unravel_index(np.flatnonzero(~known), known.shape)
     table[members[epoch], point, axis] = table[members[epoch], point, :, axis] = np.nan

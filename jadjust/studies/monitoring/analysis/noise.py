@@ -33,11 +33,13 @@ def poor_fits(record: Record, aposteriori: bool) -> np.ndarray:
     poor = np.zeros(len(record), bool)
     rows = np.flatnonzero((record.status == CONVERGED) & (record.dof > 0))
     chi_square, dof = record.chi_square[rows], record.dof[rows]
-    poor[rows] = chdtrc(dof, chi_square) < POOR_FIT
+    high = chi_square > dof + 3 * np.sqrt(2 * dof)  # the others need no exact test
+    poor[rows[high]] = chdtrc(dof[high], chi_square[high]) < POOR_FIT
     if aposteriori and poor.any():
         usual = np.sort(chi_square / dof)[(len(rows) - 1) // 2]
-        odd = fdtrc(dof, dof.sum() / 2, chi_square / dof / max(usual, 1.0)) < POOR_FIT
-        poor[rows] &= odd | (chdtrc(dof, chi_square / _MOST_FACTOR) < POOR_FIT)
+        others, chi_square, dof = dof.sum() / 2, chi_square[high], dof[high]
+        odd = fdtrc(dof, others, chi_square / dof / max(usual, 1.0)) < POOR_FIT
+        poor[rows[high]] &= odd | (chdtrc(dof, chi_square / _MOST_FACTOR) < POOR_FIT)
     return poor
 
 
