@@ -93,7 +93,8 @@ def test_version_1_of_the_result_is_what_the_state_gives():
     stored = json.loads((SAMPLES / "epochs-v1.json").read_text())
     document = ja.load_state(SAMPLES / "epochs-v1.state").to_dict()
     for key in ("displacements", "velocities", "points"):
-        assert document[key] == [pytest.approx(row) for row in stored[key]]
+        found = [{name: row[name] for name in stored[key][0]} for row in document[key]]
+        assert found == [pytest.approx(row) for row in stored[key]]
 
 
 @pytest.mark.parametrize(
@@ -105,6 +106,11 @@ def test_version_1_of_the_result_is_what_the_state_gives():
         ("log.csv --state torn", "torn: the file is damaged"),
         ("log.csv --times 2024-01-01,2024-02-01", "1 files, but 2 times"),
         ("log.csv --reference Q", "reference point Q"),
+        ("log.csv --alarm 5mm/year", "like 5mm, 2.5mm/day"),
+        ("log.csv --fail-on alarm", "there is no --alarm"),
+        ("log.csv --reset M", "like P7="),
+        ("log.csv --pairs M", "with a colon"),
+        ("log.csv --timezone Mars", "no time zone"),
     ],
 )
 def test_bad_input_exits_with_2(arguments, message, capsys):
@@ -112,3 +118,27 @@ def test_bad_input_exits_with_2(arguments, message, capsys):
     Path("torn").write_bytes(torn := (SAMPLES / "epochs-v1.state").read_bytes()[:900])
     assert main(["epochs", *arguments.split()]) == 2
     assert message in capsys.readouterr().err and Path("torn").read_bytes() == torn
+
+
+def test_a_state_keeps_its_limits_and_a_finding_sets_the_exit_status(capsys):
+    made = campaign(steps=STEPS, seed=1)
+    made.observed.reshape(8, 3, 12, 3)[-1, :, -1] = math.nan
+    write_csv("log.csv", campaign_rows(made))
+    limits = "--warning 10 --alarm P*=3cm,9mm/day --pairs P1:P2 --along P1=0,1"
+    assert main(f"epochs log.csv --alpha 0.001 --state s {limits} --fail-on alarm".split()) == 0
+    for words, status in [
+        ("--fail-on warning", 4),
+        ("--fail-on alarm,accelerating,not-judged", 5),
+        ("--fail-on alarm,not-judged --retire P7", 0),
+        ("--fail-on moved", 4),
+        ("--alarm P1=15mm", 0),
+        ("--fail-on alarm --csv-gauges gauges.csv --html page.html", 4),
+    ]:
+        assert main(f"epochs --state s {words}".split()) == status, words
+    gauges = {row["id"]: row for row in rows("gauges.csv")}
+    assert (gauges["P1"]["level"], gauges["R2"]["level"]) == ("alarm", "warning")
+    assert float(gauges["P1:along"]["value"]) == pytest.approx(0.02, abs=0.003)
+    assert (
+        "ALARM at P1." in capsys.readouterr().out
+        and "ALARM at P1." in Path("page.html").read_text()
+    )

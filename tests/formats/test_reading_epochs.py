@@ -1,5 +1,7 @@
 import math
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from itertools import permutations
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -126,8 +128,10 @@ def test_epochs_by_label_by_date_and_time_and_by_pauses(tmp_path):
     assert times(read(tmp_path, log("2024-05-17", head="epoch"))) == ["2024-05-17T00:00:00Z"]
     rows = [f"2024-05-17 {h}:0{k},dh,A,P{k},{h}.5,1" for h in (8, 9) for k in range(5)]
     text = "\n".join(["time,kind,from,to,value,stdev", *rows])
+    assert [len(epoch.values) for epoch in read(tmp_path, text).epochs] == [5, 5]
+    restless = [f"2024-05-17 {k // 60}:{k % 60:02},dh,A,P{k % 5},1.5,1" for k in range(100)]
     with pytest.raises(ja.InputError, match="--gap"):
-        read(tmp_path, text)
+        read(tmp_path, "\n".join(["time,kind,from,to,value,stdev", *restless]))
     labelled = "\n".join(["epoch,kind,from,to,value,stdev", *(f"e{row}" for row in rows)])
     assert len(read(tmp_path, labelled)) == 10
     assert [e.values.tolist() for e in read(tmp_path, text, gap=10).epochs] == [
@@ -145,20 +149,80 @@ def test_units_apply_to_every_row(tmp_path):
     assert dashed.epochs[1].values[0] == pytest.approx((11.5 + 45 / 3600) * DEGREE)
 
 
-@pytest.mark.parametrize("wrong", ["oops,m,0.002", "11.5,m,0", '"11,5",m,0.002', "11.5"])
-def test_a_bad_row_costs_only_its_epoch(tmp_path, wrong):
+@pytest.mark.parametrize(
+    "wrong", ["ERROR,m,0.002", "N/A,m,0.002", "11.5,m,0", '"11,5",m,0.002', "11.5"]
+)
+def test_a_bad_row_costs_one_observation(tmp_path, wrong):
     found = read(tmp_path, log(*(f"2024-05-1{k}" for k in range(3))).replace("11.5,m,0.002", wrong))
-    ((name, reason),) = found.unusable
-    assert len(found) == 2 and name.startswith("2024-05-11") and "log.csv, line 5" in reason
+    assert [len(epoch.values) for epoch in found.epochs] == [2, 1, 2] and not found.unusable
+    assert "log.csv, line 5" in found.notes[-1] and "line 5" in found.epochs[1].notes[0]
 
 
-def test_repeats_setups_and_faces_get_columns_of_their_own(tmp_path):
-    rows = ["direction,10,x", "direction,10.1,x", "direction,50,y", "z-angle,99,", "z-angle,301,"]
-    lines = [f"1,A,B,1,{row}" for row in rows] + ["2,A,B,1,z-angle,301,", "2,A,B,1,direction,7,z"]
+@pytest.mark.parametrize("order", list(permutations(["time", "value", "sigma"])))
+def test_a_last_line_that_is_cut_anywhere_never_gives_a_wrong_number(tmp_path, order):
+    def line(time, kind, start, end, value, sigma):
+        cells = {"time": time, "value": value, "sigma": sigma}
+        return ",".join([cells[order[0]], kind, start, end, cells[order[1]], cells[order[2]]])
+
+    rows = [
+        line(f"2024-05-1{day} 08:30", "dh", "A", f"P1{k}", f"{k}.2345", "0.0015")
+        for day in (1, 2)
+        for k in range(6)
+    ]
+    text = "\n".join([line("time", "kind", "from", "to", "value", "sigma"), *rows])
+    assert [len(epoch.values) for epoch in read(tmp_path, text).epochs] == [6, 6]
+    for cut in range(1, len(rows[-1])):
+        found = read(tmp_path, text[:-cut])
+        assert [len(epoch.values) for epoch in found.epochs] == [6, 5], text[-40:-cut]
+        assert "line 13" in found.notes[-1]
+
+
+def sighted(stamps, targets=4):
+    """Each stamp has all targets. The values count the stamps."""
+    rows = [f"{s},dh,A,P{k},{n}.{k}5,1" for n, s in enumerate(stamps) for k in range(targets)]
+    return "\n".join(["time,kind,from,to,value,stdev", *rows]) + "\n"
+
+
+@pytest.mark.parametrize("minutes", [60, 30, 20])
+def test_the_hour_that_repeats_keeps_its_epochs_apart(tmp_path, minutes):
+    begin = datetime(2024, 10, 26, 22, tzinfo=UTC)
+    true = [begin + timedelta(minutes=minutes * k) for k in range(300 // minutes)]
+    text = sighted(f"{time.astimezone(ZoneInfo('Europe/Prague')):%Y-%m-%d %H:%M}" for time in true)
+    found = read(tmp_path, text, timezone="Europe/Prague")
+    assert [epoch.time for epoch in found.epochs] == [time.timestamp() for time in true]
+    assert [int(epoch.values[0]) for epoch in found.epochs] == list(range(len(true)))
+    found = read(tmp_path, text)
+    assert {len(epoch.values) for epoch in found.epochs} == {4}
+    assert len(found.unusable) == 60 // minutes and "--timezone" in found.unusable[0].reason
+
+
+def test_a_zone_changes_only_the_times_that_state_none(tmp_path):
+    text = sighted(
+        ["2024-05-17 10:00", "2024-05-17T09:00Z", "2024-05-17 13:00+03:00", "1715943600"]
+    )
+    hours = [time[11:13] for time in times(read(tmp_path, text, timezone="+02:00"))]
+    assert hours == ["08", "09", "10", "11"]
+    with pytest.raises(ja.InputError, match="no time zone 'Prague'.*Europe/Prague"):
+        read(tmp_path, text, timezone="Prague")
+
+
+@given(st.integers(1, 5), st.integers(2, 8), st.sampled_from([20, 60, 360]))
+def test_sights_stamped_to_the_minute_form_their_epochs(tmp_path, count, each_minute, every):
+    begin, rows = datetime(2024, 5, 17), ["time,kind,from,to,value,stdev"]
+    for epoch, k in np.ndindex(count, 24):
+        time = begin + timedelta(minutes=every * epoch + k // each_minute)
+        rows.append(f"{time:%Y-%m-%d %H:%M},dh,A,P{k},{epoch}.5,1")
+    found = read(tmp_path, "\n".join(rows) + "\n")
+    assert [e.values.tolist() for e in found.epochs] == [[k + 0.5] * 24 for k in range(count)]
+
+
+def test_repeats_and_setups_get_columns_of_their_own(tmp_path):
+    rows = ["direction,10,x", "direction,10.1,x", "direction,50,y", "z-angle,99,", "z-angle,99.1,"]
+    lines = [f"1,A,B,1,{row}" for row in rows] + ["2,A,B,1,z-angle,99,", "2,A,B,1,direction,7,z"]
     found = read(
         tmp_path, "\n".join(["epoch,from,to,stdev,kind,value,setup", *lines]), angle_unit="gon"
     )
-    assert [e.columns.tolist() for e in found.epochs] == [[0, 1, 2, 3, 4], [4, 0]]
+    assert [e.columns.tolist() for e in found.epochs] == [[0, 1, 2, 3, 4], [3, 0]]
 
 
 def test_epochs_with_little_in_common_form_several_series(tmp_path):

@@ -122,7 +122,13 @@ def reduced(readings: Readings, values: np.ndarray, turned: np.ndarray | None = 
         faces = second[rows], known[rows]
         values[rows], second[rows], count = _oriented_alike(values[rows], groups[rows], *faces)
         rounds[rows] = rounds.max() + 1 + count
-    values = _without_face_errors(values, groups, second, instruments)
+    values = _without_face_errors(values, _numbered(groups, rounds), second, instruments)
+    # Only now that the faces agree can the rounds be turned onto each other to within the noise.
+    for _ in range(_PASSES):
+        offsets = values - _medians(values, groups, len(values))[groups]
+        values = (
+            values - (rounds > 0) * _medians(offsets, rounds, rounds.max(initial=0) + 1)[rounds]
+        )
     kept = _agreeing(values, own.sigmas, groups, own.kinds)
     rows, values, sigmas = _means(*(a[kept] for a in (values, own.sigmas, groups, second, rounds)))
     values = np.where(directions[kept][rows], values % math.tau, values)
@@ -223,7 +229,7 @@ def _oriented_alike(
             seen.clear()
         if known[row] or not known.any():
             seen.add(key)
-    usual = np.full(targets.max() + 1, np.nan)
+    usual, last, turn = np.full(targets.max() + 1, np.nan), 0, 0.0
     for number in range(rounds[-1] + 1):
         rows = np.flatnonzero(rounds == number)
         rows = rows[np.argsort(~known[rows], kind="stable")]
@@ -232,9 +238,10 @@ def _oriented_alike(
         if len(np.unique(targets[rows[sure]])) > 1:
             turns = turns[sure]
             middle = np.arctan2(np.sin(turns).sum(), np.cos(turns).sum())
-            values[rows] -= middle + np.median(wrapped(turns - middle))
-        else:
-            rounds[rows] = 0  # a closing sight to one target cannot show an orientation
+            last, turn = number, middle + np.median(wrapped(turns - middle))
+        # A closing sight to one target cannot show an orientation, and stays with its round.
+        rounds[rows] = last
+        values[rows] -= turn
         new = rows[np.isnan(usual[targets[rows]])][::-1]
         usual[targets[new]] = values[new]
     offsets = wrapped(values - usual[targets])

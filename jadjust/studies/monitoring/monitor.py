@@ -86,18 +86,7 @@ class Monitor:
                 adjusted = self._renumbered(shared, batch.solved)
                 self._compare(adjusted, first, done)
                 if resections:
-                    sigmas, rises = (
-                        adjuster.numbers(part, "sigmas", 1.0),
-                        adjuster.numbers(part, "rises", 0.0),
-                    )
-                    sights = Sights(
-                        batch.observed,
-                        sigmas,
-                        rises,
-                        batch.solved.weight_factors,
-                        batch.solved.values,
-                    )
-                    resect(resections, sights, self._places(shared, batch.solved, adjusted), rows)
+                    resect(resections, self._sights(adjuster, part, batch, adjusted), rows)
                 for k in np.flatnonzero(rows.status == CONVERGED).tolist() if self.joint else ():
                     own = part[k], batch.solved.weight_factors[k], batch.solved.values[k]
                     self.for_joint.append(JointEpoch(shared, *own))
@@ -210,7 +199,8 @@ class Monitor:
             cross = whole
         places, given = solved.values.take(slots, 1), np.where(unknown, shared.given[slots], np.nan)
         misfits = np.zeros((len(blocks), len(self.baseline.tracked), 3))
-        return EpochCoordinates(places, blocks, cross, solved.motions, given, misfits)
+        turns = np.tile(np.eye(3), (len(blocks), 1, 1))
+        return EpochCoordinates(places, blocks, cross, solved.motions, given, misfits, turns)
 
     def _compare(self, adjusted: EpochCoordinates, first: int, end: int) -> None:
         """Compare the record's epochs from `first` to `end` with the baseline."""
@@ -254,11 +244,14 @@ class Monitor:
                     renewed[waiting.argmax(), point] |= waiting.any()
         return renewed
 
-    def _places(
-        self, shared: SeriesProblem, solved: Solved, adjusted: EpochCoordinates
-    ) -> np.ndarray:
-        """The series' points in each epoch's own datum, less how far the tracked ones are off."""
-        table, slots = shared.table, self._slots[self.baseline.tracked]
-        places = np.where(table.fixed[None], table.given[None], solved.values)
-        places[:, slots] -= adjusted.misfits
-        return places[:, : table.coordinates].reshape(len(places), -1, 3)
+    def _sights(
+        self, adjuster: Adjuster, part: Sequence[Epoch], batch: _Batch, adjusted: EpochCoordinates
+    ) -> Sights:
+        table, solved = adjuster.table, batch.solved
+        values = np.where(table.fixed[None], table.given[None], solved.values)
+        misfits = np.zeros(values.shape)
+        misfits[:, self._slots[self.baseline.tracked]] = adjusted.misfits
+        numbers = adjuster.numbers(part, "sigmas", 1.0), adjuster.numbers(part, "rises", 0.0)
+        return Sights(
+            batch.observed, *numbers, solved.weight_factors, values, misfits, adjusted.turns
+        )

@@ -14,6 +14,7 @@ from jadjust.formats.states.archive import write_archive
 from tests.paths import SAMPLES
 
 SEQUENTIAL, EPOCHS = SAMPLES / "sequential-v1.state", SAMPLES / "epochs-v1.state"
+EPOCHS_2 = SAMPLES / "epochs-v2.state"
 
 
 def loop(params):
@@ -43,7 +44,21 @@ def test_version_1_of_the_epochs_state_opens():
     assert result.latest["M"].statistic == pytest.approx(75)
 
 
-@pytest.mark.parametrize("sample", [SEQUENTIAL, EPOCHS])
+def test_version_1_of_the_epochs_state_keeps_every_array_when_it_is_saved(tmp_path):
+    ja.save_state(tmp_path / "copy", ja.load_state(EPOCHS))
+    with zipfile.ZipFile(EPOCHS) as old, zipfile.ZipFile(tmp_path / "copy") as new:
+        assert all(old.read(n) == new.read(n) for n in old.namelist() if n != "header.json")
+    assert ja.load_state(tmp_path / "copy").to_dict() == ja.load_state(EPOCHS).to_dict()
+
+
+def test_version_2_of_the_epochs_state_opens():
+    """The same levellings, with limits, a pair, and the observations of both."""
+    result = ja.load_state(EPOCHS_2)
+    assert (result.verdict, result.gauges["M"].level) == ("moved", "alarm")
+    assert result.gauges["M:N"].value == pytest.approx(0.01) and len(result.held) == 2
+
+
+@pytest.mark.parametrize("sample", [SEQUENTIAL, EPOCHS_2])
 def test_saving_what_was_loaded_loses_nothing(sample, tmp_path):
     ja.save_state(tmp_path / "copy", ja.load_state(sample))
     with zipfile.ZipFile(sample) as old, zipfile.ZipFile(tmp_path / "copy") as new:
@@ -51,7 +66,7 @@ def test_saving_what_was_loaded_loses_nothing(sample, tmp_path):
 
 
 @settings(max_examples=150)
-@given(st.sampled_from([SEQUENTIAL, EPOCHS]), st.integers(0, 10**6), st.integers(0, 255))
+@given(st.sampled_from([SEQUENTIAL, EPOCHS, EPOCHS_2]), st.integers(0, 10**6), st.integers(0, 255))
 def test_damage_is_refused_by_name_or_does_no_harm(tmp_path, sample, place, bits):
     data, path = bytearray(sample.read_bytes()), tmp_path / "hurt.state"
     data[place % len(data)] ^= bits
@@ -67,7 +82,7 @@ def test_damage_is_refused_by_name_or_does_no_harm(tmp_path, sample, place, bits
 
 
 def test_other_files_are_refused(tmp_path):
-    write_archive(tmp_path / "new", {"format": "jadjust-epochs-state", "version": 2}, {})
+    write_archive(tmp_path / "new", {"format": "jadjust-epochs-state", "version": 3}, {})
     np.savez(tmp_path / "objects.npz", params=np.array([{}]))
     for name, message in [
         ("new", "newer jadjust"),

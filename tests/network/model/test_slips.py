@@ -216,8 +216,8 @@ def test_epochs_are_reviewed_too():
     found = ja.read_epochs("epochs.csv", angle_unit="gon", axes="ne")
     for epoch, rise in zip(found.epochs, (0.15, 0.05), strict=True):
         assert epoch.rises[2:4] == pytest.approx(rise)
-        assert np.degrees(epoch.values[4]) == pytest.approx(300.0002 * 0.9)
-    names, faces, heights = found.notes
+        assert np.degrees(epoch.values[1]) == pytest.approx(300.0001 * 0.9, abs=1e-7)
+    names, faces, heights, _ = found.notes
     assert "B and b" in names and "face II" in faces
     assert heights.startswith("May: an instrument") and heights.endswith("(likewise in 1 more)")
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import jadjust as ja
 from jadjust.studies.monitoring.generate import slope_campaign
 
 PRISMS, POINTS = 12, 15
@@ -11,6 +12,15 @@ REFERENCE = np.arange(3, 8)
 def campaign(epochs=8, **options):
     """Eight epochs, so that the tests share one compiled program."""
     return slope_campaign(epochs, PRISMS, references=5, **options)
+
+
+def analysed(made, **options):
+    return ja.epochs(made.network, observed=made.observed, times=made.times, **options)
+
+
+def sights_of(made):
+    """A view of what was observed: (epochs, stations, prisms, kinds)."""
+    return made.observed.reshape(len(made.observed), -1, PRISMS, 3)
 
 
 def sights(points, zeros):

@@ -17,13 +17,9 @@ from jadjust.studies.monitoring.adjustment.problem import SeriesProblem
 from tests.engine.lowering import assert_lowers_for_cuda
 from tests.paths import SAMPLES
 from tests.studies.monitoring import plain
-from tests.studies.monitoring.plain import campaign
+from tests.studies.monitoring.plain import analysed, campaign
 
 SAMPLE = SAMPLES / "epochs-v1.state"
-
-
-def analysed(made, **options):
-    return ja.epochs(made.network, observed=made.observed, times=made.times, **options)
 
 
 def assert_same(result, expected, tolerance=1e-7):
@@ -160,9 +156,10 @@ def test_a_station_set_up_elsewhere_gets_its_own_start():
 def test_robust_epochs_do_not_take_a_blunder_for_a_displacement():
     made = campaign(missing=0)
     made.observed[5, 3 * 6 + 2] += 0.05
-    assert "P2" in analysed(made, alpha=0.001).epochs[5].moved
+    epoch = analysed(made, alpha=0.001).epochs[5]
+    assert (epoch.verdict, epoch.moved) == ("not-judged", []) and "--robust" in epoch.reason
     epoch = analysed(made, alpha=0.001, robust=True).epochs[5]
-    assert epoch.moved == [] and "s-distance from S1 to P2" in epoch.notes[0]
+    assert epoch.verdict == "stable" and "s-distance from S1 to P2" in epoch.notes[0]
 
 
 def test_adding_epochs_equals_doing_all_at_once(tmp_path):

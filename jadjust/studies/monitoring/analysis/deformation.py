@@ -29,14 +29,17 @@ class EpochCoordinates:
     cross: np.ndarray  # (E, 3P, 3c)
     motions: np.ndarray  # for each epoch, those that its observations leave open
     given: np.ndarray  # (P, 3): what the very first epoch is fitted onto, or NaN
-    misfits: np.ndarray  # (E, c, 3): the comparison leaves here how far the tracked points are off
+    # What the comparison leaves here: how far the tracked points are off, and how it turned all.
+    misfits: np.ndarray  # (E, c, 3)
+    turns: np.ndarray  # (E, 3, 3)
 
     def pick(self, members: np.ndarray) -> "EpochCoordinates":
         """A run of members shares its arrays with the whole."""
         rows = as_run(members)
         arrays = (self.coordinates, self.blocks, self.cross, self.motions)
         coordinates, blocks, cross, motions = (array[rows] for array in arrays)
-        return EpochCoordinates(coordinates, blocks, cross, motions, self.given, self.misfits[rows])
+        found = self.misfits[rows], self.turns[rows]
+        return EpochCoordinates(coordinates, blocks, cross, motions, self.given, *found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +193,7 @@ class _EpochGroup:
     ) -> None:
         self.baseline, self.settings, self.record = baseline, settings, record
         self.members, self.epochs = members, epochs.pick(members)
-        self._misfits = epochs.misfits
+        self._misfits, self._turns = epochs.misfits, epochs.turns
         own, given, self.first = self.epochs.coordinates[0], epochs.given, baseline.is_empty
         self.target = baseline.coordinates
         if self.first:
@@ -256,6 +259,7 @@ class _EpochGroup:
         epochs.coordinates, turns = similarity.align(
             space, epochs.coordinates, tracked, self.target[tracked], mask, self.motions
         )
+        self._turns[self.members] = turns @ self._turns[self.members]
         turned = np.abs(turns - np.eye(3)).max((1, 2)) > _SLIGHT
         if turned.any():
             turn, cross = turns[turned, None], epochs.cross[turned]

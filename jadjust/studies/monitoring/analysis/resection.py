@@ -15,7 +15,7 @@ from jadjust.network.model.corrections import LOOSE_SIGMAS
 from jadjust.network.model.data import Observation
 from jadjust.network.model.equations import EARTH_RADIUS
 from jadjust.network.model.misclosures import wrapped
-from jadjust.network.model.table import NetworkTable
+from jadjust.network.model.table import NetworkTable, point_slots
 from jadjust.studies.monitoring.record import CONVERGED, Record
 from jadjust.studies.monitoring.similarity import distinct
 
@@ -38,15 +38,14 @@ class Sights(NamedTuple):
     sigmas: np.ndarray  # one row may serve all
     rises: np.ndarray  # likewise
     weight_factors: np.ndarray
-    values: np.ndarray
+    values: np.ndarray  # in each epoch's own datum
+    misfits: np.ndarray  # how far each reference point is from the baseline, in the common datum
+    turns: np.ndarray  # from the one datum into the other: (E, 3, 3)
 
 
-def resect(
-    resections: Sequence["Resection"], sights: Sights, places: np.ndarray, record: Record
-) -> None:
-    """Fill in the record. `places` has each reference point where the baseline puts it, but in the
-    epoch's own datum."""
-    chi_square, dof = np.sum([one.run(sights, places, record) for one in resections], axis=0)
+def resect(resections: Sequence["Resection"], sights: Sights, record: Record) -> None:
+    """Fill in the record's corrections."""
+    chi_square, dof = np.sum([one.run(sights, record) for one in resections], axis=0)
     record.resection_factor[:] = chi_square / np.where(dof >= 1, dof, np.nan)
 
 
@@ -71,7 +70,7 @@ class Resection:
     def __init__(self, table: NetworkTable, rows: np.ndarray, column: int) -> None:
         own = [table.network.observations[row] for row in rows.tolist()]
         self.rows, self.column, self.turn = rows, column, table.network.frame.turn
-        self.station = table.numbers[own[0].points[0]]
+        self.station = np.array(table.numbers[own[0].points[0]])
         self.targets = np.array([table.numbers[one.points[1]] for one in own])
         self.kinds = np.array([_KINDS.index(one.kind) for one in own])
         setups = [table.setups.get((one.points[0], one.setup), 0) for one in own]
@@ -84,13 +83,12 @@ class Resection:
         self.loose = np.array(loose)
         self.same_target = self.targets[:, None] == np.unique(self.targets)[None]
 
-    def run(
-        self, sights: Sights, places: np.ndarray, record: Record
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def run(self, sights: Sights, record: Record) -> tuple[np.ndarray, np.ndarray]:
         """Fill in the record, and return each epoch's vᵀPv and redundancy."""
-        station = sights.values[:, 3 * self.station : 3 * self.station + 3]
-        station = np.where(np.isnan(station), places[:, self.station], station)
-        lines = places[:, self.targets] - station[:, None]
+        station, slots = sights.values[:, point_slots(self.station)], point_slots(self.targets)
+        lines = sights.values[:, slots] - station[:, None]
+        turned = np.nan_to_num(lines) @ sights.turns.mT
+        lines += turned - lines - sights.misfits[:, slots]  # what is unknown stays so
         lines[record.status != CONVERGED] = np.nan
         lines[..., 2] += sights.rises[:, self.rows]
         misclosures = self._misclosures(sights, lines)
@@ -117,7 +115,8 @@ class Resection:
         dx, dy, dz = np.moveaxis(lines, -1, 0)
         level, found = np.sqrt(dx * dx + dy * dy), sights.observed[:, self.rows]
         own = self.kinds == _DIRECTION
-        zeros = sights.values[:, self.orientations[own]]
+        turns = np.arctan2(sights.turns[:, 1, :1], sights.turns[:, 0, :1])
+        zeros = sights.values[:, self.orientations[own]] + self.turn * turns
         found[:, own] = wrapped(
             found[:, own] + zeros - self.turn * np.arctan2(dy[:, own], dx[:, own])
         )

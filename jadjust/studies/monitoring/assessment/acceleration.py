@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SUPPORTING = 2.0  # sigmas, for the signs that only back up the main test
-_CLEAR = 3.0  # sigmas: a velocity whose inverse means something, or a gain that has clearly ended
+_CLEAR = 3.0  # sigmas, for the signs that back up the main test, and for a velocity to be inverted
+_FADING = 0.5  # a gain below this share of the one before is the end of a change of pace
 # The last speed must exceed this quantile of the earlier ones by this factor, or it is a cycle.
 _EARLIER, _RECORD = 0.9, 1.2
 _MOST_INVERSES, _FOR_FORECAST = 60, 5
@@ -90,7 +90,9 @@ def _is_sustained(
     series: tuple[np.ndarray, np.ndarray, np.ndarray], speeds: Speeds, length: int
 ) -> bool:
     gains, sigmas = _gains(speeds, length)
-    if gains[-2] < _SUPPORTING * sigmas[-2] or speeds.values[-2] < _SUPPORTING * speeds.sigmas[-2]:
+    if gains[-2] < _CLEAR * sigmas[-2] or speeds.values[-2] < _CLEAR * speeds.sigmas[-2]:
+        return False
+    if gains[-1] < _FADING * gains[-2]:
         return False
     if speeds.values[-1] < _RECORD * np.quantile(np.abs(speeds.values[:-2]), _EARLIER):
         return False

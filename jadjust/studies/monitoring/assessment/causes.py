@@ -16,6 +16,7 @@ from jadjust.studies.monitoring.settings import MonitoringSettings
 # in so many epochs, and in such a share of them, a weaker sign of it is enough.
 _FALSE_CAUSE, _ONCE_SHOWN = 1e-3, 0.2
 _SHOWN_IN, _SHOWN_SHARE = 3, 0.05
+_FOR_NOISE = 5  # epochs whose resections show the noise better than the adjustments do
 _ROLES = np.array([NAMES.index(name) for name in UNKNOWNS.values()])
 _SECONDS = 180 * 3600 / math.pi
 
@@ -55,7 +56,9 @@ def causes(
     changes = record.corrections - zero[None]
     # What these causes add to an epoch's residuals must not blunt the test for them.
     clean = record.resection_factor[np.isfinite(record.resection_factor)]
-    factor = np.minimum(np.maximum(factor, 1.0), max(np.median(clean), 1.0) if len(clean) else 1.0)
+    factor = np.maximum(
+        np.full(len(factor), np.median(clean)) if len(clean) >= _FOR_NOISE else factor, 1.0
+    )
     roots = np.sqrt(np.einsum("esii->esi", record.correction_covariance))
     sigmas, likely = (
         roots * np.sqrt(factor)[:, None, None],

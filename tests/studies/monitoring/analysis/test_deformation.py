@@ -12,13 +12,9 @@ from jadjust.network.problem.motions import DatumMotions
 from jadjust.studies.monitoring.analysis.congruence import pseudo_inverse
 from jadjust.studies.monitoring.similarity import align
 from tests.studies.monitoring import plain
-from tests.studies.monitoring.plain import REFERENCE, campaign
+from tests.studies.monitoring.plain import REFERENCE, analysed, campaign
 
 STEPS = {"R2": (0.012, 0, 0), "P1": (0, 0.01, -0.01), "S3": (0, 0, 0.008)}
-
-
-def analysed(made, **options):
-    return ja.epochs(made.network, observed=made.observed, times=made.times, **options)
 
 
 def test_every_figure_matches_the_textbook():
