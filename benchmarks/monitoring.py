@@ -108,7 +108,10 @@ def counts(seed: int, stations: int, corrections: str | None, noise: float) -> C
 
 
 def table(runs: int = 40) -> Iterator[str]:
-    yield "| Case | False alarms | Not judged | Detectable | Movements above that | Found | Not judged | Called stable |"
+    yield (
+        "| Case | False alarms | Not judged | Detectable "
+        "| Movements above that | Found | Not judged | Called stable |"
+    )
     yield "|---|" + "--:|" * 7
     wrong = Counter[str]()
     for label, case in CASES.items():
@@ -117,11 +120,12 @@ def table(runs: int = 40) -> Iterator[str]:
         # A run's epochs share its baseline, so the runs are what is independent.
         rate, wrong = total["false"] / max(total["still"], 1), wrong + total
         error = np.std([one["false"] - rate * one["still"] for one in each]) * runs**0.5
+        large, found, stable = (total[key] for key in ("large", "found", "called stable"))
         yield (
             f"| {label} | {rate:.1%} ± {error / max(total['still'], 1):.1%} "
-            f"| {total['not judged'] / total['all']:.1%} | {1000 * total['detectable'] / runs:.1f} mm "
-            f"| {total['large']:,} | {total['found']:,} | {total['large'] - total['found'] - total['called stable']:,} "
-            f"| {total['called stable']} |"
+            f"| {total['not judged'] / total['all']:.1%} "
+            f"| {1000 * total['detectable'] / runs:.1f} mm "
+            f"| {large:,} | {found:,} | {large - found - stable:,} | {stable} |"
         )
     yield (
         f"\nPoints judged in fog: {wrong['fog judged']}. Points called accelerating, of which "

@@ -64,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--date-order", "how to read a date such as 01/02/2024", choices=("dmy", "mdy", "ymd"))
     add(
         "--gap MINUTES",
-        "the pause that begins an epoch, if each sight has its own time (default: as the file shows)",
+        "the pause that begins an epoch, if sights have their own times (default: as they show)",
         type=float,
     )
     add("--timezone ZONE", "of times that state none, like Europe/Prague or +01:00 (default: UTC)")
@@ -95,7 +95,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--annual", "fit a yearly wave beside each velocity", default=None)
     options.adder(parser)(
         "--fail-on A,B,...",
-        f"exit with {FOUND} on any of {', '.join(_FAILURES[:-1])}, or with {NO_VERDICT} on not-judged",
+        f"exit with {FOUND} on {', '.join(_FAILURES[:-1])}; with {NO_VERDICT} on not-judged",
         type=_failures,
         default=[],
     )
@@ -202,14 +202,11 @@ def _limits(arguments: argparse.Namespace, stored: list[Limit]) -> list[Limit]:
 
     if not (arguments.warning or arguments.alarm):
         return stored
-    found = []
-    for level in ("warning", "alarm"):
-        keys = level, f"{level}_rate"
-        kept = [(one.points, *(getattr(one, key) for key in keys)) for one in stored]
-        for name, *sizes in getattr(arguments, level) or kept:
-            if any(sizes):
-                found.append(Limit(name, **dict(zip(keys, sizes, strict=True))))
-    return found
+    warnings = arguments.warning or [(one.points, one.warning, one.warning_rate) for one in stored]
+    alarms = arguments.alarm or [(one.points, one.alarm, one.alarm_rate) for one in stored]
+    found = [Limit(name, warning=size, warning_rate=rate) for name, size, rate in warnings]
+    found += [Limit(name, alarm=size, alarm_rate=rate) for name, size, rate in alarms]
+    return [one for one in found if one != Limit(one.points)]
 
 
 def _limit(text: str) -> tuple[str, float | None, float | None]:

@@ -19,7 +19,7 @@ _MISTAKES_SHOWN = 3
 
 
 def add_epochs(epochs: Epochs, found: Scan, source: str, options: CsvOptions) -> None:
-    """A row with a mistake costs one observation. A time that cannot be read stops the whole file."""
+    """A row with a mistake costs one observation. A time that cannot be read stops the file."""
     tables = [*read_tables(found.skeleton, source, EPOCH_LAYOUTS, options.decimal), *options.points]
     reader = CsvReader(tables, source, options)
     if reader.named("correlations"):

@@ -130,10 +130,10 @@ def _unfolded(
     times, doubtful = first.copy(), np.flatnonzero(last > first)
     if not len(doubtful):
         return times
-    nights = np.cumsum(np.diff(np.sort(first[doubtful]), prepend=-np.inf) > DAY)
-    nights = nights[np.argsort(np.argsort(first[doubtful], kind="stable"))] - 1
-    for own in _rows_of(nights):
-        rows = doubtful[own]
+    clocks, numbers = np.unique(first[doubtful], return_inverse=True)
+    nights = (np.cumsum(np.diff(clocks, prepend=-np.inf) > DAY) - 1)[numbers]
+    for night in _rows_of(nights):
+        rows = doubtful[night]
         if labels is not None:
             begins = rows[np.sort(np.unique(labels[rows], return_index=True)[1])]
             second = labels[begins[1:][np.cumsum(np.diff(first[begins]) <= 0) > 0]]

@@ -81,7 +81,7 @@ def read(archive: Archive) -> Monitoring:
 
 def _record(archive: Archive, points: int, settings: MonitoringSettings) -> Record:
     """Version 1 lacks the later columns. Of them, only `weak` can be told from what it has."""
-    header, arrays, stored = archive.header, {}, True
+    header, arrays, stored = archive.header, dict[str, np.ndarray](), True
     sizes = len(header["names"]), points, len(settings.stations), len(settings.pairs)
     for name, kind, shape, blank in Record.layout(*sizes):
         if not stored:
@@ -100,9 +100,8 @@ def _record(archive: Archive, points: int, settings: MonitoringSettings) -> Reco
 
 def _criteria(stored: Document) -> Criteria:
     limits = [Limit(**limit) for limit in stored["limits"]]
-    checked = Criteria().updated(
-        **stored | {"limits": limits, "baseline": stored["baseline"] or None}
-    )
+    given: Document = stored | {"limits": limits, "baseline": stored["baseline"] or None}
+    checked = Criteria().updated(**given)
     # An axis that is scaled to unit length again may change in its last digit.
     return replace(checked, along={name: tuple(axis) for name, axis in stored["along"].items()})
 

@@ -345,9 +345,15 @@ def joined(parts: Sequence[Epoch]) -> Epoch:
             both, fixed = _merged(own, point), own.fixed or point.fixed
             free = "".join(axis for axis in both.adjusted if axis not in fixed)
             header.points[name] = replace(both, fixed=fixed, adjusted=free, datum=own.datum)
+    columns, values, sigmas, rises = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS
+    )
     return first._replace(
         header=header,
-        **{field: np.concatenate([getattr(part, field) for part in parts]) for field in _ARRAYS},
+        columns=columns,
+        values=values,
+        sigmas=sigmas,
+        rises=rises,
         correlations={c: m for part in parts for c, m in part.correlations.items()},
         identity=sum(part.identity for part in parts) % 2**64,
         content=sum(part.content for part in parts) % 2**64,

@@ -204,9 +204,7 @@ def _velocities(document: Document, form: Form) -> Table:
     if rows and not any(row["moving"] or row.get("fits") is False for row in rows):
         remarks.append("None is significant.")
     if any(row.get("fits") is False for row in shown):
-        remarks.append(
-            "Where a line does not fit, its slope is not the present speed, and its sigma is widened."
-        )
+        remarks.append("A line that does not fit gives no present speed, and its sigma is widened.")
     if joint and (dof := joint["dof"]):
         factor = joint["chi_square"] / dof
         remarks.append(f"Variance factor {factor:.3g} on {dof} degrees of freedom.")

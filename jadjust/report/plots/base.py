@@ -136,7 +136,7 @@ def draw(document: Document, name: str | None = None, **options: object) -> Pict
 
 
 def draw_for_page(document: Document, name: str | None) -> list[Picture]:
-    """The same, unless the plot's module has `all_NAME`, which shows on several sheets what it cuts."""
+    """The same, unless the plot's module has `all_NAME`, which shows all on several sheets."""
     module = import_module(f"jadjust.report.plots.{topic_of(document)}")
     if not hasattr(module, f"all_{name}"):
         return [draw(document, name)]

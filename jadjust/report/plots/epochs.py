@@ -27,8 +27,8 @@ _MOST_BARS = 60
 
 def displacements(document: Document) -> Picture:
     caption = (
-        "From the baseline to each point's last epoch. The arrow of a point that stayed keeps within "
-        "its ellipse, but for chance. The bar at the lower left is the scale of both."
+        "From the baseline to each point's last epoch. The arrow of a point that stayed keeps "
+        "within its ellipse, but for chance. The bar at the lower left is the scale of both."
     )
     return _vectors(document, document["displacements"], "Displacements", caption, "d", "moved")
 
@@ -69,7 +69,7 @@ def _vectors(
 
 
 def _states(document: Document, rows: list[Document], flag: str) -> dict[str, list[str]]:
-    """The names of the rows that have the flag, that the last epoch does not judge, and the rest."""
+    """The names of the rows with the flag, of those that are not judged, and of the rest."""
     open_ = {one["id"] for one in document.get("not_judged", ())} if flag == "moved" else set()
     found: dict[str, list[str]] = {"not significant": [], "not judged": [], flag: []}
     for row in rows:

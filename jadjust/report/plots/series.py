@@ -79,7 +79,11 @@ class Timeline(NamedTuple):
         """Ticks along the lower edge, at most one for each bin."""
         rows = np.flatnonzero(chosen)
         rows = rows[np.unique(rows * _BINS // len(chosen), return_index=True)[1]]
-        edge = {"transform": axes.get_xaxis_transform(), "color": AMBER, "linestyle": ""}
+        edge: base.Style = {
+            "transform": axes.get_xaxis_transform(),
+            "color": AMBER,
+            "linestyle": "",
+        }
         return axes.plot(
             self.times[rows], np.full(len(rows), 0.03), marker="|", markersize=7, **edge
         )[0]
@@ -209,12 +213,12 @@ def inverse(document: Document) -> Picture:
         raise NothingToDraw("no point is accelerating")
     rows = sorted(rows, key=lambda one: -one["speeds"][-1])
     caption = (
-        "Towards a failure, the inverse velocity often falls to 0 along a straight line. The dashed "
-        "line is an extrapolation, not a safe time. Bars are two standard deviations."
+        "Towards a failure, the inverse velocity often falls to 0 along a straight line. The "
+        "dashed line is an extrapolation, not a safe time. Bars are two standard deviations."
     )
     if len(rows) > _ON_A_SHEET:
         caption += f" These are the fastest {_ON_A_SHEET} of {len(rows)}."
-    rows, key = rows[:_ON_A_SHEET], {}
+    rows, key = rows[:_ON_A_SHEET], dict[str, object]()
     figure = base.picture("Inverse velocity", caption, 1.0 + 2.3 * -(-len(rows) // 2))
     for one, axes in zip(rows, base.grid(figure, len(rows), 2), strict=True):
         times, speeds = _dates(one["times"]), np.array(one["speeds"]) / MM

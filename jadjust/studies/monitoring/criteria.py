@@ -17,7 +17,8 @@ from jadjust.studies.monitoring.record import Record
 
 FIRST = "first:"  # begins a baseline that is the mean of so many epochs
 _DATE_ALONE = len("2024-05-17")
-_First, _Second = TypeVar("_First"), TypeVar("_Second")
+_First = TypeVar("_First")
+_Second = TypeVar("_Second")
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class MonitoringFigures:
 
     @property
     def verdict(self) -> Verdict:
-        """As of the last epoch: "moved" if any point has, "stable" if all are, else "not-judged"."""
+        """Of the last epoch: "moved" if any point has, "stable" if all are, else "not-judged"."""
         return self._findings.verdict
 
     @property
@@ -189,7 +189,7 @@ class MonitoringFigures:
         return next(self.shifts(np.array([epoch]), np.array([self.points.index(point)])))
 
     def detectable(self, epoch: int = -1) -> np.ndarray:
-        """For each point, the displacement that its test finds 999 times in 1,000, in any direction.
+        """The displacement, in any direction, that each point's test finds 999 times in 1,000.
 
         Args:
             epoch: The index of the epoch; by default the last.

@@ -112,7 +112,7 @@ class Findings:
 
     @cached_property
     def causes(self) -> list[dict[str, object]]:
-        """For each kind that is named: in how many epochs, and its largest size with its station."""
+        """For each kind that is named: in how many epochs, its largest size, and where."""
         found, listed = self.assessment, []
         for name, sizes in zip(NAMES, np.moveaxis(found.causes.likely, -1, 0), strict=True):
             if sizes.any():
@@ -136,23 +136,22 @@ class Findings:
         found, record, notes = self.assessment, self.assessment.record, []
         if self.causes:
             names = {*found.settings.corrections, *(one["name"] for one in self.causes)}
+            sizes = " and ".join(str(one["text"]) for one in self.causes)
             notes.append(
-                f"a change of {' and '.join(str(one['text']) for one in self.causes)} is the likely "
-                f"cause of shifts in {np.count_nonzero(found.causes.effect)} of {len(record)} epochs, "
-                "where only larger ones are judged; analyse all epochs with --corrections "
+                f"a change of {sizes} is the likely cause of shifts in "
+                f"{np.count_nonzero(found.causes.effect)} of {len(record)} epochs, where only "
+                "larger ones are judged; analyse all epochs with --corrections "
                 + ",".join(name for name in NAMES if name in names)
             )
         if (bare := (record.dof == 0) & found.sound).any():
             where = "" if bare[found.sound].all() else f" in {listing(record.names[bare], 2)}"
             notes.append(
-                f"there is no redundancy{where}, so nothing checks the sights and a blunder looks like a movement{self._noise}"
+                f"there is no redundancy{where}, so nothing checks the sights and a blunder looks "
+                f"like a movement{self._noise}"
             )
-        if found.criteria.annual and not allows_annual(
-            record.times[found.sound & np.isfinite(record.times)]
-        ):
-            notes.append(
-                "no annual term is fitted: it needs a year, and eight epochs in several seasons"
-            )
+        times = record.times[found.sound & np.isfinite(record.times)]
+        if found.criteria.annual and not allows_annual(times):
+            notes.append("no annual term is fitted: it needs a year, and 8 epochs in 3 seasons")
         return notes
 
     @property
@@ -161,4 +160,5 @@ class Findings:
             return ""
         if (noise := self.assessment.series_noise) is None:
             return "; the stated sigmas are trusted until the series shows its own noise"
-        return f"; their noise is taken from the series, as {noise.factor**0.5:.2g} times the stated sigmas"
+        ratio = noise.factor**0.5
+        return f"; their noise is taken from the series, as {ratio:.2g} times the stated sigmas"

@@ -36,7 +36,7 @@ def need_review(
         if len(rows := np.flatnonzero(zenith)):
             rows = rows[np.argsort(sights[rows], kind="stable")]
             angles, firsts = values[:, rows], np.unique(sights[rows], return_index=True)[1]
-            # Most epochs have only angles of face I, and some far from plumb. That spares the sines.
+            # Most epochs have only face I, and some sights far from plumb. That spares the sines.
             lowest, highest = np.fmin.reduce(angles, axis=1), np.fmax.reduce(angles, axis=1)
             if ((lowest >= 0) & (highest < math.pi) & (np.sin(highest) >= PLUMB)).all():
                 return needed

@@ -63,7 +63,8 @@ def sorted_out(given: Epochs, old: Record, held: Held, notes: list[str]) -> Sort
 
 def to_hold(given: Epochs, found: Sorted, record: Record, held: Held) -> Held:
     """The observations of the latest epochs, to which another station's file may yet be joined."""
-    new, kept, size = {epoch.content: epoch for epoch in found.new}, {}, 0
+    new, size = {epoch.content: epoch for epoch in found.new}, 0
+    kept: dict[int, list[HeldEpoch]] = {}
     for content in record.content[::-1][:_HELD_EPOCHS].tolist():
         if size > _HELD_OBSERVATIONS and len(kept) >= _ALWAYS_HELD:
             break
@@ -120,7 +121,7 @@ class _Known:
             for entry in stored:
                 entry.changed = True
             rows = list(range(len(old)))
-        return old.founded[rows].any(0)
+        return np.asarray(old.founded[rows].any(0))
 
     def _add(self, entry: _Entry, identity: int) -> None:
         self.entries.append(entry)
@@ -172,7 +173,7 @@ class _Known:
     def _stations(self, entry: _Entry) -> frozenset[str]:
         if parts := self._parts(entry):
             return frozenset().union(*map(self.given.stations, parts))
-        return frozenset(self.old.stations[entry.row].splitlines())
+        return frozenset(str(self.old.stations[entry.row]).splitlines())
 
     def _shares_values(self, epoch: Epoch, entry: _Entry) -> bool:
         values = epoch.values[~np.isnan(epoch.values)]

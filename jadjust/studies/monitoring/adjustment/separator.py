@@ -13,7 +13,7 @@ _WORTH = 0.75  # of the columns; with more, the products here cost what the engi
 
 
 class Columns:
-    """`picks` selects the columns that the engine solves for, and `expanded` gives those `wanted`."""
+    """The engine solves for the columns in `picks`, and `expanded` gives those `wanted`."""
 
     def __init__(self, shared: SeriesProblem, wanted: np.ndarray) -> None:
         table, slots = shared.table, shared.slots

@@ -155,7 +155,7 @@ def compare(
     alike = distinct(projectors[id(own)] + used.tobytes() for own, used in keys)[1]
     while len(pending):
         # An epoch that brings new points changes the baseline for all later ones.
-        brings = known[:, np.isnan(baseline.coordinates)].any(1)[pending] | renewed.any(1)[pending]
+        brings = np.hstack([known[:, np.isnan(baseline.coordinates)], renewed])[pending].any(1)
         stop = int(brings.argmax()) if brings.any() else len(pending)
         before = pending[:stop]
         groups = [before[alike[before] == number] for number in np.unique(alike[before])]

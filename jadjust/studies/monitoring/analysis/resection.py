@@ -154,7 +154,7 @@ class Resection:
     def _fit(
         self, station: np.ndarray, lines: np.ndarray, misclosures: np.ndarray, weights: np.ndarray
     ) -> Sequence[np.ndarray]:
-        """The corrections, their covariance, the standardized residuals, vᵀPv and the redundancy."""
+        """The corrections, their covariance, standardized residuals, vᵀPv and the redundancy."""
         roots = np.sqrt(weights)
         first, same = distinct(map(bytes, np.hstack([roots, (station / _SAME_PLACE).round()])))
         design = self._design(lines[first]) * roots[first, :, None]

@@ -9,6 +9,7 @@ import numpy as np
 
 from jadjust.network.model.corrections import NAMES, UNKNOWNS
 from jadjust.network.model.equations import EARTH_RADIUS
+from jadjust.studies.monitoring.analysis.congruence import p_value
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.settings import MonitoringSettings
 
@@ -17,6 +18,7 @@ from jadjust.studies.monitoring.settings import MonitoringSettings
 _FALSE_CAUSE, _ONCE_SHOWN = 1e-3, 0.2
 _SHOWN_IN, _SHOWN_SHARE = 3, 0.05
 _FOR_NOISE = 5  # epochs whose resections show the noise better than the adjustments do
+_NOISE_DOF = 20.0  # all resections share the baseline's errors, so their noise is known no better
 _ROLES = np.array([NAMES.index(name) for name in UNKNOWNS.values()])
 _SECONDS = 180 * 3600 / math.pi
 
@@ -69,7 +71,8 @@ def causes(
         correlations = record.correction_covariance[at] / (
             roots[at][:, :, None] * roots[at][:, None]
         )
-        estimates = _Estimates(changes[at] / sigmas[at], correlations, sigmas[at])
+        dof = np.where(factor[at[0]] > 1, _NOISE_DOF, np.inf)
+        estimates = _Estimates(changes[at] / sigmas[at], correlations, sigmas[at], dof)
         likely[at] = _named(estimates, open_, at[0], known[..., 0].sum(1))
     reach = np.nan_to_num(record.sight_lengths)
     levers = np.stack([reach, reach**2 / (2 * EARTH_RADIUS), reach], -1)
@@ -82,16 +85,16 @@ class _Estimates(NamedTuple):
     values: np.ndarray
     correlations: np.ndarray
     sigmas: np.ndarray
+    dof: np.ndarray  # of the sigmas
 
     def pick(self, rows: np.ndarray) -> "_Estimates":
         return _Estimates._make(array[rows] for array in self)
 
     def chance(self, absent: Sequence[int]) -> np.ndarray:
         """That of such estimates, if these causes are absent."""
-        from scipy.special import chdtrc
-
         own, pull = self._pull(absent)
-        return chdtrc(max(len(own), 1), (self.values[:, own] * pull[..., 0]).sum(1))
+        rank = np.array(max(len(own), 1))
+        return p_value((self.values[:, own] * pull[..., 0]).sum(1) / rank, rank, self.dof)
 
     def sizes(self, named: Sequence[int], absent: Sequence[int]) -> np.ndarray:
         """Those of the named causes, once the absent ones are known to be 0."""

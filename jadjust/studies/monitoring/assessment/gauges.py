@@ -121,7 +121,8 @@ def _pair_series(found: Assessment, *ends: str) -> Series:
     along = np.nan_to_num(line) / np.where(lengths > 0, lengths, np.nan)[:, None]
     # Without the covariance of the ends, the sum of their sigmas is the most that it can be.
     blocks = (np.nan_to_num(found.own_covariance(point)) for point in points)
-    own = sum(np.sqrt(np.einsum("ei,eij,ej->e", along, q, along).clip(0)) for q in blocks) ** 2
+    first, second = (np.einsum("ei,eij,ej->e", along, q, along).clip(0) for q in blocks)
+    own = (np.sqrt(first) + np.sqrt(second)) ** 2
     if list(ends) in settings.pairs:
         exact = record.pair_variances[:, settings.pairs.index(list(ends))]
         founded = record.founded[:, a] | record.founded[:, b]

@@ -18,7 +18,7 @@ _ROUNDING = 1e-12  # of the usual variance: what is left where an epoch is taken
 
 
 class Shifts(NamedTuple):
-    """Arrays over epochs and points. The covariance is a priori, and NaN where nothing is compared."""
+    """Arrays over epochs and points. The covariance is a priori; NaN if nothing is compared."""
 
     origin: np.ndarray  # (P, 3): the baseline's coordinates
     since: np.ndarray  # (P,): the first epoch of each point's baseline
@@ -76,7 +76,7 @@ def own_errors(figures: np.ndarray, founded: np.ndarray, corrected: bool) -> np.
 def origin_weights(
     known: np.ndarray, sound: np.ndarray, chosen: np.ndarray, parts: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each part of one series between resets: its epochs, and the epochs' weights in its origin.
+    """For each part of a series between resets: its epochs, and the weights of its origin.
 
     Across a reset, the series goes on from its last value before it.
     """
@@ -87,7 +87,7 @@ def origin_weights(
     members = usable & chosen
     if not members.any():
         rows = np.flatnonzero(usable)
-        members[rows[min(np.searchsorted(rows, chosen.argmax()), len(rows) - 1)]] = True
+        members[rows[min(int(np.searchsorted(rows, chosen.argmax())), len(rows) - 1)]] = True
     home = int(parts[members.argmax()])
     members &= parts == home
     seen = np.unique(parts[usable])

@@ -111,7 +111,7 @@ class Assessment:
         """Each epoch's. It is stable only if all that should be judged is, and something is."""
         open_ = ((self.doubts > Doubt.NONE) & (self.doubts < Doubt.HELD)).any(1)
         open_ |= (self.doubts > Doubt.NONE).all(1)
-        pairs = zip(self.moved.any(1).tolist(), open_.tolist(), strict=True)
+        pairs = zip(np.asarray(self.moved.any(1)), np.asarray(open_), strict=True)
         return ["moved" if moved else "not-judged" if some else "stable" for moved, some in pairs]
 
     def usable(self, point: int) -> np.ndarray:
@@ -219,7 +219,7 @@ class Assessment:
         return origin.segments(self.record, self.criteria, self.names[point])
 
     def _beyond_causes(self, rows: np.ndarray) -> np.ndarray:
-        """In these epochs, the points that fail their test even without all that the causes can do."""
+        """In these epochs, the points that have moved farther than the causes can explain."""
         places = self.record.coordinates[rows] - self.shifts.origin[None]
         for point, offsets in self.shifts.offsets.items():
             places[:, point] -= offsets[rows]
