@@ -147,10 +147,13 @@ def _failures(document: Document, form: Form) -> Table:
         name, reason = one["name"], one["reason"]
         return reason if reason.startswith(name) else f"{name}: {reason}"
 
+    names = defaultdict(list)
+    for epoch in document["epochs"]:
+        if epoch["status"] != "converged":
+            names[(epoch["notes"] or [epoch["status"]])[-1]].append(epoch["name"])
     failures = document["unusable"] + [
-        {"name": epoch["name"], "reason": (epoch["notes"] or [epoch["status"]])[-1]}
-        for epoch in document["epochs"]
-        if epoch["status"] != "converged"
+        {"name": listing(own, len(own) if form == "full" else 3), "reason": reason}
+        for reason, own in names.items()
     ]
     shown, rest = cut(failures, _MOST_NOTES, form)
     table = Table("Epochs not adjusted", shown, [c.text("epoch", "name"), c.text("reason")])

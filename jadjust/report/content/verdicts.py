@@ -30,7 +30,8 @@ def banner(document: Document) -> list[str]:
         lines.append(f"ACCELERATING: {listing(speeding, 10)}.")
     judged = (one["verdict"] in ("stable", "moved") for one in document.get("verdicts", ()))
     if len(document["epochs"]) > 1 and document.get("not_judged") and not any(judged):
-        lines.append(f"NO VERDICT on any point: {document['not_judged'][-1]['reason']}.")
+        reason = document["epochs"][-1]["reason"] or document["not_judged"][-1]["reason"]
+        lines.append(f"NO VERDICT on any point: {reason}.")
     return lines
 
 
@@ -56,7 +57,7 @@ def conclusions(document: Document) -> list[Conclusion]:
             for key, (text, _) in _LEVELS.items()
             if names[key] and key != "within"
         ]
-        detail = " ".join([*parts, f"{len(names['within']):,} within their limits."])
+        detail = " ".join([*parts, f"Within their limits: {len(names['within']):,}."])
         found.append(Conclusion("Limits", _LEVELS[level][0], detail, _LEVELS[level][1], "Limits. "))
     return found
 
@@ -98,7 +99,12 @@ def not_judged(document: Document, form: Form) -> Table:
         for reason, own in names.items()
     ]
     shown, rest = cut(rows, _MOST_REASONS, form)
-    table = Table("Not judged", shown, [c.text("points"), c.text("reason")], heading="NOT JUDGED")
+    table = Table(
+        "Why points are not judged",
+        shown,
+        [c.text("points"), c.text("reason")],
+        heading="NOT JUDGED",
+    )
     return table._replace(remarks=rest, sentence="{points}: {reason}".format_map)
 
 
@@ -107,6 +113,7 @@ def accelerations(document: Document) -> Table:
         c.text("point", "id"),
         c.number("speed", lambda one: (one["speeds"] or [None])[-1], ".1f", "mm/day"),
         c.number("acceleration", "acceleration", ".3g", "mm/day²"),
+        c.number("sigma", "sigma", ".2g", "mm/day²"),
         c.text("1/v reaches 0 at", "forecast"),
     ]
     remark = (

@@ -49,6 +49,8 @@ def _vectors(
         raise NothingToDraw("no point has been determined twice in x and y")
     if any(row[f"{prefix}z"] is not None for row in rows):
         caption += " A point may also be red for its height."
+    if shifts and document.get("not_judged"):
+        caption += " The arrow of a point that is not judged may be old, or wrong."
     plan = Map(document, points, title, caption)
     fixed = [p["id"] for p in points if "x" in p["fixed"]]
     reference = [p["id"] for p in points if p["reference"] and p["id"] not in fixed]

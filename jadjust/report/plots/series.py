@@ -103,7 +103,8 @@ def _by_urgency(document: Document) -> list[str]:
     others = [one["id"] for one in document.get("gauge_series", ()) if one["value"]]
     moved = set(document["moved"])
     levels = {one["id"]: one["level"] for one in document.get("gauges", ())}
-    given = [one["id"] for one in document["points"] if one["id"] in set(names) - moved]
+    points, rest = sorted(document["points"], key=lambda one: one["reference"]), set(names) - moved
+    given = [one["id"] for one in points if one["id"] in rest]
     listed = [*(name for name in names if name in moved), *others, *given]
     return sorted(
         listed, key=lambda name: {"alarm": 0, "warning": 1}.get(levels.get(name) or "", 2)
@@ -182,7 +183,8 @@ def _panel(
     judged = np.array(one.get("judged", [True] * count)) | (not watched)
     # An epoch without a verdict may be metres off, which must not flatten all the others.
     sizes = np.sqrt(np.nansum(np.square(list(values.values())), axis=0))
-    trusted = judged | (sizes == 0) if judged.any() else np.ones(count, bool)
+    seen = np.isfinite(list(values.values())).any(0)
+    trusted = judged | (seen & (sizes == 0)) if judged.any() else seen
     for index, (part, sigma) in enumerate(parts.items()):
         if one[part] is not None:
             style = base.look(index) if part != "value" else base.look(0) | {"color": INK}
@@ -193,9 +195,8 @@ def _panel(
     limits = {level: gauge[level] / MM for level in _LIMITS if gauge.get(level)}
     is_vector = sum(one[part] is not None for part in parts) > 1
     if limits and is_vector:
-        seen = trusted & np.isfinite(list(values.values())).any(0)
         key["length"] = timeline.draw(
-            axes, np.where(seen, sizes, np.nan), {"color": INK, "marker": ""}
+            axes, np.where(trusted & seen, sizes, np.nan), {"color": INK, "marker": ""}
         )
     for level, size in limits.items():
         for sign in (1,) if is_vector else (1, -1):

@@ -102,6 +102,7 @@ def _accelerations(result: MonitoringFigures) -> Iterator[dict[str, object]]:
         yield {
             "id": name,
             "acceleration": one.value,
+            "sigma": one.sigma,
             "p_value": one.p_value,
             "forecast": iso(60 * round(one.failure * DAY / 60)) if near else None,
             "times": [iso(round(day * DAY)) for day in days.tolist()],

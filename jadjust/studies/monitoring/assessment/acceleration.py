@@ -29,6 +29,7 @@ class Acceleration(NamedTuple):
     """In metres and days. `speeds` are the latest that are clear of the noise."""
 
     value: float
+    sigma: float
     p_value: float
     speeds: Speeds
     failure: float  # the day on which a line through the last inverse velocities reaches 0, or NaN
@@ -41,7 +42,6 @@ def acceleration(
     from scipy.special import ndtr
 
     lengths = [2**k for k in range(len(days).bit_length()) if 3 * 2**k < len(days)]
-    best = None
     for length in lengths:
         course = shifts[-length:].mean(0) - shifts[-min(4 * length, len(days)) :][:length].mean(0)
         if not (size := np.linalg.norm(course)):
@@ -51,21 +51,17 @@ def acceleration(
         speeds = _speeds(*series, length)
         gains, sigmas = _gains(speeds, length)
         chance = len(lengths) * float(ndtr(-gains[-1] / sigmas[-1]))
-        if (
-            chance < alpha
-            and _is_sustained(series, speeds, length)
-            and (not best or chance < best[0])
-        ):
-            best = chance, gains[-1] / (speeds.days[-1] - speeds.days[-2]), series, length
-    if best is None:
+        if chance < alpha and _is_sustained(series, speeds, length):
+            break  # the shortest stretches tell most about the present
+    else:
         return None
-    chance, value, series, longest = best
-    for length in lengths[: lengths.index(longest) + 1]:
-        speeds = _speeds(*series, length)
+    value, sigma = (last[-1] / (speeds.days[-1] - speeds.days[-2]) for last in (gains, sigmas))
+    for shorter in lengths[: lengths.index(length) + 1]:
+        speeds = _speeds(*series, shorter)
         if (clear := speeds.values > _CLEAR * speeds.sigmas)[-_FOR_FORECAST:].all():
             break
     speeds = Speeds._make(array[clear][-_MOST_INVERSES:] for array in speeds)
-    return Acceleration(float(value), chance, speeds, _forecast(speeds))
+    return Acceleration(float(value), float(sigma), chance, speeds, _forecast(speeds))
 
 
 def _speeds(days: np.ndarray, values: np.ndarray, variances: np.ndarray, length: int) -> Speeds:

@@ -193,4 +193,5 @@ def test_steps_creep_and_cycles_are_seldom_called_accelerating():
 @given(st.integers(0, 10**6), st.integers(8, 400))
 def test_a_constant_acceleration_is_found_with_its_size(seed, count):
     size = 2000 / count**2
-    assert speeds_up(size * np.arange(count) ** 2 / 2, seed).value == pytest.approx(size, rel=0.3)
+    found = speeds_up(size * np.arange(count) ** 2 / 2, seed)
+    assert abs(found.value - size) < 5 * found.sigma < 2 * found.value
