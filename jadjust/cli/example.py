@@ -33,7 +33,7 @@ STARTERS = {
         ("dam-2023-05-02.gkf", "dam-2024-05-06.gkf", "slope.csv", "tonight.csv"),
         (
             "jadjust epochs dam-2023-05-02.gkf dam-2024-05-06.gkf --html dam-epochs.html",
-            "jadjust epochs slope.csv --state slope.state",
+            "jadjust epochs slope.csv --state slope.state --warning 8mm --alarm 15mm",
             "jadjust epochs tonight.csv --state slope.state --html slope.html",
         ),
     ),

@@ -42,7 +42,10 @@ def test_ticks_and_titles_are_no_formulas_even_when_saved_by_the_user(outputs):
         ja.plot(outputs.document("epochs"), "series", points=names),
     ):
         figure.savefig(saved := io.BytesIO(), format="svg")
-        assert set(names) <= {text.removesuffix(" (moved)") for text in svg_texts(saved.getvalue())}
+        assert set(names) <= {
+            text.removesuffix(" (moved)").removesuffix(" (stable)")
+            for text in svg_texts(saved.getvalue())
+        }
 
 
 @pytest.mark.parametrize(("suffix", "mark"), [("png", b"\x89PNG"), ("pdf", b"%PDF")])

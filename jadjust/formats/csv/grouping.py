@@ -29,7 +29,7 @@ _GIVE_GAP = (
 )
 
 
-class Group(NamedTuple):
+class EpochRows(NamedTuple):
     """The rows of one epoch. `later` is as in `Epoch`, and `refusal` why it cannot be used."""
 
     name: str
@@ -41,7 +41,7 @@ class Group(NamedTuple):
 
 
 class Grouping(NamedTuple):
-    groups: list[Group]
+    groups: list[EpochRows]
     gap: float  # seconds
     notes: list[str]
 
@@ -56,7 +56,7 @@ def grouped(found: Scan, sights: np.ndarray, source: str, options: CsvOptions) -
         members = np.array([numbers[label] for label in labels])[moments]
         times = _unfolded(first, last, members)
         groups = zip(numbers, _rows_of(members), strict=True)
-        named = [Group(name, float(np.fmin.reduce(times[k])), k, True) for name, k in groups]
+        named = [EpochRows(name, float(np.fmin.reduce(times[k])), k, True) for name, k in groups]
         return Grouping(named, 0.0, [])
     times, gap, notes = _unfolded(first, last, None, sights), _MINUTE * (options.gap or 0), []
     distinct, stamps = np.unique(times, return_inverse=True)
@@ -79,7 +79,7 @@ def grouped(found: Scan, sights: np.ndarray, source: str, options: CsvOptions) -
                 "daylight saving ends; name the zone of the clock with --timezone"
             )
         later = float(last[start]) if last[start] > time else math.nan
-        timed.append(Group(name, time, rows, False, later, refusal))
+        timed.append(EpochRows(name, time, rows, False, later, refusal))
     return Grouping(timed, gap, notes)
 
 

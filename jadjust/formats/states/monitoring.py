@@ -15,7 +15,7 @@ from jadjust.network.problem.motions import GENERATORS, DatumMotions
 from jadjust.output import FilePath
 from jadjust.studies.monitoring.adjustment.recognition import Held
 from jadjust.studies.monitoring.analysis.deformation import STANDING_IN, Baseline
-from jadjust.studies.monitoring.criteria import Criteria, Limit
+from jadjust.studies.monitoring.criteria import Limit, MonitoringCriteria
 from jadjust.studies.monitoring.figures import Stored
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.result import Monitoring
@@ -74,8 +74,10 @@ def read(archive: Archive) -> Monitoring:
     if not (baseline.space.reach > 0 and (record.factor > 0).all() and (record.test_dof > 0).all()):
         raise ValueError("a scale or a variance is not positive")
     if header["version"] == 1:
-        return Monitoring(Stored(settings, Criteria(), baseline, record, {}))
+        return Monitoring(Stored(settings, MonitoringCriteria(), baseline, record, {}))
     criteria, held = _criteria(header["criteria"]), _held(header["held"], settings)
+    if not {name for pair in criteria.pairs for name in pair} <= set(names):
+        raise ValueError("a pair names a point that it does not have")
     return Monitoring(Stored(settings, criteria, baseline, record, held))
 
 
@@ -98,10 +100,10 @@ def _record(archive: Archive, points: int, settings: MonitoringSettings) -> Reco
     return record
 
 
-def _criteria(stored: Document) -> Criteria:
+def _criteria(stored: Document) -> MonitoringCriteria:
     limits = [Limit(**limit) for limit in stored["limits"]]
     given: Document = stored | {"limits": limits, "baseline": stored["baseline"] or None}
-    checked = Criteria().updated(**given)
+    checked = MonitoringCriteria().updated(**given)
     # An axis that is scaled to unit length again may change in its last digit.
     return replace(checked, along={name: tuple(axis) for name, axis in stored["along"].items()})
 

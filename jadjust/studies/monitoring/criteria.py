@@ -60,7 +60,7 @@ LIMIT_KEYS = [one.name for one in fields(Limit)][1:]
 
 
 @dataclass(frozen=True)
-class Criteria:
+class MonitoringCriteria:
     """`ja.epochs` describes the fields. An epoch is given by its name, or by a time as text."""
 
     limits: list[Limit] = field(default_factory=list)
@@ -85,10 +85,10 @@ class Criteria:
         recent: float | None = None,
         annual: bool | None = None,
         timezone: str | None = None,
-    ) -> "Criteria":
+    ) -> "MonitoringCriteria":
         """What is given is checked, and replaces what was there. Resets are added to the old."""
         added = [(name, _text(when)) for name, when in _pairs("resets", resets or ())]
-        return Criteria(
+        return MonitoringCriteria(
             self.limits if limits is None else _limits(limits),
             self.baseline if baseline is None else _span(baseline),
             list(dict.fromkeys([*self.resets, *((str(name), when) for name, when in added)])),

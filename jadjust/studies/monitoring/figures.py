@@ -15,8 +15,8 @@ from jadjust.studies.monitoring.adjustment.recognition import Held
 from jadjust.studies.monitoring.analysis.congruence import critical, p_value
 from jadjust.studies.monitoring.analysis.deformation import Baseline
 from jadjust.studies.monitoring.assessment.gauges import Gauge, LimitLevel
-from jadjust.studies.monitoring.assessment.verdicts import Assessment, NotJudged, Verdict
-from jadjust.studies.monitoring.criteria import Criteria
+from jadjust.studies.monitoring.assessment.verdicts import Judgement, NotJudged, Verdict
+from jadjust.studies.monitoring.criteria import MonitoringCriteria
 from jadjust.studies.monitoring.findings import Findings
 from jadjust.studies.monitoring.record import CONVERGED, Displacement, EpochResult, Record, Test
 from jadjust.studies.monitoring.settings import MonitoringSettings
@@ -27,7 +27,7 @@ class Stored(NamedTuple):
     """What a state holds."""
 
     settings: MonitoringSettings
-    criteria: Criteria
+    criteria: MonitoringCriteria
     baseline: Baseline
     record: Record
     held: Held
@@ -53,11 +53,11 @@ class MonitoringFigures:
     @cached_property
     def _findings(self) -> Findings:
         return Findings(
-            Assessment(self.settings, self.criteria, self.baseline, self.record), self._unread
+            Judgement(self.settings, self.criteria, self.baseline, self.record), self._unread
         )
 
     @property
-    def _assessment(self) -> Assessment:
+    def _assessment(self) -> Judgement:
         return self._findings.assessment
 
     @cached_property

@@ -10,8 +10,8 @@ from jadjust.network.model.series import DAY, YEAR
 from jadjust.studies.monitoring.assessment import gauges, origin
 from jadjust.studies.monitoring.assessment.acceleration import Acceleration, acceleration
 from jadjust.studies.monitoring.assessment.causes import size_text
-from jadjust.studies.monitoring.assessment.gauges import Gauge, LimitLevel, Series
-from jadjust.studies.monitoring.assessment.verdicts import Assessment, Doubt, NotJudged, Verdict
+from jadjust.studies.monitoring.assessment.gauges import Gauge, GaugeSeries, LimitLevel
+from jadjust.studies.monitoring.assessment.verdicts import Doubt, Judgement, NotJudged, Verdict
 from jadjust.studies.monitoring.velocity import Velocities, allows_annual, regression
 
 _WORST_FIRST: tuple[LimitLevel, ...] = ("alarm", "warning", "not-judged", "within")
@@ -20,7 +20,7 @@ _WORST_FIRST: tuple[LimitLevel, ...] = ("alarm", "warning", "not-judged", "withi
 class Findings:
     """`unread` names an epoch that could not be read, and may be later than all the others."""
 
-    def __init__(self, assessment: Assessment, unread: str | None) -> None:
+    def __init__(self, assessment: Judgement, unread: str | None) -> None:
         self.assessment, self.last = assessment, len(assessment.record) - 1
         self.unread = unread and f"{unread} could not be read, and may be the last epoch"
 
@@ -56,7 +56,7 @@ class Findings:
         return regression(self.assessment)
 
     @cached_property
-    def derived_series(self) -> list[Series]:
+    def derived_series(self) -> list[GaugeSeries]:
         return list(gauges.derived_series(self.assessment))
 
     @cached_property

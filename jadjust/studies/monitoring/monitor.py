@@ -34,8 +34,7 @@ from jadjust.studies.monitoring.analysis.resection import (
     resected_stations,
 )
 from jadjust.studies.monitoring.assessment.gauges import check_names
-from jadjust.studies.monitoring.assessment.verdicts import references
-from jadjust.studies.monitoring.criteria import Criteria, matches
+from jadjust.studies.monitoring.criteria import MonitoringCriteria, matches
 from jadjust.studies.monitoring.joint import JointEpoch
 from jadjust.studies.monitoring.record import CONVERGED, Record
 from jadjust.studies.monitoring.settings import MonitoringSettings
@@ -47,7 +46,7 @@ _AT_ONCE = 2  # while one batch is in the engine, the next is prepared
 _ANY_NOISE = 1e12  # a variance factor with which every test passes
 
 
-class _Batch(NamedTuple):
+class _Adjusted(NamedTuple):
     """Adjusted epochs, with what they observed."""
 
     observed: np.ndarray
@@ -59,7 +58,7 @@ class Monitor:
     """`settings` and `baseline` grow with the epochs."""
 
     settings: MonitoringSettings
-    criteria: Criteria
+    criteria: MonitoringCriteria
     baseline: Baseline
     robust: Robust | None
     linearizer: Linearizer | None
@@ -153,14 +152,14 @@ class Monitor:
 
     def _solved(
         self, adjuster: Adjuster, parts: list[tuple[int, Sequence[Epoch]]]
-    ) -> Iterator[_Batch]:
+    ) -> Iterator[_Adjusted]:
         """Batches start from the baseline. Once that has every point, they need not wait for it."""
 
-        def adjusted(job: tuple[int, Sequence[Epoch]]) -> _Batch:
+        def adjusted(job: tuple[int, Sequence[Epoch]]) -> _Adjusted:
             first, part = job
             observed = adjuster.series.table(part, "values", np.nan)
             rows = self.record.part(slice(first, first + len(part)))
-            return _Batch(observed, adjuster.adjust(part, observed, rows))
+            return _Adjusted(observed, adjuster.adjust(part, observed, rows))
 
         unknown = adjuster.shared.unknown[self._slots]
         for number, job in enumerate(parts):
@@ -222,7 +221,7 @@ class Monitor:
             own.factor[:] = _ANY_NOISE
             compare(self.baseline, settings, deepcopy(adjusted), own, poor[first:], renewed)
             unchecked = noise.series_noise(
-                trial, references(settings, self.baseline.names), settings
+                trial, settings.references(self.baseline.names), settings
             )
         rows.factor[:], rows.test_dof[:], _ = noise.level(
             chi_square[first:], dof[first:], unchecked, settings
@@ -245,7 +244,11 @@ class Monitor:
         return renewed
 
     def _sights(
-        self, adjuster: Adjuster, part: Sequence[Epoch], batch: _Batch, adjusted: EpochCoordinates
+        self,
+        adjuster: Adjuster,
+        part: Sequence[Epoch],
+        batch: _Adjusted,
+        adjusted: EpochCoordinates,
     ) -> Sights:
         table, solved = adjuster.table, batch.solved
         values = np.where(table.fixed[None], table.given[None], solved.values)

@@ -18,7 +18,7 @@ from jadjust.network.network import Network
 from jadjust.studies.monitoring.adjustment.intake import as_epochs
 from jadjust.studies.monitoring.adjustment.recognition import sorted_out, to_hold
 from jadjust.studies.monitoring.analysis.deformation import Baseline
-from jadjust.studies.monitoring.criteria import Criteria, Limit
+from jadjust.studies.monitoring.criteria import Limit, MonitoringCriteria
 from jadjust.studies.monitoring.figures import Stored
 from jadjust.studies.monitoring.joint import JointAdjustment, check_joint
 from jadjust.studies.monitoring.monitor import Monitor
@@ -120,7 +120,7 @@ def epochs(
     options["corrections"] = None if corrections is None else chosen_corrections(corrections)
     settings, robust = _settings(previous, robust, **options, alpha=alpha, hold_fixed=hold_fixed)
     given = as_epochs(source, times, observed, sigma)
-    criteria = (previous.criteria if previous else Criteria()).updated(
+    criteria = (previous.criteria if previous else MonitoringCriteria()).updated(
         limits=limits,
         baseline=baseline,
         resets=resets,

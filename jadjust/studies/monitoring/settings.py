@@ -4,6 +4,8 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, get_args
 
+import numpy as np
+
 from jadjust.engine.problem.covariance import FactorRule
 from jadjust.engine.robust.estimators import Robust, estimator
 from jadjust.errors import InputError, listing
@@ -83,6 +85,10 @@ class MonitoringSettings:
     def reference_axes(self, name: str) -> str:
         """The axes of this point that are expected to stay."""
         return "xyz" if self.candidates is None else self.candidates.get(name, "")
+
+    def references(self, names: Iterable[str]) -> np.ndarray:
+        """Which of these are reference points."""
+        return np.array([bool(self.reference_axes(name)) for name in names], bool)
 
     def tracks(self, name: str) -> bool:
         """Whether this point's covariance with all others is kept."""

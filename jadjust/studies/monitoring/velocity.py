@@ -10,7 +10,7 @@ from jadjust.network.model.series import YEAR
 from jadjust.studies.monitoring.analysis import noise
 from jadjust.studies.monitoring.analysis.congruence import p_value, point_forms
 from jadjust.studies.monitoring.assessment import lines, origin
-from jadjust.studies.monitoring.assessment.verdicts import Assessment
+from jadjust.studies.monitoring.assessment.verdicts import Judgement
 from jadjust.studies.monitoring.similarity import distinct
 
 # A point that holds the datum has next to no variance. This share of the usual one stands in, for
@@ -55,7 +55,7 @@ def allows_annual(times: np.ndarray) -> bool:
     return len(np.unique(times % YEAR // (YEAR / 4))) > 2
 
 
-def regression(found: Assessment) -> Velocities | None:
+def regression(found: Judgement) -> Velocities | None:
     """A weighted straight line through each coordinate. None without two different times."""
     record, baseline, settings = found.record, found.baseline, found.settings
     used = found.sound & np.isfinite(record.times)
@@ -104,7 +104,7 @@ def regression(found: Assessment) -> Velocities | None:
 class _Datums:
     """The baseline's G, the H of each different datum, and the number of each epoch's datum."""
 
-    def __init__(self, found: Assessment) -> None:
+    def __init__(self, found: Judgement) -> None:
         record, self.baseline = found.record, found.baseline
         tracked, motions = self.baseline.tracked, self.baseline.motions
         self.fields = self.baseline.space.fields(self.baseline.coordinates, motions)

@@ -140,12 +140,16 @@ def compare(
 ) -> Baseline:
     """Fill in the record, and return the baseline with the points that are new.
 
-    The record's `factor` and `test_dof` scale the tests. An epoch with a `poor` fit does not begin
-    the baseline if another can. `renewed` marks the epoch from which a point counts as a new one.
+    The record's `factor` and `test_dof` scale the tests. An epoch with a `poor` fit or few reference
+    points does not begin the baseline if another can. `renewed` marks the epoch from which a point
+    counts as a new one.
     """
     pending = np.flatnonzero(record.status == CONVERGED)
     if baseline.is_empty and len(pending):
-        first = poor[pending].argmin()
+        seen = np.isfinite(epochs.coordinates[pending][:, settings.references(baseline.names)]).sum(
+            (1, 2)
+        )
+        first = (poor[pending] | (2 * seen < seen.max())).argmin()
         pending = np.concatenate([pending[first : first + 1], np.delete(pending, first)])
     known = np.isfinite(epochs.coordinates)
     axes = np.column_stack([known[..., axis].any(1) for axis in range(3)])
@@ -326,6 +330,13 @@ class _EpochGroup:
         cross = epochs.cross[..., columns] + baseline.cross[None, :, columns]
         fields, points = baseline.space.fields(places, self.motions), baseline.tracked[used]
         gains = congruence.prediction(differences, datum[:, used], cross, fields, points)
+        if (new := np.isnan(baseline.coordinates) & np.isfinite(epochs.coordinates[0])).any():
+            # A new point must take over the baseline's corrections whole, like the old ones.
+            own = epochs.cross[..., columns]
+            alone = differences._replace(covariance=own[:, baseline.tracked_rows[columns]])
+            gains[:, new] = congruence.prediction(alone, datum[:, used], own, fields, points)[
+                :, new
+            ]
         shifts = differences.shifts.reshape(len(gains), -1)
         epochs.coordinates = epochs.coordinates - np.einsum("epik,ek->epi", gains, shifts)
         picks = np.tile(np.eye(datum[0].size)[columns], (len(gains), 1, 1))

@@ -19,7 +19,7 @@ _EFFICIENCY = 0.5
 _BEYOND_REFERENCE = 2.0  # if points vary more than this times the reference points, they move
 
 
-class Noise(NamedTuple):
+class SeriesNoise(NamedTuple):
     """A variance factor, and its degrees of freedom."""
 
     factor: float
@@ -55,10 +55,13 @@ def pooled(record: Record, baseline: np.ndarray, poor: np.ndarray) -> tuple[np.n
 
 
 def level(
-    chi_square: np.ndarray, dof: np.ndarray, unchecked: Noise | None, settings: MonitoringSettings
+    chi_square: np.ndarray,
+    dof: np.ndarray,
+    unchecked: SeriesNoise | None,
+    settings: MonitoringSettings,
 ) -> Level:
     """That of tests with these pooled residuals. `unchecked` serves where there are none."""
-    estimated, other = (dof > 0) & settings.aposteriori, unchecked or Noise(1.0, np.inf)
+    estimated, other = (dof > 0) & settings.aposteriori, unchecked or SeriesNoise(1.0, np.inf)
     factor = np.where(estimated, np.maximum(chi_square / np.maximum(dof, 1), LEAST_FACTOR), 1.0)
     test_dof = np.where(dof > 0, np.where(estimated, dof, np.inf), other.dof)
     return Level(np.where(dof > 0, factor, other.factor), test_dof, settings.alpha)
@@ -66,7 +69,7 @@ def level(
 
 def series_noise(
     record: Record, reference: np.ndarray, settings: MonitoringSettings
-) -> Noise | None:
+) -> SeriesNoise | None:
     """From how the coordinates change between epochs; None if there are too few of them.
 
     A long series gives it by each epoch's departure from the line between its neighbours, which
@@ -83,7 +86,7 @@ def series_noise(
         forms, ranks = (a[:, reference] for a in _contrasts(record, rows, steps))
         if (found := _trimmed(forms, ranks)) is None or found.factor > _MOST_FACTOR:
             return None
-        return Noise(max(found.factor, 1.0), found.dof)
+        return SeriesNoise(max(found.factor, 1.0), found.dof)
     times = record.times[rows]
     gaps = np.diff(times if (np.diff(times) > 0).all() else np.arange(len(rows)))
     share = gaps[1:] / (gaps[:-1] + gaps[1:])
@@ -93,7 +96,7 @@ def series_noise(
     fixed = _trimmed(forms[:, reference], ranks[:, reference])
     most = _BEYOND_REFERENCE * fixed.factor if fixed else _MOST_FACTOR
     least = LEAST_FACTOR if settings.aposteriori else 1.0
-    return Noise(max(min(found.factor, most), least), found.dof)
+    return SeriesNoise(max(min(found.factor, most), least), found.dof)
 
 
 def _contrasts(
@@ -114,7 +117,7 @@ def _contrasts(
     return point_forms(shifts, covariance, np.isfinite(shifts), scale)
 
 
-def _trimmed(forms: np.ndarray, ranks: np.ndarray) -> Noise | None:
+def _trimmed(forms: np.ndarray, ranks: np.ndarray) -> SeriesNoise | None:
     """The mean of those forms that a median does not show to be outliers."""
     from scipy.special import chdtri
 
@@ -127,4 +130,4 @@ def _trimmed(forms: np.ndarray, ranks: np.ndarray) -> Noise | None:
     for _ in range(2):  # the first median is rough
         kept = forms <= factor * chdtri(ranks, _TRIMMED)
         factor = forms[kept].sum() / ranks[kept].sum()
-    return Noise(float(factor), float(np.ceil(_EFFICIENCY * ranks[kept].sum())))
+    return SeriesNoise(float(factor), float(np.ceil(_EFFICIENCY * ranks[kept].sum())))

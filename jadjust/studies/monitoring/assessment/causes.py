@@ -19,6 +19,7 @@ _FALSE_CAUSE, _ONCE_SHOWN = 1e-3, 0.2
 _SHOWN_IN, _SHOWN_SHARE = 3, 0.05
 _FOR_NOISE = 5  # epochs whose resections show the noise better than the adjustments do
 _NOISE_DOF = 20.0  # all resections share the baseline's errors, so their noise is known no better
+_SHOWS = 3.0  # sigmas
 _ROLES = np.array([NAMES.index(name) for name in UNKNOWNS.values()])
 _SECONDS = 180 * 3600 / math.pi
 
@@ -100,7 +101,12 @@ class _Estimates(NamedTuple):
         """Those of the named causes, once the absent ones are known to be 0."""
         own, pull = self._pull(absent)
         values = (self.values - (self.correlations[:, :, own] @ pull)[..., 0]) * self.sigmas
-        sizes = np.column_stack([values[:, :2], np.hypot(values[:, 2], values[:, 3])])
+        # In a tunnel the tilt across it is mere noise, however large. Only what shows counts.
+        tilt = self.correlations[:, 2:, 2:] * self.sigmas[:, 2:, None] * self.sigmas[:, None, 2:]
+        variances, axes = np.linalg.eigh(tilt)
+        parts = np.einsum("nij,ni->nj", axes, values[:, 2:]) ** 2
+        shows = parts / variances >= (parts / variances).max(1, keepdims=True).clip(max=_SHOWS**2)
+        sizes = np.column_stack([values[:, :2], np.sqrt((parts * shows).sum(1))])
         return sizes * np.isin(np.arange(len(NAMES)), named)[None]
 
     def _pull(self, absent: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -10,8 +10,8 @@ from jadjust.errors import InputError, listing
 from jadjust.network.model.series import DAY, YEAR
 from jadjust.studies.monitoring.analysis.congruence import p_value
 from jadjust.studies.monitoring.assessment import lines, origin
-from jadjust.studies.monitoring.assessment.verdicts import Assessment, Doubt
-from jadjust.studies.monitoring.criteria import LIMIT_KEYS, Criteria, Limit, matches
+from jadjust.studies.monitoring.assessment.verdicts import Doubt, Judgement
+from jadjust.studies.monitoring.criteria import LIMIT_KEYS, Limit, MonitoringCriteria, matches
 
 LimitLevel = Literal["within", "warning", "alarm", "not-judged"]
 
@@ -48,7 +48,7 @@ class Gauge(NamedTuple):
     reason: str | None
 
 
-class Series(NamedTuple):
+class GaugeSeries(NamedTuple):
     """One watched quantity, with a row for each epoch and a column for each of its components."""
 
     id: str
@@ -59,7 +59,7 @@ class Series(NamedTuple):
     own: np.ndarray  # each epoch's own share of that
 
 
-def check_names(criteria: Criteria, names: list[str]) -> None:
+def check_names(criteria: MonitoringCriteria, names: list[str]) -> None:
     """A misspelt name must not leave a point without its limits."""
     ends = [name for pair in criteria.pairs for name in pair]
     if unknown := sorted(set(ends).difference(names)):
@@ -83,14 +83,14 @@ def check_names(criteria: Criteria, names: list[str]) -> None:
                 raise InputError(f"the warning limit of {name} lies above its alarm limit")
 
 
-def point_series(found: Assessment, point: int) -> Series:
+def point_series(found: Judgement, point: int) -> GaugeSeries:
     values, covariance = found.shifts.of(found.record, point), found.shifts.covariance[:, point]
-    return Series(
+    return GaugeSeries(
         found.names[point], "point", (point,), values, covariance, found.own_covariance(point)
     )
 
 
-def derived_series(found: Assessment) -> Iterator[Series]:
+def derived_series(found: Judgement) -> Iterator[GaugeSeries]:
     """Along each point's axis, of which the last that matches holds; then each pair's."""
     for point, name in enumerate(found.names):
         if axes := [axis for key, axis in found.criteria.along.items() if matches(name, [key])]:
@@ -100,14 +100,14 @@ def derived_series(found: Assessment) -> Iterator[Series]:
                 a[:, used[:, None], used] @ axis @ axis for a in (whole.covariance, whole.own)
             )
             values = (whole.values[:, used] @ axis)[:, None]
-            yield Series(
+            yield GaugeSeries(
                 f"{name}:along", "along", (point,), values, *(a[:, None, None] for a in blocks)
             )
     for first, second in found.criteria.pairs:
         yield _pair_series(found, first, second)
 
 
-def _pair_series(found: Assessment, *ends: str) -> Series:
+def _pair_series(found: Judgement, *ends: str) -> GaugeSeries:
     record, settings = found.record, found.settings
     a, b = points = tuple(map(found.names.index, ends))
     places = record.coordinates[:, points]
@@ -137,7 +137,7 @@ def _pair_series(found: Assessment, *ends: str) -> Series:
     blocks = (
         array[:, None, None] for array in (np.where(np.isnan(values), np.nan, variances), own)
     )
-    return Series(":".join(ends), "pair", points, values[:, None], *blocks)
+    return GaugeSeries(":".join(ends), "pair", points, values[:, None], *blocks)
 
 
 class _Reading(NamedTuple):
@@ -148,7 +148,7 @@ class _Reading(NamedTuple):
     significant: bool
 
 
-def gauge(found: Assessment, series: Series, unread: str | None) -> Gauge:
+def gauge(found: Judgement, series: GaugeSeries, unread: str | None) -> Gauge:
     """`unread` is why nothing can be judged, if the last epoch is not in the record."""
     last, limit = len(found.record) - 1, found.criteria.limit(series.id)
     covariance = series.covariance[last] * found.level.factor[last]
@@ -183,7 +183,7 @@ def _reading(
     return _Reading(value, math.sqrt(max(variance, 0.0)), significant)
 
 
-def _recent(found: Assessment, series: Series) -> tuple[_Reading | None, float | None]:
+def _recent(found: Judgement, series: GaugeSeries) -> tuple[_Reading | None, float | None]:
     """The slope of a line through the last epochs, in metres a day, and the days that they span."""
     times, level = found.record.times, found.level
     usable = np.isfinite(series.values).any(1) & np.isfinite(times)

@@ -11,7 +11,7 @@ import numpy as np
 from jadjust.errors import InputError
 from jadjust.studies.monitoring.analysis.congruence import point_forms
 from jadjust.studies.monitoring.analysis.deformation import Baseline
-from jadjust.studies.monitoring.criteria import Criteria, matches
+from jadjust.studies.monitoring.criteria import MonitoringCriteria, matches
 from jadjust.studies.monitoring.record import Record
 
 _ROUNDING = 1e-12  # of the usual variance: what is left where an epoch is taken from itself
@@ -37,7 +37,7 @@ class Shifts(NamedTuple):
         return found
 
 
-def baseline_epochs(record: Record, sound: np.ndarray, criteria: Criteria) -> np.ndarray:
+def baseline_epochs(record: Record, sound: np.ndarray, criteria: MonitoringCriteria) -> np.ndarray:
     """Those that were chosen, or else the first; but only `sound` ones, if there are any."""
     order, count = np.arange(len(record)), 1
     if criteria.baseline:
@@ -53,7 +53,7 @@ def baseline_epochs(record: Record, sound: np.ndarray, criteria: Criteria) -> np
     return usable & (np.cumsum(usable) <= count)
 
 
-def segments(record: Record, criteria: Criteria, *names: str) -> np.ndarray:
+def segments(record: Record, criteria: MonitoringCriteria, *names: str) -> np.ndarray:
     """For each epoch, how often any of these points has been reset until then."""
     times = [when for pattern, when in criteria.resets if any(matches(n, [pattern]) for n in names)]
     return sum((criteria.from_on(record, when) for when in times), np.zeros(len(record), int))
@@ -103,7 +103,7 @@ def origin_weights(
 def shifts(
     record: Record,
     baseline: Baseline,
-    criteria: Criteria,
+    criteria: MonitoringCriteria,
     sound: np.ndarray,
     chosen: np.ndarray,
     corrected: bool,

@@ -11,7 +11,7 @@ from jadjust.studies.monitoring.analysis.congruence import Level, critical
 from jadjust.studies.monitoring.analysis.deformation import Baseline
 from jadjust.studies.monitoring.assessment import origin
 from jadjust.studies.monitoring.assessment.causes import causes
-from jadjust.studies.monitoring.criteria import Criteria, matches
+from jadjust.studies.monitoring.criteria import MonitoringCriteria, matches
 from jadjust.studies.monitoring.record import CONVERGED, STABLE, Record
 from jadjust.studies.monitoring.settings import MonitoringSettings
 
@@ -54,7 +54,7 @@ class NotJudged(NamedTuple):
     reason: str
 
 
-class Assessment:
+class Judgement:
     """Arrays run over the record's epochs, then the baseline's points.
 
     Attributes:
@@ -65,7 +65,11 @@ class Assessment:
     """
 
     def __init__(
-        self, settings: MonitoringSettings, criteria: Criteria, baseline: Baseline, record: Record
+        self,
+        settings: MonitoringSettings,
+        criteria: MonitoringCriteria,
+        baseline: Baseline,
+        record: Record,
     ) -> None:
         self.settings, self.criteria = settings, criteria
         self.baseline, self.record, self.names = baseline, record, baseline.names
@@ -79,7 +83,7 @@ class Assessment:
         self.unchecked, self.series_noise = (dof == 0) & ~failed & ~self.poor, None
         if self.unchecked.any():
             self.series_noise = noise.series_noise(
-                record, references(settings, self.names), settings
+                record, settings.references(self.names), settings
             )
         self.level = noise.level(chi_square, dof, self.series_noise, settings)
         corrected = bool(settings.corrections)
@@ -260,10 +264,6 @@ class Assessment:
             for k in np.flatnonzero(hits.any(1)).tolist():
                 doubts[rows[k], own[k]] = Doubt.OTHER_PRISM
                 self.other_prisms[int(rows[k]), int(own[k])] = int(hits[k].argmax())
-
-
-def references(settings: MonitoringSettings, names: list[str]) -> np.ndarray:
-    return np.array([bool(settings.reference_axes(name)) for name in names], bool)
 
 
 def _near(first: np.ndarray, second: np.ndarray, within: np.ndarray) -> np.ndarray:

@@ -141,3 +141,15 @@ def test_a_season_in_the_field(stations):
     total = {key: sum(run[key] for run in runs) for key in runs[0]}
     assert total["called stable"] == total["fog judged"] == total["accelerating"] == 0
     assert total["found"] > 300 and total["false"] < 3 * simulation.ALPHA * total["still"]
+
+
+@pytest.mark.parametrize("fog", [False, True])
+def test_with_corrections_a_late_point_is_as_precise_as_an_early_one(fog):
+    made = in_the_field(campaign(), stations=1, missing=0)
+    early = analysed(made, corrections="scale,tilt", alpha=1e-4).latest["P7"]
+    sights_of(made)[:2, :, 11] = np.nan
+    sights_of(made)[: 1 * fog, :, :5] = np.nan
+    result = analysed(made, corrections="scale,tilt", alpha=1e-4)
+    late = result.latest["P7"]
+    assert (late.since, result.verdict) == (result.epochs[2].name, "stable")
+    assert_allclose([late.sx, late.sy, late.sz], [early.sx, early.sy, early.sz], rtol=0.05)
