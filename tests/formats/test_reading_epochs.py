@@ -158,6 +158,13 @@ def test_a_bad_row_costs_one_observation(tmp_path, wrong):
     assert "log.csv, line 5" in found.notes[-1] and "line 5" in found.epochs[1].notes[0]
 
 
+@pytest.mark.parametrize("line", ["Total,,,,99,,", ",,,,[m],,", "2024-05-1#!,dis,,,ERROR"])
+def test_a_garbled_line_between_the_rows_stops_nothing(tmp_path, line):
+    head, *rows = log("2024-05-17", "2024-05-18").splitlines()
+    found = read(tmp_path, "\n".join([head, *rows[:2], line, *rows[2:], ""]))
+    assert [len(epoch.values) for epoch in found.epochs] == [2, 2] and "line 4" in found.notes[-1]
+
+
 @pytest.mark.parametrize("order", list(permutations(["time", "value", "sigma"])))
 def test_a_last_line_that_is_cut_anywhere_never_gives_a_wrong_number(tmp_path, order):
     def line(time, kind, start, end, value, sigma):

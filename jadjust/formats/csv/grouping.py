@@ -1,6 +1,7 @@
 """Which rows of a long CSV file form an epoch: by their label, their time, or the pauses."""
 
 import math
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -47,9 +48,10 @@ class Grouping(NamedTuple):
 
 
 def grouped(found: Scan, sights: np.ndarray, source: str, options: CsvOptions) -> Grouping:
-    """`sights` numbers the station and target of each row."""
-    labels, texts, readings = _stamps(found, source, options)
+    """`sights` numbers the station and target of each row, and is -1 for a row with a mistake."""
     moments = np.asarray(found.moments)
+    needed = np.bincount(moments[sights >= 0], minlength=len(found.stamps)) > 0
+    labels, texts, readings = _stamps(found, needed, source, options)
     first, last = readings[moments].T
     if any(labels):
         numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
@@ -84,9 +86,12 @@ def grouped(found: Scan, sights: np.ndarray, source: str, options: CsvOptions) -
 
 
 def _stamps(
-    found: Scan, source: str, options: CsvOptions
+    found: Scan, needed: np.ndarray, source: str, options: CsvOptions
 ) -> tuple[list[str], list[str], np.ndarray]:
-    """Each stamp's label, its time as text, and the first and last time that this may mean."""
+    """Each stamp's label, its time as text, and the first and last time that this may mean.
+
+    One that only rows with mistakes have is not `needed`. If it is garbled, they join a neighbour.
+    """
     labels = [unguarded(cells.get("epoch", "")) for _, cells in found.stamps]
     texts = [
         " ".join(unguarded(cells[k]) for k in ("date", "time") if cells.get(k))
@@ -94,15 +99,25 @@ def _stamps(
     ]
     if not any(texts) and all(_is_date(label) for label in labels):
         texts, labels = labels, [""] * len(labels)
-    dates, readings = Dates(texts, options.date_order, options.timezone), []
-    for (line, _), label, text in zip(found.stamps, labels, texts, strict=True):
+    dates, readings = (
+        Dates(texts, options.date_order, options.timezone),
+        np.full((len(texts), 2), np.nan),
+    )
+    labelled, garbled = any(compress(labels, needed)), []
+    for k, (line, _) in enumerate(found.stamps):
         try:
-            if not label and (any(labels) or not text):
+            if not (labels[k] if labelled else texts[k]):
                 raise InputError("the row names no epoch or time")
-            readings.append(dates.readings(text) if text else (math.nan, math.nan))
+            if texts[k]:
+                readings[k] = dates.readings(texts[k])
         except InputError as error:
-            raise InputError(f"{source}, line {line}: {error}") from None
-    return labels, texts, np.array(readings)
+            if needed[k]:
+                raise InputError(f"{source}, line {line}: {error}") from None
+            garbled.append(k)
+    for k in garbled:
+        near = np.flatnonzero(needed)[max(np.count_nonzero(needed[:k]) - 1, 0)]
+        labels[k], texts[k], readings[k] = labels[near], texts[near], readings[near]
+    return labels if labelled else [""] * len(labels), texts, readings
 
 
 def _is_date(label: str) -> bool:

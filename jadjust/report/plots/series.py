@@ -183,8 +183,8 @@ def _panel(
     judged = np.array(one.get("judged", [True] * count)) | (not watched)
     # An epoch without a verdict may be metres off, which must not flatten all the others.
     sizes = np.sqrt(np.nansum(np.square(list(values.values())), axis=0))
-    seen = np.isfinite(list(values.values())).any(0)
-    trusted = judged | (seen & (sizes == 0)) if judged.any() else seen
+    seen = np.asarray(np.isfinite(list(values.values())).any(0))
+    trusted: np.ndarray = judged | (seen & (sizes == 0)) if judged.any() else seen
     for index, (part, sigma) in enumerate(parts.items()):
         if one[part] is not None:
             style = base.look(index) if part != "value" else base.look(0) | {"color": INK}

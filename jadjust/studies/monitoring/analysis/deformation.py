@@ -140,9 +140,9 @@ def compare(
 ) -> Baseline:
     """Fill in the record, and return the baseline with the points that are new.
 
-    The record's `factor` and `test_dof` scale the tests. An epoch with a `poor` fit or few reference
-    points does not begin the baseline if another can. `renewed` marks the epoch from which a point
-    counts as a new one.
+    The record's `factor` and `test_dof` scale the tests. An epoch with a `poor` fit or few
+    reference points does not begin the baseline if another can. `renewed` marks the epoch from
+    which a point counts as a new one.
     """
     pending = np.flatnonzero(record.status == CONVERGED)
     if baseline.is_empty and len(pending):
