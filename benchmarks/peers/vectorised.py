@@ -4,22 +4,26 @@ Coordinate differences and gradients are products with incidence matrices, and d
 analytic. A member that has finished is dropped from its block.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from peers.case import Case, along_line
-from peers.loops import LAST_STEP, SHORT_STEP
+from peers.loops import ESTIMATORS, LAST_STEP, SHORT_STEP, SNOOPING
 
 Update = Callable[..., tuple[np.ndarray, np.ndarray]]
 
-# A block has about so many observations in all, which stay in the cache, or else these members.
-_BLOCK_VALUES, _FEWEST = 2**14, 32
+# A block has about so many observations in all, or else these members. The best size counts.
+_BLOCK_VALUES, _FEWEST = (2**14, 2**16, 2**18), 32
+# With more unknowns, an inverse for each member is far slower than conjugate gradients.
+_INVERSES_UP_TO = 110
 # Up to this many unknowns, BLAS multiplies by an incidence matrix sooner than SciPy does.
 _DENSE_UP_TO = 16
 _NO_REDUNDANCY = 1e-8
+# A member is given up after so many steps, or so many where two or three should do.
+_MOST_STEPS, _FEW_STEPS = 5000, 20
 # Conjugate gradients on a linearization end once their steps have shrunk by this much.
 _INNER_GAIN = 1e-3
 
@@ -56,6 +60,23 @@ class Vectorised:
         self.inverse = np.linalg.inv(self.design.T @ self.design + self.held)
         self.gain = self.inverse @ self.design.T
 
+    def solvers(
+        self, job: str, observed: np.ndarray, sigma: np.ndarray | None
+    ) -> Iterator[Callable[[], np.ndarray]]:
+        """Each way to do a job. Each is to be run before the next is asked for."""
+        ways = {
+            "shared": [self.shared],
+            "own": [partial(self.own_by_gradients, sigma=sigma)],
+            "huber": [partial(self.shared, clip=1.345)],
+            "snooping": [partial(self.snooping, limit=SNOOPING)],
+            "qdf": [partial(self.cumulative, update=ESTIMATORS["qdf"][0])],
+        }
+        if len(self.origin) <= _INVERSES_UP_TO:
+            ways["own"].append(partial(self.own_by_inverses, sigma=sigma))
+        sizes = {min(max(size, _FEWEST * len(self.order)), observed.size) for size in _BLOCK_VALUES}
+        for self._block_values in sorted(sizes):
+            yield from (partial(way, observed) for way in ways[job])
+
     def _by_row(self, values: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((values, (self.rows, np.arange(len(self.rows)))))
 
@@ -90,7 +111,7 @@ class Vectorised:
         return np.concatenate([own.reshape(-1, rows, move.shape[1]).sum(0) for own, rows in parts])
 
     def _in_blocks(self, solve: Callable[..., np.ndarray], *tables: np.ndarray) -> np.ndarray:
-        width = max(_BLOCK_VALUES // len(self.order), _FEWEST)
+        width = max(self._block_values // len(self.order), _FEWEST)
         found = np.empty((len(tables[0]), len(self.origin)))
         for first in range(0, len(found), width):
             block = (table[first : first + width].T[self.order] for table in tables)
@@ -100,14 +121,18 @@ class Vectorised:
     def _first_step(self, observed: np.ndarray) -> np.ndarray:
         return self.gain @ (self._wrapped(observed - self.exact) * self.root)
 
-    def _until_still(self, step: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    def _until_still(
+        self, step: Callable[..., np.ndarray], *arrays: np.ndarray, most: int = _MOST_STEPS
+    ) -> np.ndarray:
         """`step` changes the `arrays` in place, and tells who goes on. The first is the shift."""
         found, left = arrays[0], np.arange(arrays[0].shape[-1])
-        while len(left):
-            goes_on = step(*arrays)
+        for number in range(most, 0, -1):
+            goes_on = step(*arrays) & (number > 1)
             if not goes_on.all():
                 found[:, left], left = arrays[0], left[goes_on]
-                arrays = tuple(array[..., goes_on] for array in arrays) if len(left) else ()
+                if not len(left):
+                    break
+                arrays = tuple(array[..., goes_on] for array in arrays)
         return found
 
     def shared(self, observed: np.ndarray, clip: float | None = None) -> np.ndarray:
@@ -221,7 +246,9 @@ class Vectorised:
                 variances -= columns[-1] ** 2
                 kept[worst, every] *= largest <= limit
             gains = np.reshape(gains, (-1, *shift.shape))
-            return self._until_still(step, shift, observed, kept * self.root**2, gains)
+            return self._until_still(
+                step, shift, observed, kept * self.root**2, gains, most=_FEW_STEPS
+            )
 
         def step(shift: np.ndarray, observed: np.ndarray, *own: np.ndarray) -> np.ndarray:
             residuals, slopes = self.linearize(shift, observed)
