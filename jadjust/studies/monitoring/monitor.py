@@ -46,7 +46,7 @@ _AT_ONCE = 2  # while one batch is in the engine, the next is prepared
 _ANY_NOISE = 1e12  # a variance factor with which every test passes
 
 
-class _Adjusted(NamedTuple):
+class _SolvedBatch(NamedTuple):
     """Adjusted epochs, with what they observed."""
 
     observed: np.ndarray
@@ -82,13 +82,14 @@ class Monitor:
             for (first, part), batch in zip(parts, batches, strict=True):
                 rows = self.record.part(slice(first, done := first + len(part)))
                 self._note_adjustments(part, rows, batch.solved)
-                adjusted = self._renumbered(shared, batch.solved)
+                adjusted = self._renumbered(adjuster, batch.solved)
                 self._compare(adjusted, first, done)
                 if resections:
                     resect(resections, self._sights(adjuster, part, batch, adjusted), rows)
                 for k in np.flatnonzero(rows.status == CONVERGED).tolist() if self.joint else ():
                     own = part[k], batch.solved.weight_factors[k], batch.solved.values[k]
                     self.for_joint.append(JointEpoch(shared, *own))
+                del adjusted  # the largest arrays, whose room the next batch can take
                 report(done - len(old))
         record = self.record
         in_order = np.isnan(record.times).any() or (np.diff(record.times) >= 0).all()
@@ -152,14 +153,14 @@ class Monitor:
 
     def _solved(
         self, adjuster: Adjuster, parts: list[tuple[int, Sequence[Epoch]]]
-    ) -> Iterator[_Adjusted]:
+    ) -> Iterator[_SolvedBatch]:
         """Batches start from the baseline. Once that has every point, they need not wait for it."""
 
-        def adjusted(job: tuple[int, Sequence[Epoch]]) -> _Adjusted:
+        def adjusted(job: tuple[int, Sequence[Epoch]]) -> _SolvedBatch:
             first, part = job
             observed = adjuster.series.table(part, "values", np.nan)
             rows = self.record.part(slice(first, first + len(part)))
-            return _Adjusted(observed, adjuster.adjust(part, observed, rows))
+            return _SolvedBatch(observed, adjuster.adjust(part, observed, rows))
 
         unknown = adjuster.shared.unknown[self._slots]
         for number, job in enumerate(parts):
@@ -185,13 +186,14 @@ class Monitor:
             record.status[member] = "empty"
             record.remark(member, "no point is determined")
 
-    def _renumbered(self, shared: SeriesProblem, solved: Solved) -> EpochCoordinates:
+    def _renumbered(self, adjuster: Adjuster, solved: Solved) -> EpochCoordinates:
         """The solutions, with the points of the baseline in place of those of the series."""
+        shared, cross = adjuster.shared, adjuster.columns.expanded(solved.cross, solved.blocks)
         slots, unknown = self._slots, shared.unknown[self._slots]
         blocks = solved.blocks.take(slots[:, 0] // 3, axis=1, mode="clip")
         blocks[:, ~unknown.any(1)] = 0.0
         rows, columns = np.flatnonzero(unknown), np.flatnonzero(unknown[self.baseline.tracked])
-        cross = solved.cross[:, as_run(np.searchsorted(shared.slots, slots[unknown]))]
+        cross = cross[:, as_run(np.searchsorted(shared.slots, slots[unknown]))]
         if cross.shape[1:] != self.baseline.cross.shape:
             whole = np.zeros((len(blocks), *self.baseline.cross.shape))
             whole[:, rows[:, None], columns] = cross
@@ -247,7 +249,7 @@ class Monitor:
         self,
         adjuster: Adjuster,
         part: Sequence[Epoch],
-        batch: _Adjusted,
+        batch: _SolvedBatch,
         adjusted: EpochCoordinates,
     ) -> Sights:
         table, solved = adjuster.table, batch.solved

@@ -4,6 +4,7 @@ G is the `fields` of the motions, and H their `estimator`; S = I − GH is the S
 The first axis of an array runs over epochs, unless all epochs share the array.
 """
 
+import math
 from collections.abc import Hashable, Iterable
 
 import numpy as np
@@ -33,8 +34,7 @@ def align(
     of each point and a whole group of rotations, and the engine would compile a program for each
     set of motions, which takes far longer than all the fits.
     """
-    reduced = space.reduced(points)
-    here, goal = reduced[:, chosen], space.reduced(target)
+    here, goal = space.reduced(points[:, chosen]), space.reduced(target)
     matrices = np.tensordot(motions, MATRICES, 1)
     total = np.tile(np.eye(4), (len(points), 1, 1))
     for _ in range(_FIT_STEPS):
@@ -46,7 +46,10 @@ def align(
         total = _exponential(np.tensordot(step, matrices, 1)) @ total
         if np.abs(step).max() < _FIT_TOLERANCE:
             break
-    return points + space.reach * (reduced @ (total - np.eye(4))[:, :3].mT), total[:, :3, :3]
+    offsets, change = points - space.centre[None, None], (total - np.eye(4))[:, :3].mT
+    offsets[np.isnan(offsets)] = 0.0
+    moves = offsets @ np.ascontiguousarray(change[:, :3]) + space.reach * change[:, 3:]
+    return points + moves, total[:, :3, :3]
 
 
 def motion_estimator(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -57,7 +60,7 @@ def motion_estimator(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def holds(fields: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """For each epoch, whether no motion leaves all the masked coordinates in place."""
-    first, same = distinct(map(bytes, mask.reshape(len(mask), -1)))
+    first, same = distinct_rows(mask)
     return (np.linalg.eigvalsh(_normal(fields, mask[first])[0]).min(1, initial=np.inf) > _HOLDS)[
         same
     ]
@@ -107,6 +110,15 @@ def distinct(keys: Iterable[Hashable]) -> tuple[np.ndarray, np.ndarray]:
     numbers: dict[Hashable, int] = {}
     same = np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
     return np.unique(same, return_index=True)[1], same
+
+
+def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same with each epoch's part of an array as its key, and in any order."""
+    rows = np.ascontiguousarray(array).reshape(len(array), math.prod(array.shape[1:]))
+    if (rows == rows[:1]).all():
+        return np.arange(min(len(rows), 1)), np.zeros(len(rows), int)
+    keys = rows.view(f"V{rows.strides[0]}")[:, 0]
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 def _flat(fields: np.ndarray) -> np.ndarray:

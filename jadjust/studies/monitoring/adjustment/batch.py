@@ -23,7 +23,7 @@ from jadjust.network.starts import approximation
 from jadjust.studies.monitoring.adjustment.problem import Determinacy
 from jadjust.studies.monitoring.adjustment.separator import Columns
 from jadjust.studies.monitoring.record import Record
-from jadjust.studies.monitoring.similarity import distinct
+from jadjust.studies.monitoring.similarity import distinct, distinct_rows
 
 _STOP = Stop(tolerance=1e-5, max_iterations=100)
 _UNDETERMINED = "left out, because it determines no point that is tied to the rest"
@@ -42,7 +42,7 @@ class Solved(NamedTuple):
 
     values: np.ndarray  # every slot; NaN unless determined
     blocks: np.ndarray  # (E, points, 3, 3)
-    cross: np.ndarray  # (E, parameters, tracked parameters)
+    cross: np.ndarray  # (E, parameters, picked columns), which `Columns` expands
     weight_factors: np.ndarray  # 0 where unused
     motions: np.ndarray  # objects
     status: np.ndarray
@@ -69,9 +69,8 @@ class Adjuster:
         self.shared = shared = determinacy.shared
         self.series, self.table, self.start = shared.series, shared.table, shared.given.copy()
         self._loose = np.flatnonzero(shared.loose)
-        picked = np.concatenate([tracked[shared.unknown[tracked]], self._loose])
-        self._columns = Columns(shared, picked)
-        self._picks = self._columns.picks
+        self.columns = Columns(shared, tracked[shared.unknown[tracked]])
+        self._picks = self.columns.picks
         self._tries = np.zeros(self.table.size, int)
         # A few epochs always bring their own sigmas, so that one program serves them all.
         epochs, observations = self.series.epochs, self.series.network.observations
@@ -168,7 +167,6 @@ class Adjuster:
             known[:, -len(shared.raised) :] = series.table(epochs, "rises", 0.0)[:, shared.raised]
         inputs = Inputs(starts[:, shared.slots], observed, sigma, (known,))
         solved = self._by_correlations(epochs, inputs)
-        solved = solved._replace(cross=self._columns.expanded(solved.cross, solved.blocks))
         starts[:, shared.slots] = solved.values
         solved = self._without_priors(solved) if len(self._loose) else solved
         starts[~active] = np.nan
@@ -176,18 +174,21 @@ class Adjuster:
 
     def _without_priors(self, solved: Solved) -> Solved:
         """The corrections' wide sigmas are no measurements, so they add no redundancy."""
-        sigmas, count = self.shared.loose[None, self._loose], len(self._loose)
-        rows = np.searchsorted(self.shared.slots, self._loose)
-        variances = solved.cross[:, rows, np.arange(-count, 0)]
-        checked = np.nan_to_num(1 - variances / sigmas**2).clip(0, 1).sum(1).round()
-        chi_square = solved.chi_square - ((solved.values[:, rows] / sigmas) ** 2).sum(1)
-        dof, cross = np.maximum(solved.dof - checked.astype(int), 0), solved.cross[..., :-count]
-        return solved._replace(cross=cross, dof=dof, chi_square=np.maximum(chi_square, 0.0))
+        sigmas, variances = (
+            self.shared.loose[None, self._loose],
+            self.columns.loose_variances(solved.cross),
+        )
+        checked = np.nan_to_num(1 - variances / sigmas**2).clip(0, 1).sum(1).round().astype(int)
+        values = solved.values[:, np.searchsorted(self.shared.slots, self._loose)]
+        chi_square = np.maximum(solved.chi_square - ((values / sigmas) ** 2).sum(1), 0.0)
+        return solved._replace(dof=np.maximum(solved.dof - checked, 0), chi_square=chi_square)
 
     def _by_correlations(self, epochs: Sequence[Epoch], inputs: Inputs) -> Solved:
         """A batch shares its correlations. Other ones take another call of the same program."""
-        blocks = map(self.series.correlated, epochs)
-        firsts, same = distinct(b"".join(b.covariance.tobytes() for b in own) for own in blocks)
+        firsts, same = np.zeros(1, int), np.zeros(len(epochs), int)
+        if self.series.network.correlated:
+            blocks = map(self.series.correlated, epochs)
+            firsts, same = distinct(b"".join(b.covariance.tobytes() for b in own) for own in blocks)
         parts = []
         for number, first in enumerate(firsts):
             members, own = np.flatnonzero(same == number), inputs
@@ -263,7 +264,7 @@ class Adjuster:
         order = np.argsort(self._station_of, kind="stable")
         begins = np.searchsorted(self._station_of[order], np.arange(len(self._stations)))
         used = np.logical_or.reduceat(present[:, order], begins, axis=1)
-        firsts, same = distinct(map(bytes, used))
+        firsts, same = distinct_rows(used)
         texts = np.array(["\n".join(self._stations[used[k]]) for k in firsts], object)
         record.stations[:] = texts[same]
 

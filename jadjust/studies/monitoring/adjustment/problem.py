@@ -12,7 +12,6 @@ an epoch that still fails gets the full analysis of `network.problem.rigidity`.
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +29,7 @@ from jadjust.network.problem.definition import diagonal_blocks, lay_out
 from jadjust.network.problem.motions import GENERATORS, ROTATION, DatumMotions
 from jadjust.network.problem.rigidity import coordinate_motions, moving_parts, outside_main_figure
 from jadjust.network.starts import approximation
-from jadjust.studies.monitoring.similarity import moving, rounded, span
+from jadjust.studies.monitoring.similarity import distinct_rows, moving, rounded, span
 
 _SCATTER = 0.01  # of the reach: enough to take points off a line, too little to change the shape
 # Eigenvalues below these shares of the largest are rounded zeros: of a point's normal equations,
@@ -222,13 +221,16 @@ class Determinacy:
         """For each epoch, whose determined slots are `active`. Equal ones are the same object."""
         size = math.isqrt(self._motion_terms.shape[1])
         normal = (present.astype(float) @ self._motion_terms).reshape(-1, size, size)
-        projectors, found = _null_projectors(normal), []
-        shared = not projectors.strides[0]  # one for all
-        roughs = map(bytes, rounded(projectors[:1] if shared else projectors))
-        for projector, rough, own in zip(projectors, cycle(roughs), active, strict=False):
-            key = rough + own.tobytes()
-            defect = self._defects.get(key) or self._defect(projector, own, start)
-            found.append(self._defects.setdefault(key, defect))
+        projectors, different = _null_projectors(normal), []
+        # Projectors without a stride are one for all.
+        roughs = rounded(projectors if projectors.strides[0] else projectors[:1])
+        numbers = np.resize(distinct_rows(roughs)[1], len(active))
+        first, same = distinct_rows(np.column_stack([numbers, distinct_rows(active)[1]]))
+        for k in first.tolist():
+            key = roughs[k % len(roughs)].tobytes() + active[k].tobytes()
+            defect = self._defects.get(key) or self._defect(projectors[k], active[k], start)
+            different.append(self._defects.setdefault(key, defect))
+        found = [different[number] for number in same.tolist()]
         if len(self._defects) > _MOST_REMEMBERED:
             self._defects.clear()
         return found

@@ -25,17 +25,23 @@ class Columns:
         self.is_direct = bool(
             shared.series.network.correlated
         ) or not 0 < joins.sum() < _WORTH * len(wanted)
-        self.picks = 1.0 * (slots[:, None] == (wanted if self.is_direct else slots[joins])[None])
+        picked = np.append(wanted, np.flatnonzero(shared.loose)) if self.is_direct else slots[joins]
+        self.picks = 1.0 * (slots[:, None] == picked[None])
+        self._loose = np.nonzero(self.picks * shared.loose[slots, None])
         self._separator, self._wanted = np.flatnonzero(joins), np.searchsorted(slots, wanted)
         same_point = (slots[:, None] // 3 == wanted[None] // 3) & ~joins[:, None]
         self._own = np.nonzero(same_point)
         rows, columns = slots[self._own[0]], wanted[self._own[1]]
         self._in_blocks = rows // 3, rows % 3, columns % 3
 
+    def loose_variances(self, solved: np.ndarray) -> np.ndarray:
+        """Those of the stations' corrections, which are always among the picked columns."""
+        return solved[:, *self._loose]
+
     def expanded(self, solved: np.ndarray, blocks: np.ndarray) -> np.ndarray:
         """From the picked columns and each point's block. An epoch that failed gets NaN."""
         if self.is_direct:
-            return solved
+            return solved[..., : len(self._wanted)]
         inner = solved[:, self._separator]
         scale = np.sqrt(np.abs(np.einsum("eii->ei", inner)))
         failed = ~(np.isfinite(inner).all((1, 2)) & (scale > 0).all(1))

@@ -13,7 +13,14 @@ from jadjust.studies.monitoring.analysis import congruence
 from jadjust.studies.monitoring.analysis.congruence import Differences, Level
 from jadjust.studies.monitoring.record import CONVERGED, NETWORK, REFERENCE, STABLE, Record
 from jadjust.studies.monitoring.settings import MonitoringSettings
-from jadjust.studies.monitoring.similarity import distinct, holds, rounded, span, transformed
+from jadjust.studies.monitoring.similarity import (
+    distinct,
+    distinct_rows,
+    holds,
+    rounded,
+    span,
+    transformed,
+)
 
 _SLIGHT = 1e-4  # a smaller rotation changes no covariance or linear transformation to speak of
 _SEARCHES = 4  # the search for stable points is linear, so it is repeated while it turns an epoch
@@ -155,8 +162,7 @@ def compare(
     axes = np.column_stack([known[..., axis].any(1) for axis in range(3)])
     motions = {id(own): own for own in epochs.motions}
     projectors = {key: rounded(own.T @ own).tobytes() for key, own in motions.items()}
-    keys = zip(epochs.motions, axes, strict=True)
-    alike = distinct(projectors[id(own)] + used.tobytes() for own, used in keys)[1]
+    alike = distinct(projectors[id(own)] for own in epochs.motions)[1] * 8 + axes @ (1, 2, 4)
     while len(pending):
         # An epoch that brings new points changes the baseline for all later ones.
         brings = np.hstack([known[:, np.isnan(baseline.coordinates)], renewed])[pending].any(1)
@@ -171,7 +177,7 @@ def compare(
     return baseline
 
 
-class _Fit(NamedTuple):
+class _DatumFit(NamedTuple):
     """Each epoch's shifts less G·H of those of the tracked points are its displacements."""
 
     fields: np.ndarray  # G: (E, P, 3, d), or without E if the epochs are alike enough to share it
@@ -277,9 +283,12 @@ class _EpochGroup:
     def _differences(self, points: np.ndarray) -> Differences:
         """Those of some of the tracked points."""
         numbers = self.baseline.tracked[points]
-        rows, columns = point_slots(numbers).reshape(-1, 1), np.flatnonzero(np.repeat(points, 3))
+        rows, columns = point_slots(numbers).ravel(), np.flatnonzero(np.repeat(points, 3))
         shifts = np.nan_to_num(self.epochs.coordinates[:, numbers] - self.target[numbers])
-        covariance = self.epochs.cross[:, rows, columns] + self.baseline.cross[rows, columns]
+        rows, columns = as_run(rows), as_run(columns)
+        covariance = (
+            self.epochs.cross[:, rows][..., columns] + self.baseline.cross[None, rows][..., columns]
+        )
         return Differences(shifts, covariance, self.fields[numbers])
 
     def _stable(self, candidates: np.ndarray) -> np.ndarray:
@@ -310,16 +319,16 @@ class _EpochGroup:
             record.forms[members, NETWORK], record.ranks[members, NETWORK] = test
         return datum
 
-    def _by_similarity(self, datum: np.ndarray) -> _Fit:
+    def _by_similarity(self, datum: np.ndarray) -> _DatumFit:
         """The S-transformation. H depends only on the datum, which most epochs have in common."""
-        first, same = distinct(map(bytes, datum.reshape(len(datum), -1)))
+        first, same = distinct_rows(datum)
         estimator = similarity.motion_estimator(self.fields[self.baseline.tracked], datum[first])
         space, fields, places = self.baseline.space, self.fields, self.epochs.coordinates
         if len(places) == 1 or (np.abs(places - self.target[None]) > _SLIGHT * space.reach).any():
             fields = space.fields(places, self.motions)
-        return _Fit(fields, estimator[same], self.fields, first, same)
+        return _DatumFit(fields, estimator[same], self.fields, first, same)
 
-    def _predicted(self, datum: np.ndarray) -> _Fit:
+    def _predicted(self, datum: np.ndarray) -> _DatumFit:
         """Takes from each shift what the datum's shifts predict of it, and so the corrections too.
 
         An epoch alone may not tell its scale or tilt from the shape of the network.
@@ -340,9 +349,9 @@ class _EpochGroup:
         shifts = differences.shifts.reshape(len(gains), -1)
         epochs.coordinates = epochs.coordinates - np.einsum("epik,ek->epi", gains, shifts)
         picks = np.tile(np.eye(datum[0].size)[columns], (len(gains), 1, 1))
-        return _Fit(gains, picks, gains, np.arange(len(gains)), np.arange(len(gains)))
+        return _DatumFit(gains, picks, gains, np.arange(len(gains)), np.arange(len(gains)))
 
-    def _transformed(self, fit: _Fit) -> tuple[np.ndarray, np.ndarray]:
+    def _transformed(self, fit: _DatumFit) -> tuple[np.ndarray, np.ndarray]:
         """Each point's covariance in each epoch's datum: the epoch's own, and the baseline's."""
         baseline, epochs, rows = self.baseline, self.epochs, self.baseline.tracked_rows
         mixed = epochs.cross @ np.ascontiguousarray(fit.estimator.mT)
@@ -389,7 +398,7 @@ class _EpochGroup:
         _store(record.shift_covariance, self.members, both, common)
         record.defect[members] = len(epochs.motions[0])
 
-    def _with_new_points(self, fit: _Fit) -> Baseline:
+    def _with_new_points(self, fit: _DatumFit) -> Baseline:
         """The baseline, with the coordinates that the one member is the first to determine."""
         baseline, epochs, record, member = self.baseline, self.epochs, self.record, self.members[0]
         places = epochs.coordinates[0]

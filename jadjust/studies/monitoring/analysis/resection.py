@@ -17,7 +17,7 @@ from jadjust.network.model.equations import EARTH_RADIUS
 from jadjust.network.model.misclosures import wrapped
 from jadjust.network.model.table import NetworkTable, point_slots
 from jadjust.studies.monitoring.record import CONVERGED, Record
-from jadjust.studies.monitoring.similarity import distinct
+from jadjust.studies.monitoring.similarity import distinct_rows
 
 _KINDS = ("direction", "z-angle", "s-distance", "distance")
 _DIRECTION, _ZENITH, _SLOPE, _LEVEL = range(4)
@@ -85,16 +85,18 @@ class Resection:
 
     def run(self, sights: Sights, record: Record) -> tuple[np.ndarray, np.ndarray]:
         """Fill in the record, and return each epoch's vᵀPv and redundancy."""
-        station, slots = sights.values[:, point_slots(self.station)], point_slots(self.targets)
+        points, each = np.unique(self.targets, return_inverse=True)
+        station, slots = sights.values[:, point_slots(self.station)], point_slots(points)
         lines = sights.values[:, slots] - station[:, None]
-        turned = np.nan_to_num(lines) @ sights.turns.mT
+        turned = np.where(np.isnan(lines), 0.0, lines) @ np.ascontiguousarray(sights.turns.mT)
         lines += turned - lines - sights.misfits[:, slots]  # what is unknown stays so
         lines[record.status != CONVERGED] = np.nan
+        lines = lines.take(each, axis=1)
         lines[..., 2] += sights.rises[:, self.rows]
         misclosures = self._misclosures(sights, lines)
         weights = sights.weight_factors[:, self.rows] / sights.sigmas[:, self.rows] ** 2
         weights = np.where(np.isfinite(misclosures), weights / _BOTH_EPOCHS, 0.0)
-        misclosures, lines = np.nan_to_num(misclosures), np.nan_to_num(lines)
+        misclosures[weights == 0], lines[np.isnan(lines)] = 0.0, 0.0
         chi_square, dof, left = np.zeros(len(lines)), np.zeros(len(lines)), np.arange(len(lines))
         while len(left := left[((weights[left] > 0) @ self.same_target).sum(1) >= _FEWEST_TARGETS]):
             fit = self._fit(station[left], lines[left], misclosures[left], weights[left])
@@ -103,8 +105,8 @@ class Resection:
             done = left[good]
             record.corrections[done, self.column] = estimates[good]
             record.correction_covariance[done, self.column] = covariance[good]
-            lengths = np.linalg.norm(lines[done], axis=2) * (weights[done] > 0)
-            record.sight_lengths[done, self.column] = lengths.max(1)
+            lengths = np.einsum("eni,eni->en", lines, lines) * (weights > 0)
+            record.sight_lengths[done, self.column] = np.sqrt(lengths.max(1)[done])
             chi_square[done], dof[done] = squares[good], redundancy[good]
             left, worst = left[~good], self.targets[sizes[~good].argmax(1)]
             weights[left] *= self.targets[None] != worst[:, None]
@@ -156,7 +158,7 @@ class Resection:
     ) -> Sequence[np.ndarray]:
         """The corrections, their covariance, standardized residuals, vᵀPv and the redundancy."""
         roots = np.sqrt(weights)
-        first, same = distinct(map(bytes, np.hstack([roots, (station / _SAME_PLACE).round()])))
+        first, same = distinct_rows(np.hstack([roots, (station / _SAME_PLACE).round()]))
         design = self._design(lines[first]) * roots[first, :, None]
         # The loose sigmas keep the normal equations regular, whatever is missing.
         stacked = np.concatenate([design, np.tile(np.eye(len(self.loose)), (len(first), 1, 1))], 1)
@@ -164,8 +166,8 @@ class Resection:
         basis = design @ inverse
         redundancy = ((weights[first] > 0) - (basis**2).sum(2))[same]
         whitened, basis = misclosures * roots, basis[same]
-        parts = np.einsum("enk,en->ek", basis, whitened)
-        residuals = whitened - np.einsum("enk,ek->en", basis, parts)
+        parts = (whitened[:, None] @ basis)[:, 0]
+        residuals = whitened - (basis @ parts[..., None])[..., 0]
         wanted = inverse[:, :_CORRECTIONS] * self.loose[None, :_CORRECTIONS, None]
         estimates = np.einsum("eck,ek->ec", wanted[same], parts)
         sizes = np.abs(residuals) / np.sqrt(np.where(redundancy > _UNCHECKED, redundancy, np.inf))

@@ -39,7 +39,7 @@ HEIGHTS = np.array([0.0, 0.002, 0.004, 0.003, 0.010, 0.011, 0.012, 0.020])
         ("2024-01-03", [2]),
         ("2024-01-02T12:00", [2]),
         ("2024-01-02..2024-01-04", [1, 2, 3]),
-        ((BEGIN + 1, "2024-01-03T00:00:00Z"), [1, 2]),
+        ((np.datetime64("2024-01-02"), "2024-01-03T00:00:00Z"), [1, 2]),
     ],
 )
 def test_a_baseline_is_the_mean_of_its_epochs(baseline, rows):
@@ -146,7 +146,7 @@ def test_a_slope_that_fails_is_accelerating_and_fits_no_line():
     document = result.to_dict()
     assert result.accelerating == ["M"] and not document["velocities"][1]["fits"]
     assert abs(
-        np.datetime64(document["accelerations"][0]["forecast"][:-1]) - (BEGIN + 19)
+        np.datetime64(document["accelerations"][0]["forecast"][:-1]) - np.datetime64("2024-01-20")
     ) < np.timedelta64(3, "h")
     assert "DOES NOT FIT" in str(result) and ja.plot(result, "inverse").title == "Inverse velocity"
 
