@@ -115,7 +115,7 @@ def _stamps(
                 raise InputError(f"{source}, line {line}: {error}") from None
             garbled.append(k)
     for k in garbled:
-        near = np.flatnonzero(needed)[max(np.count_nonzero(needed[:k]) - 1, 0)]
+        near = np.flatnonzero(needed)[max(int(needed[:k].sum()) - 1, 0)]
         labels[k], texts[k], readings[k] = labels[near], texts[near], readings[near]
     return labels if labelled else [""] * len(labels), texts, readings
 

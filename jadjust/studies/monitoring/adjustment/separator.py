@@ -36,7 +36,8 @@ class Columns:
 
     def loose_variances(self, solved: np.ndarray) -> np.ndarray:
         """Those of the stations' corrections, which are always among the picked columns."""
-        return solved[:, *self._loose]
+        rows, columns = self._loose
+        return solved[:, rows, columns]
 
     def expanded(self, solved: np.ndarray, blocks: np.ndarray) -> np.ndarray:
         """From the picked columns and each point's block. An epoch that failed gets NaN."""

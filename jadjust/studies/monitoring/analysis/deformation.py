@@ -283,9 +283,10 @@ class _EpochGroup:
     def _differences(self, points: np.ndarray) -> Differences:
         """Those of some of the tracked points."""
         numbers = self.baseline.tracked[points]
-        rows, columns = point_slots(numbers).ravel(), np.flatnonzero(np.repeat(points, 3))
+        rows, columns = map(
+            as_run, (point_slots(numbers).ravel(), np.flatnonzero(points.repeat(3)))
+        )
         shifts = np.nan_to_num(self.epochs.coordinates[:, numbers] - self.target[numbers])
-        rows, columns = as_run(rows), as_run(columns)
         covariance = (
             self.epochs.cross[:, rows][..., columns] + self.baseline.cross[None, rows][..., columns]
         )
