@@ -4,6 +4,7 @@ G is the `fields` of the motions, and H their `estimator`; S = I − GH is the S
 The first axis of an array runs over epochs, unless all epochs share the array.
 """
 
+import math
 from collections.abc import Hashable, Iterable
 
 import numpy as np
@@ -33,19 +34,22 @@ def align(
     of each point and a whole group of rotations, and the engine would compile a program for each
     set of motions, which takes far longer than all the fits.
     """
-    reduced = space.reduced(points)
-    here, goal = reduced[:, chosen], space.reduced(target)
+    here, goal = space.reduced(points[:, chosen]), space.reduced(target)
     matrices = np.tensordot(motions, MATRICES, 1)
     total = np.tile(np.eye(4), (len(points), 1, 1))
     for _ in range(_FIT_STEPS):
         now = here @ total.mT
         gap = (goal - now)[..., :3].reshape(len(points), -1, 1)
-        step = (motion_estimator(reduced_fields(now, motions), mask) @ gap)[..., 0]
+        normal, right = _normal(reduced_fields(now, motions), mask)
+        step = np.linalg.solve(normal, right @ gap)[..., 0]
         step /= np.maximum(np.abs(step).max(1, keepdims=True), 1.0)
         total = _exponential(np.tensordot(step, matrices, 1)) @ total
         if np.abs(step).max() < _FIT_TOLERANCE:
             break
-    return points + space.reach * (reduced @ (total - np.eye(4))[:, :3].mT), total[:, :3, :3]
+    offsets, change = points - space.centre[None, None], (total - np.eye(4))[:, :3].mT
+    offsets[np.isnan(offsets)] = 0.0
+    moves = offsets @ np.ascontiguousarray(change[:, :3]) + space.reach * change[:, 3:]
+    return points + moves, total[:, :3, :3]
 
 
 def motion_estimator(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -56,7 +60,10 @@ def motion_estimator(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def holds(fields: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """For each epoch, whether no motion leaves all the masked coordinates in place."""
-    return np.linalg.eigvalsh(_normal(fields, mask)[0]).min(1, initial=np.inf) > _HOLDS
+    first, same = distinct_rows(mask)
+    return (np.linalg.eigvalsh(_normal(fields, mask[first])[0]).min(1, initial=np.inf) > _HOLDS)[
+        same
+    ]
 
 
 def transformed(
@@ -65,8 +72,17 @@ def transformed(
     """Each point's block of SQSᵀ, from its block of Q, from QHᵀ (`mixed`) and HQHᵀ (`inner`)."""
     flat = _flat(fields) @ inner / 2 - mixed
     by_point = flat.reshape(len(flat), *fields.shape[-3:])
-    half = by_point @ np.ascontiguousarray(fields.mT)
-    return blocks + half + half.mT
+    if fields.ndim == 4:
+        half = by_point @ np.ascontiguousarray(fields.mT)
+        return blocks + half + half.mT
+    # With one G for all epochs, each point's blocks are a single product, and not one an epoch.
+    half = np.einsum("ik,pjd->pidkj", np.eye(3), fields)
+    both = (half + half.swapaxes(3, 4)).reshape(len(fields), -1, 9)
+    found = np.empty((len(flat), len(fields), 9))
+    np.matmul(by_point.reshape(*found.shape[:2], -1).swapaxes(0, 1), both, out=found.swapaxes(0, 1))
+    return np.add(
+        found.reshape(len(flat), -1, 3, 3), blocks, out=found.reshape(len(flat), -1, 3, 3)
+    )
 
 
 def span(rows: np.ndarray) -> np.ndarray:
@@ -94,6 +110,15 @@ def distinct(keys: Iterable[Hashable]) -> tuple[np.ndarray, np.ndarray]:
     numbers: dict[Hashable, int] = {}
     same = np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
     return np.unique(same, return_index=True)[1], same
+
+
+def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same with each epoch's part of an array as its key, and in any order."""
+    rows = np.ascontiguousarray(array).reshape(len(array), math.prod(array.shape[1:]))
+    if (rows == rows[:1]).all():
+        return np.arange(min(len(rows), 1)), np.zeros(len(rows), int)
+    keys = rows.view(f"V{rows.strides[0]}")[:, 0]
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 def _flat(fields: np.ndarray) -> np.ndarray:

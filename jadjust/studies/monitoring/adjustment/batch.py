@@ -21,8 +21,9 @@ from jadjust.network.model.series import Epoch, headers
 from jadjust.network.model.table import NetworkTable
 from jadjust.network.starts import approximation
 from jadjust.studies.monitoring.adjustment.problem import Determinacy
+from jadjust.studies.monitoring.adjustment.separator import Columns
 from jadjust.studies.monitoring.record import Record
-from jadjust.studies.monitoring.similarity import distinct
+from jadjust.studies.monitoring.similarity import distinct, distinct_rows
 
 _STOP = Stop(tolerance=1e-5, max_iterations=100)
 _UNDETERMINED = "left out, because it determines no point that is tied to the rest"
@@ -30,7 +31,7 @@ _PIN_SIGMA = 1e-3  # of a pseudo-observation; like a real one's, for a well-cond
 _HUGE_VARIANCE = 1e12  # a sigma of 1,000 km is a rank defect that rounding has hidden
 _START_TRIES = 20  # how often the start of one coordinate is sought in vain before giving up
 _FEW = 16  # the engine solves up to this many members one at a time
-_BATCH_VALUES, _MOST_MEMBERS = 2**22, 1024  # what a batch may hold: numbers of covariance, epochs
+_BATCH_VALUES, _MOST_MEMBERS = 2**21, 1024  # what a batch may hold: numbers of covariance, epochs
 _RETRIES = 2  # one in the epoch's largest rigid figure, and one from starts of its own
 # A variance factor this large, so many metres from the start, may be a false minimum.
 _POOR_FIT, _FAR = 100, 1.0
@@ -41,7 +42,7 @@ class Solved(NamedTuple):
 
     values: np.ndarray  # every slot; NaN unless determined
     blocks: np.ndarray  # (E, points, 3, 3)
-    cross: np.ndarray  # (E, parameters, tracked parameters)
+    cross: np.ndarray  # (E, parameters, picked columns), which `Columns` expands
     weight_factors: np.ndarray  # 0 where unused
     motions: np.ndarray  # objects
     status: np.ndarray
@@ -67,7 +68,9 @@ class Adjuster:
         self.robust, self.linearizer = robust, determinacy.linearizer
         self.shared = shared = determinacy.shared
         self.series, self.table, self.start = shared.series, shared.table, shared.given.copy()
-        self._picks = 1.0 * (shared.slots[:, None] == tracked[None, shared.unknown[tracked]])
+        self._loose = np.flatnonzero(shared.loose)
+        self.columns = Columns(shared, tracked[shared.unknown[tracked]])
+        self._picks = self.columns.picks
         self._tries = np.zeros(self.table.size, int)
         # A few epochs always bring their own sigmas, so that one program serves them all.
         epochs, observations = self.series.epochs, self.series.network.observations
@@ -75,6 +78,8 @@ class Adjuster:
         self._labels = np.array([one.label for one in observations], object)
         self._lengths = np.array([one.kind in DISTANCE_KINDS for one in observations])
         self._zeniths = np.array([one.kind == "z-angle" for one in observations])
+        starts = [one.points[0] if one.points else "" for one in observations]
+        self._stations, self._station_of = np.unique(np.array(starts, object), return_inverse=True)
         room = _BATCH_VALUES / max(self.table.coordinates * len(tracked), 4 * shared.count)
         self.size = power_of_two(room, 1, _MOST_MEMBERS)
 
@@ -83,9 +88,14 @@ class Adjuster:
         """If so, `adjust` changes no start, and may run on several threads."""
         return not np.isnan(self.start[self.shared.slots]).any()
 
-    def adjust(self, epochs: Sequence[Epoch], record: Record) -> Solved:
-        """Solve up to `size` epochs. What is left out is noted in their `record`."""
-        values = self.series.table(epochs, "values", np.nan)
+    def numbers(self, epochs: Sequence[Epoch], field: str, otherwise: float) -> np.ndarray:
+        """`Series.table`, with a single row if all epochs share the array."""
+        shared = len({(id(getattr(epoch, field)), id(epoch.columns)) for epoch in epochs}) == 1
+        return self.series.table(epochs[:1] if shared else epochs, field, otherwise)
+
+    def adjust(self, epochs: Sequence[Epoch], values: np.ndarray, record: Record) -> Solved:
+        """Solve up to `size` epochs with these `values`. What is left out is noted in `record`."""
+        self._note_stations(~np.isnan(values), record)
         present = self._usable(epochs, values, record)
         solved = self._attempt(epochs, values, present, self.start[None])
         starts, restarted = np.tile(self.start, (len(epochs), 1)), np.zeros(len(epochs), bool)
@@ -110,7 +120,8 @@ class Adjuster:
         """The observations of each epoch that are sound, and determine points that have starts."""
         shared, determinacy, present = self.shared, self.determinacy, ~np.isnan(values)
         by_header = {id(header): shared.undeclared(header) for header in headers(epochs)}
-        undeclared = np.array([by_header[id(epoch.header)] for epoch in epochs])
+        some = epochs if len(by_header) > 1 else epochs[:1]
+        undeclared = np.array([by_header[id(epoch.header)] for epoch in some])
         for unusable, reason in (
             (undeclared, "a point or one of its axes is not declared"),
             (determinacy.broken[None], "it names one point twice, or has no derivative"),
@@ -139,12 +150,17 @@ class Adjuster:
         shared, series = self.shared, self.series
         active = (shared.touched(present) > 0) & shared.unknown
         starts = shared.oriented(np.nan_to_num(starts), values, present)
-        pinned, motions = shared.unknown & ~active, np.empty(len(epochs), object)
+        pinned, motions = (
+            shared.unknown & ~active | (shared.loose > 0),
+            np.empty(len(epochs), object),
+        )
         for member, defect in enumerate(self.determinacy.defects(present, active, self.start)):
             pinned[member, defect.pins], motions[member] = True, defect.motions
-        observed = np.hstack([np.where(present, values, np.nan), np.where(pinned, starts, np.nan)])
+        observed = np.hstack([values, starts])
+        observed[~np.hstack([present, pinned])] = np.nan
         sigma = series.table(epochs[:1] if self._share_sigmas else epochs, "sigmas", 1.0)
         sigma = np.pad(sigma, ((0, 0), (0, self.table.size)), constant_values=_PIN_SIGMA)
+        sigma[:, shared.count + self._loose] = shared.loose[None, self._loose]
         known = np.asarray(shared.problem.args[0])[None]
         if len(shared.raised):
             known = np.repeat(known, len(epochs), 0)
@@ -152,13 +168,27 @@ class Adjuster:
         inputs = Inputs(starts[:, shared.slots], observed, sigma, (known,))
         solved = self._by_correlations(epochs, inputs)
         starts[:, shared.slots] = solved.values
+        solved = self._without_priors(solved) if len(self._loose) else solved
         starts[~active] = np.nan
         return solved._replace(values=starts, motions=motions)
 
+    def _without_priors(self, solved: Solved) -> Solved:
+        """The corrections' wide sigmas are no measurements, so they add no redundancy."""
+        sigmas, variances = (
+            self.shared.loose[None, self._loose],
+            self.columns.loose_variances(solved.cross),
+        )
+        checked = np.nan_to_num(1 - variances / sigmas**2).clip(0, 1).sum(1).round().astype(int)
+        values = solved.values[:, np.searchsorted(self.shared.slots, self._loose)]
+        chi_square = np.maximum(solved.chi_square - ((values / sigmas) ** 2).sum(1), 0.0)
+        return solved._replace(dof=np.maximum(solved.dof - checked, 0), chi_square=chi_square)
+
     def _by_correlations(self, epochs: Sequence[Epoch], inputs: Inputs) -> Solved:
         """A batch shares its correlations. Other ones take another call of the same program."""
-        blocks = map(self.series.correlated, epochs)
-        firsts, same = distinct(b"".join(b.covariance.tobytes() for b in own) for own in blocks)
+        firsts, same = np.zeros(1, int), np.zeros(len(epochs), int)
+        if self.series.network.correlated:
+            blocks = map(self.series.correlated, epochs)
+            firsts, same = distinct(b"".join(b.covariance.tobytes() for b in own) for own in blocks)
         parts = []
         for number, first in enumerate(firsts):
             members, own = np.flatnonzero(same == number), inputs
@@ -230,9 +260,18 @@ class Adjuster:
         declared = 3 * len(points)
         return np.concatenate([own[:declared], given[declared:end], self.shared.given[end:]])
 
+    def _note_stations(self, present: np.ndarray, record: Record) -> None:
+        order = np.argsort(self._station_of, kind="stable")
+        begins = np.searchsorted(self._station_of[order], np.arange(len(self._stations)))
+        used = np.logical_or.reduceat(present[:, order], begins, axis=1)
+        firsts, same = distinct_rows(used)
+        texts = np.array(["\n".join(self._stations[used[k]]) for k in firsts], object)
+        record.stations[:] = texts[same]
+
     def _leave_out(self, present: np.ndarray, rows: np.ndarray, record: Record, why: str) -> None:
-        self._note(present & rows, record, why)
-        present &= ~rows
+        if rows.any():
+            self._note(present & rows, record, why)
+            present &= ~rows
 
     def _note(self, rows: np.ndarray, record: Record, text: str) -> None:
         for member in np.flatnonzero(rows.any(1)).tolist():
