@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jadjust import devices
 from jadjust.engine.equations.model import Inputs
 from jadjust.engine.jaxtools.stages import power_of_two
 from jadjust.engine.problem.definition import Problem
@@ -32,6 +33,7 @@ _HUGE_VARIANCE = 1e12  # a sigma of 1,000 km is a rank defect that rounding has 
 _START_TRIES = 20  # how often the start of one coordinate is sought in vain before giving up
 _FEW = 16  # the engine solves up to this many members one at a time
 _BATCH_VALUES, _MOST_MEMBERS = 2**21, 1024  # what a batch may hold: numbers of covariance, epochs
+_LARGER_ON_ACCELERATOR = 8  # which needs many members to be busy
 _RETRIES = 2  # one in the epoch's largest rigid figure, and one from starts of its own
 # A variance factor this large, so many metres from the start, may be a false minimum.
 _POOR_FIT, _FAR = 100, 1.0
@@ -81,7 +83,8 @@ class Adjuster:
         starts = [one.points[0] if one.points else "" for one in observations]
         self._stations, self._station_of = np.unique(np.array(starts, object), return_inverse=True)
         room = _BATCH_VALUES / max(self.table.coordinates * len(tracked), 4 * shared.count)
-        self.size = power_of_two(room, 1, _MOST_MEMBERS)
+        scale = _LARGER_ON_ACCELERATOR if devices.is_accelerator() else 1
+        self.size = power_of_two(scale * room, 1, scale * _MOST_MEMBERS)
 
     @property
     def has_starts(self) -> bool:
@@ -223,15 +226,15 @@ class Adjuster:
             # Every member lacks other rows, so they cannot share a factor.
             path="once" if len(inputs.start) > _FEW else None,
         )
-        params = np.asarray(fits.params)
-        solutions = inputs._replace(start=params)
-        factors = None if self.robust is None else np.asarray(fits.weight_factors)
+        # The solutions stay on the device until their covariances are under way.
+        solutions = inputs._replace(start=fits.params)
+        robust = None if self.robust is None else fits.weight_factors
         found = marginals(
-            problem, self.linearizer, solutions, factors, self._picks, rule_of(self.robust)
+            problem, self.linearizer, solutions, robust, self._picks, rule_of(self.robust)
         )
-        blocks, status = np.asarray(found.blocks), np.asarray(fits.status)
+        params, blocks, status = map(np.asarray, (fits.params, found.blocks, fits.status))
         singular = (status == Status.CONVERGED) & ~(abs(blocks).max((1, 2, 3)) < _HUGE_VARIANCE)
-        factors = ~np.isnan(inputs.observed) if factors is None else factors
+        factors = ~np.isnan(inputs.observed) if robust is None else np.asarray(robust)
         status, motions = np.where(singular, Status.SINGULAR, status), np.empty(len(status), object)
         cross, weight_factors = np.asarray(found.times), factors[:, : self.shared.count]
         figures = map(np.asarray, (fits.iterations, fits.dof, fits.chi_square))
