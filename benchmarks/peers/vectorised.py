@@ -153,7 +153,7 @@ class Vectorised:
         return self._in_blocks(lambda o: self._until_still(step, self._first_step(o), o), observed)
 
     def own_by_gradients(self, observed: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        """Conjugate gradients, preconditioned by the shared inverse in single precision if it may."""
+        """Conjugate gradients, preconditioned by the shared inverse, mostly in float32."""
         variances = np.diag(self.inverse) * (self.design**2).sum(0)
         inverse = self.inverse.astype(np.float32 if variances.max() < _MOST_INFLATION else float)
 
