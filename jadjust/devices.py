@@ -51,6 +51,9 @@ def use_device(
             `JADJUST_PLAN` says, or else what suits the device.
         memory: The bytes that a batch may use for its work. By default the device is asked.
 
+    Returns:
+        What `with` takes. The choice ends with the block, and holds only in the calling thread.
+
     Raises:
         InputError: If there is no such device or plan, or `memory` is no size.
 

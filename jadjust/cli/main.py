@@ -29,7 +29,7 @@ examples:
   jadjust adjust dam.gkf --html report.html
   jadjust study --help
 
-Exit status: 0 done, 2 bad input, 3 not solved."""
+Exit status: 0 done, 2 bad input, 3 not solved, 4 and 5 see epochs --fail-on."""
 
 
 def build_parser() -> argparse.ArgumentParser:

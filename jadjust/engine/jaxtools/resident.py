@@ -38,7 +38,7 @@ class _Call(NamedTuple, Generic[Out]):
 
 def through_stages(stages: Route[In, Out], inputs: In) -> Out:
     """Leaves of `inputs` may be on the host or on a device."""
-    batch: _Batch[In, Out] = _Batch(inputs)
+    batch: _ResidentBatch[In, Out] = _ResidentBatch(inputs)
     for build in stages:
         members = np.flatnonzero(batch.status == DEFERRED)
         if len(members) and (stage := build(len(members))):
@@ -48,7 +48,7 @@ def through_stages(stages: Route[In, Out], inputs: In) -> Out:
     return batch.result
 
 
-class _Batch(Generic[In, Out]):
+class _ResidentBatch(Generic[In, Out]):
     def __init__(self, inputs: In) -> None:
         self.inputs, self.devices = inputs, devices.in_use()
         self.status = np.full(member_count(inputs), DEFERRED)

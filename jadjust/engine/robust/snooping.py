@@ -49,7 +49,7 @@ class _Removals(NamedTuple):
     rounds: Array
 
 
-class _Progress(NamedTuple):
+class _Followed(NamedTuple):
     removals: _Removals
     params: Array
     residuals: Array  # weighted
@@ -70,14 +70,14 @@ def run(
     # A member's own factor has no angle to begin with, so it takes what the removals will cause.
     turned = _without_suspects(system, common, start, limit) if common.is_own else local
     angle = 2 * _subspace_angle(system, turned, common) + start.noise + _LEAST_ANGLE
-    snooper = _Snooper(system, common, start, angle, limit, jnp.sqrt(system.own_weights))
-    last = snooper.removed(system.weighted(local.residuals))
+    search = _OnOneFactor(system, common, start, angle, limit, jnp.sqrt(system.own_weights))
+    last = search.removed(system.weighted(local.residuals))
     sound = last.sound & ~last.running & (last.removed <= robust.max_reweightings)
-    params, steps, arrived = snooper.adjusted(last, sound & (last.removed > 0))
+    params, steps, arrived = search.adjusted(last, sound & (last.removed > 0))
     local = start.linearize(params)
-    residuals = snooper.weigh(last.removals, system.weights.scale(local.residuals))
-    reciprocal = snooper.reciprocal(last)
-    believed = snooper.slack(last)[None] * snooper.roots / 2
+    residuals = search.weigh(last.removals, system.weights.scale(local.residuals))
+    reciprocal = search.reciprocal(last)
+    believed = search.slack(last)[None] * search.roots / 2
     allowed = jnp.where(reciprocal > 0, believed, _UNCHECKED_RESIDUAL + start.noise[None])
     miss = abs(residuals - jnp.where(reciprocal > 0, last.residuals, 0.0)) * last.removals.kept
     sound &= (last.removed == 0) | arrived
@@ -87,7 +87,7 @@ def run(
 
 
 @dataclass(frozen=True)
-class _Snooper:
+class _OnOneFactor:
     system: LeastSquares
     common: Reference
     start: PlainSolution
@@ -107,15 +107,15 @@ class _Snooper:
             weighted = _with_products(weighted, removals.losses, removals.rounds, scaled, -1.0)
         return weighted * removals.kept
 
-    def reciprocal(self, now: _Progress) -> Array:
+    def reciprocal(self, now: _Followed) -> Array:
         checked = now.variances * now.removals.kept >= NO_REDUNDANCY * self.roots**2
         return jnp.where(checked, jnp.sqrt(now.variances) / now.variances, 0.0)
 
-    def slack(self, now: _Progress) -> Array:
+    def slack(self, now: _Followed) -> Array:
         """How far a followed residual may be from the member's own, in sigmas."""
         return _SLACK * self.angle * jnp.sqrt(now.growth) * jnp.maximum(now.blunder, 1.0)
 
-    def removed(self, residuals: Array) -> _Progress:
+    def removed(self, residuals: Array) -> _Followed:
         (count, members), params = residuals.shape, self.start.params
         rounds, zero = _ROUNDS + count // _OBSERVATIONS_A_ROUND, jnp.zeros(members)
         assert self.common.deviation is not None
@@ -125,7 +125,7 @@ class _Snooper:
             losses=jnp.zeros((rounds, count, members)) if self.system.model.correlations else None,
             rounds=jnp.int32(0),
         )
-        first = _Progress(
+        first = _Followed(
             removals=none,
             params=params,
             residuals=residuals,
@@ -141,7 +141,7 @@ class _Snooper:
             lambda now: now.running.any() & (now.removals.rounds < rounds), self._round, first
         )
 
-    def _bounds(self, now: _Progress) -> tuple[Array, Array]:
+    def _bounds(self, now: _Followed) -> tuple[Array, Array]:
         """Between which each test lies in the member's own geometry."""
         reciprocal, tilt = self.reciprocal(now), (self.angle * jnp.sqrt(now.growth))[None]
         tests, known = abs(now.residuals) * reciprocal, now.own_tests >= 0
@@ -152,7 +152,7 @@ class _Snooper:
         tests = jnp.where(known, now.own_tests, tests)
         return tests - margin, tests + margin
 
-    def _round(self, now: _Progress) -> _Progress:
+    def _round(self, now: _Followed) -> _Followed:
         system, old = self.system, now.removals
         lower, upper = self._bounds(now)
         least, running = lower.max(0), now.running & ~(upper.max(0) <= self.limit)
@@ -182,7 +182,7 @@ class _Snooper:
             scaled = values * jnp.where(removes, squares**-0.5, 0.0)[None]
             return lax.dynamic_update_index_in_dim(table, scaled, old.rounds, 0)
 
-        return _Progress(
+        return _Followed(
             removals=_Removals(
                 kept=old.kept - unit * removes[None],
                 gains=stored(old.gains, move, own),
@@ -200,7 +200,7 @@ class _Snooper:
             sound=sound,
         )
 
-    def _own_test(self, now: _Progress, unit: Array, move: Array) -> Array:
+    def _own_test(self, now: _Followed, unit: Array, move: Array) -> Array:
         """Both its parts are stationary in `move` and in the parameters."""
         system, local = self.system, self.start.linearize(now.params)
         left = unit - system.effect(local, move)
@@ -208,7 +208,7 @@ class _Snooper:
         residual = (column * system.weights.scale(local.residuals)).sum(0)
         return abs(residual) / jnp.sqrt((column * left).sum(0))
 
-    def adjusted(self, last: _Progress, wanted: Array) -> tuple[Array, Array, Array]:
+    def adjusted(self, last: _Followed, wanted: Array) -> tuple[Array, Array, Array]:
         """The exact solutions without the removed observations, the steps, and who arrived."""
         system, start = self.system, self.start
         # A step leaves about this share of itself undone.

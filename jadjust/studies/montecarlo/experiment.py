@@ -21,9 +21,9 @@ from jadjust.studies.montecarlo.measures import (
     MEASURES,
     PAIRED,
     STATUSES,
+    ChunkSums,
     Criteria,
     ForPairs,
-    Sums,
     Trials,
 )
 from jadjust.studies.montecarlo.settings import StudySettings
@@ -75,15 +75,15 @@ class Experiment:
         clean = self.sampler.without_outliers(trials)
         scenarios, criteria = len(self.sampler.scenarios), Criteria.of(self.subject, self.settings)
 
-        def jobs() -> Iterator[_Job | None]:
+        def jobs() -> Iterator[_Simulated | None]:
             """First the baseline, which None stands for wherever it comes again."""
-            yield _Job(clean, np.zeros((size, 0), int), None)
+            yield _Simulated(clean, np.zeros((size, 0), int), None)
             for observed, places, _ in self.sampler.with_outliers(trials, clean):
                 for _, robust, _ in estimators:
                     is_baseline = robust is None and not places.size
-                    yield None if is_baseline else _Job(observed, places, robust)
+                    yield None if is_baseline else _Simulated(observed, places, robust)
 
-        def judge(job: _Job | None) -> tuple[Sums, ForPairs] | None:
+        def judge(job: _Simulated | None) -> tuple[ChunkSums, ForPairs] | None:
             if job is None:
                 return None
             fits = self.subject.adjust(job.observed, job.robust)
@@ -122,7 +122,7 @@ class Experiment:
         return measures.Tests(subject.inverses, *sigmas, self.correlations, limit)
 
 
-class _Job(NamedTuple):
+class _Simulated(NamedTuple):
     observed: Values
     places: Values  # the rows of its outliers
     robust: Robust | None
@@ -137,7 +137,7 @@ def merged(earlier: Tally, later: Tally) -> Tally:
     return {name: picked[name] if name in picked else earlier[name] + later[name] for name in later}
 
 
-def _enter(tally: Tally, at: tuple[int, int], first: int, sums: Sums) -> None:
+def _enter(tally: Tally, at: tuple[int, int], first: int, sums: ChunkSums) -> None:
     tally["sums"][at], tally["errors"][at], tally["statuses"][at] = sums[:3]
     if sums.statuses[1:].any():
         tally["first_failed"][at] = first + sums.first_failed

@@ -84,7 +84,7 @@ class Trials(NamedTuple):
         return cls(fits.status, subject.errors(fits), fits.weight_factors, regions, means)
 
 
-class Sums(NamedTuple):
+class ChunkSums(NamedTuple):
     """Of one estimator in one scenario. Trials are counted from the start of the chunk."""
 
     measures: Values  # (MEASURES, 2): Σx, Σx²
@@ -103,7 +103,7 @@ class ForPairs(NamedTuple):
 @_where_the_trials_are
 def judged(
     criteria: Criteria, trials: Trials, places: Values, counted: Values
-) -> tuple[Sums, ForPairs]:
+) -> tuple[ChunkSums, ForPairs]:
     """The `counted` trials, whose outliers are in the rows `places`."""
     xp, status = array_module(trials), trials.status
     solved = counted & (status == int(Status.CONVERGED))
@@ -122,7 +122,7 @@ def judged(
         for name in MEASURES
     }
     measures, sizes = xp.stack(list(rows.values())), xp.where(solved, rows["square_error"], -1.0)
-    sums = Sums(
+    sums = ChunkSums(
         measures=xp.stack([measures.sum(1), (measures**2).sum(1)], axis=1),
         errors=xp.stack([errors.sum(0), squares.sum(0), xp.einsum("ij,ij->j", squares, squares)]),
         statuses=((xp.arange(STATUSES)[:, None] == status[None]) & counted[None]).sum(1),
