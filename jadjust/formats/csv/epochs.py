@@ -8,7 +8,7 @@ from jadjust.errors import InputError, listing
 from jadjust.formats.csv.grouping import grouped
 from jadjust.formats.csv.observations import observation
 from jadjust.formats.csv.reader import CsvOptions, CsvReader
-from jadjust.formats.csv.scan import EPOCH_LAYOUTS, Scan
+from jadjust.formats.csv.scan import EPOCH_LAYOUTS, NO_VALUE, Scan
 from jadjust.formats.csv.table import CsvRow, CsvTable, read_tables
 from jadjust.formats.text.values import MAX_MAGNITUDE
 from jadjust.network.model.series import Epochs, Unusable
@@ -28,8 +28,9 @@ def add_epochs(epochs: Epochs, found: Scan, source: str, options: CsvOptions) ->
         )
     lines, samples = np.unique(np.asarray(found.samples), return_inverse=True)
     values, mistakes = _values(found, reader, lines, samples)
-    if mistakes and len(mistakes) == len(lines):
-        raise InputError(mistakes[0])
+    empty = lines == NO_VALUE
+    if len(lines) and len(mistakes) + empty.sum() == len(lines):
+        raise InputError(next(iter(mistakes.values()), f"{source}: every value is empty"))
     network = reader.read()
     epochs.notes += [f"{source}: {note}" for note in network.notes]
     known = epochs.describe(network.observations)
@@ -37,9 +38,8 @@ def add_epochs(epochs: Epochs, found: Scan, source: str, options: CsvOptions) ->
     wrong = np.isin(np.arange(len(lines)), list(mistakes))
 
     bad = wrong[samples]
-    sights = np.where(
-        bad, -1, known.readings.lines[np.minimum(places, len(known.hashes) - 1)][samples]
-    )
+    lines_of_sight = known.readings.lines[np.minimum(places, len(known.hashes) - 1)]
+    sights = np.where(wrong | empty, -1, lines_of_sight)[samples]
     grouping = grouped(found, sights, source, options)
     epochs.notes += grouping.notes
     epochs.gap = max(epochs.gap, grouping.gap)
@@ -55,7 +55,8 @@ def add_epochs(epochs: Epochs, found: Scan, source: str, options: CsvOptions) ->
         rows = rows[~bad[rows] & ~np.isnan(values[rows])]
         if (length := _period(known.hashes[places[samples[rows]]], values[rows])) < len(rows):
             doubled.append(name)
-        elif reason := group.refusal or (not len(rows) and lost and lost[0]):
+        elif group.refusal or not len(rows):
+            reason = group.refusal or next(iter(lost), f"{source}: {name} has no value")
             epochs.unusable.append(Unusable(name, reason))
             epochs.unread[name] = group.time
             continue
@@ -81,7 +82,7 @@ def _values(
     numbers = np.where(np.abs(numbers) >= MAX_MAGNITUDE, math.inf, numbers)
     units, packed = np.ones(len(lines)), []
     own, mistakes = np.zeros(len(lines), bool), {}
-    number_of = {line: number for number, line in enumerate(lines.tolist())}
+    number_of = {line: number for number, line in enumerate(lines.tolist()) if line != NO_VALUE}
     for table in reader.named("observations"):
         rows, table.rows = table.rows, []
         for row in rows:

@@ -26,6 +26,7 @@ _TIMED = TableLayout(
 )
 EPOCH_LAYOUTS = (_TIMED, *(layout for layout in LAYOUTS if layout is not OBSERVATIONS))
 _VARYING = (*WHEN, "value", "extern", "number", None)
+NO_VALUE = 0  # as a sample: a failed sight, kept only to show that there was an epoch
 _BLOCK = 2**20  # characters that are split into lines at a time
 _TAIL = 2**14  # characters at the end that show what a whole row looks like
 _FIXED_DECIMALS = 5  # so many values with equally many decimals show a fixed format
@@ -87,9 +88,9 @@ class _Scanner:
         """Read rows up to the next header, and return its cells, or none at the file's end."""
         found, width, value_at = self.found, len(columns), columns.index("value")
         when = {name: columns.index(name) for name in WHEN if name in columns}
-        stamp_of = itemgetter(*when.values())
+        stamp_of, kind_at = itemgetter(*when.values()), columns.index("kind")
         sort_of = itemgetter(*(k for k, name in enumerate(columns) if name not in _VARYING))
-        sorts: dict[Hashable, int] = {}
+        sorts: dict[Hashable, int] = {NO_VALUE: NO_VALUE}
         stamps: dict[Hashable, int] = {}
         for cells in self.reader:
             if self.open_line == self.reader.line_num and self._is_cut(cells, columns):
@@ -100,6 +101,7 @@ class _Scanner:
             if cells[0][:1] == "#" and is_comment([cell.strip() for cell in cells if cell]):
                 continue
             text = cells[value_at]
+            sort: Hashable
             try:
                 number = float(text.replace(",", ".").replace("_", "?"))
                 sort = (sort_of(cells), "," in text, "." in text, any(cells[width:]))
@@ -109,8 +111,10 @@ class _Scanner:
                     return cells
                 if not text.strip():
                     # A sight that failed, an empty row, or the title of the next table.
-                    continue
-                number, sort = math.nan, None
+                    is_timed = all(cells[k].strip() for k in (*when.values(), kind_at))
+                    if not is_timed or stamp_of(cells) in stamps:
+                        continue
+                number, sort = math.nan, None if text.strip() else NO_VALUE
             if (sample := sorts.get(sort)) is None:
                 sample = self._keep(cells)
                 if sort is None:

@@ -16,7 +16,7 @@ from jadjust.output import FilePath
 from jadjust.studies.monitoring.adjustment.recognition import Held
 from jadjust.studies.monitoring.analysis.deformation import STANDING_IN, Baseline
 from jadjust.studies.monitoring.criteria import Limit, MonitoringCriteria
-from jadjust.studies.monitoring.figures import Stored
+from jadjust.studies.monitoring.figures import Awaited, Stored
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.result import Monitoring
 from jadjust.studies.monitoring.settings import MonitoringSettings
@@ -40,6 +40,8 @@ def write(path: FilePath, result: Monitoring) -> None:
         "dof": baseline.dof,
         **{name: array.tolist() for name, array in record.items() if array.dtype == object},
     }
+    if result.awaited:
+        header["awaited"] = [result.awaited.reason, repr(float(result.awaited.time))]
     arrays = {
         "baseline": baseline.coordinates,
         "baseline_blocks": baseline.blocks,
@@ -78,7 +80,11 @@ def read(archive: Archive) -> Monitoring:
     criteria, held = _criteria(header["criteria"]), _held(header["held"], settings)
     if not {name for pair in criteria.pairs for name in pair} <= set(names):
         raise ValueError("a pair names a point that it does not have")
-    return Monitoring(Stored(settings, criteria, baseline, record, held))
+    awaited = None
+    if header.get("awaited"):
+        reason, time = _texts(header["awaited"])
+        awaited = Awaited(reason, float(time))
+    return Monitoring(Stored(settings, criteria, baseline, record, held, awaited))
 
 
 def _record(archive: Archive, points: int, settings: MonitoringSettings) -> Record:

@@ -23,6 +23,13 @@ from jadjust.studies.monitoring.settings import MonitoringSettings
 from jadjust.studies.monitoring.velocity import Velocities
 
 
+class Awaited(NamedTuple):
+    """Why the last epoch of the record may not be the latest, and so decides nothing."""
+
+    reason: str
+    time: float  # an epoch from then on settles it; with NaN, any new epoch does
+
+
 class Stored(NamedTuple):
     """What a state holds."""
 
@@ -31,6 +38,7 @@ class Stored(NamedTuple):
     baseline: Baseline
     record: Record
     held: Held
+    awaited: Awaited | None = None
 
 
 class MonitoringFigures:
@@ -42,19 +50,17 @@ class MonitoringFigures:
         notes: Sequence[str] = (),
         unusable: Sequence[Unusable] = (),
         added: Sequence[str] = (),
-        unread: str | None = None,
     ) -> None:
-        self.settings, self.criteria, self.baseline, self.record, self.held = stored
+        self.settings, self.criteria, self.baseline, self.record, self.held = stored[:5]
         self._notes, self.unusable, self.added = list(notes), list(unusable), list(added)
         self.points, self.coordinates = self.baseline.names, self.record.coordinates
-        self.converged, self._unread = self.record.status == CONVERGED, unread
+        self.converged, self.awaited = self.record.status == CONVERGED, stored.awaited
         self.joint: Velocities | None = None
 
     @cached_property
     def _findings(self) -> Findings:
-        return Findings(
-            Judgement(self.settings, self.criteria, self.baseline, self.record), self._unread
-        )
+        judgement = Judgement(self.settings, self.criteria, self.baseline, self.record)
+        return Findings(judgement, self.awaited.reason if self.awaited else None)
 
     @property
     def _assessment(self) -> Judgement:

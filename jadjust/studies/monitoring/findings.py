@@ -18,11 +18,11 @@ _WORST_FIRST: tuple[LimitLevel, ...] = ("alarm", "warning", "not-judged", "withi
 
 
 class Findings:
-    """`unread` names an epoch that could not be read, and may be later than all the others."""
+    """`unread` is why the record's last epoch may not be the latest."""
 
     def __init__(self, assessment: Judgement, unread: str | None) -> None:
         self.assessment, self.last = assessment, len(assessment.record) - 1
-        self.unread = unread and f"{unread} could not be read, and may be the last epoch"
+        self.unread = unread
 
     @cached_property
     def points(self) -> dict[str, tuple[Verdict | None, str | None]]:

@@ -1,5 +1,7 @@
 """`ja.epochs`: adjusts many epochs of one network, and finds what moved."""
 
+import math
+import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -13,13 +15,13 @@ from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError, list
 from jadjust.frame import Frame
 from jadjust.linalg.threads import one_blas_thread
 from jadjust.network.model.corrections import chosen_corrections
-from jadjust.network.model.series import Epoch, Epochs, Time, Unusable, headers
+from jadjust.network.model.series import DAY, Epoch, Epochs, Time, Unusable, headers
 from jadjust.network.network import Network
 from jadjust.studies.monitoring.adjustment.intake import as_epochs
 from jadjust.studies.monitoring.adjustment.recognition import sorted_out, to_hold
 from jadjust.studies.monitoring.analysis.deformation import Baseline
 from jadjust.studies.monitoring.criteria import Limit, MonitoringCriteria
-from jadjust.studies.monitoring.figures import Stored
+from jadjust.studies.monitoring.figures import Awaited, Stored
 from jadjust.studies.monitoring.joint import JointAdjustment, check_joint
 from jadjust.studies.monitoring.monitor import Monitor
 from jadjust.studies.monitoring.record import CONVERGED, Record
@@ -134,7 +136,9 @@ def epochs(
     if previous is None:
         stored = Stored(settings, criteria, Baseline.empty(), Record.blank(0, 0), {})
     else:
-        stored = Stored(settings, criteria, previous.baseline, previous.record, previous.held)
+        stored = Stored(
+            settings, criteria, previous.baseline, previous.record, previous.held, previous.awaited
+        )
     result = _extended(stored, given, robust, linearizer, joint, progress)
     _ = result.verdict  # a baseline or a reset that names no epoch is an error now
     return result
@@ -149,7 +153,7 @@ def _extended(
     progress: bool | Callable[[float], object],
 ) -> Monitoring:
     """The result of the stored epochs and the given ones."""
-    settings, criteria, baseline, old, held = stored
+    settings, criteria, baseline, old, held, awaited = stored
     notes, unusable = list(given.notes), list(given.unusable)
     found = sorted_out(given, old, held, notes)
     new, kept, unread = found.new, found.kept, dict(given.unread)
@@ -187,11 +191,27 @@ def _extended(
         adjustment = JointAdjustment(monitor.settings, monitor.baseline, record)
         joint_velocities = adjustment.solve(monitor.for_joint, linearizer, notes)
     held = to_hold(given, found, record, held)
-    stored = Stored(monitor.settings, criteria, monitor.baseline, record, held)
-    later = (name for name, time in unread.items() if not time <= record.times[-1])
-    result = Monitoring(stored, notes, unusable, [e.name for e in new], next(later, None))
+    awaited = _awaited(awaited, record, new, unread)
+    if new and len(kept) and record.times[-1] > max(epoch.time for epoch in new):
+        notes.append(f"the verdict is still that of {record.names[-1]}, which is dated later")
+    stored = Stored(monitor.settings, criteria, monitor.baseline, record, held, awaited)
+    result = Monitoring(stored, notes, unusable, [e.name for e in new])
     result.joint = joint_velocities
     return result
+
+
+def _awaited(
+    before: Awaited | None, record: Record, new: list[Epoch], unread: dict[str, float]
+) -> Awaited | None:
+    last = record.times[-1]
+    for name, moment in unread.items():
+        if not moment <= last:
+            return Awaited(f"{name} could not be read, and may be the last epoch", moment)
+    # A day allows for a clock in any zone.
+    if new and last > time.time() + DAY > max(epoch.time for epoch in new):
+        reason = f"{record.names[-1]} is dated in the future, and so hides the epochs after it"
+        return Awaited(f"{reason}; analyse the series anew with its right date", math.nan)
+    return before if before and (not new or before.time > last) else None
 
 
 def _settings(

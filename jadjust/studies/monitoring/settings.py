@@ -17,6 +17,8 @@ from jadjust.studies.stored_settings import changes, continued, estimator_change
 Method = Literal["stepwise", "iwst"]
 _WHOLE_WORK = 2e10  # all points are tested together while epochs·coordinates³ stays below this
 
+_LEAST_ALPHA = 1e-15  # 1 − alpha must differ from 1
+
 
 @dataclass(frozen=True)
 class MonitoringSettings:
@@ -48,7 +50,9 @@ class MonitoringSettings:
 
     def __post_init__(self) -> None:
         one_of("method", self.method, *get_args(Method))
-        object.__setattr__(self, "alpha", between("alpha", self.alpha))
+        object.__setattr__(
+            self, "alpha", between("alpha", between("alpha", self.alpha), _LEAST_ALPHA)
+        )
 
     def check_same(self, chosen: dict[str, object], robust: Robust | None) -> None:
         """`chosen` holds only what this run names, and `robust` is the estimator among it."""

@@ -99,8 +99,24 @@ def stable_points(
 ) -> np.ndarray:
     """The part of a mask that failed its test which seems congruent; all of it if none does."""
     found = (_stepwise if method == "stepwise" else _iwst)(differences, mask, level)
-    testable = found.sum((1, 2)) > differences.fields.shape[-1]
-    return np.where((testable & holds(differences.fields, found))[:, None, None], found, mask)
+    found = np.where(_is_datum(differences, found)[:, None, None], found, mask)
+    # Points that slid together can mislead the first release, and so a majority is lost.
+    few = np.flatnonzero(2 * _count(found) <= _count(mask))
+    if len(few) and method == "stepwise":
+        own, its_level = differences.pick(few), level.pick(few)
+        other = stable_points(own, mask[few], its_level, "iwst")
+        better = (_count(other) > _count(found[few])) & ~its_level.fails(*group_form(own, other))
+        found[few[better]] = other[better]
+    return found
+
+
+def _is_datum(differences: Differences, mask: np.ndarray) -> np.ndarray:
+    """Whether these coordinates hold the datum, and leave something to test."""
+    return (mask.sum((1, 2)) > differences.fields.shape[-1]) & holds(differences.fields, mask)
+
+
+def _count(mask: np.ndarray) -> np.ndarray:
+    return mask.any(2).sum(1)
 
 
 def _stepwise(differences: Differences, mask: np.ndarray, level: Level) -> np.ndarray:

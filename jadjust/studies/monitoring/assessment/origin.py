@@ -50,7 +50,10 @@ def baseline_epochs(record: Record, sound: np.ndarray, criteria: MonitoringCrite
     else:
         span = order >= record.founded.sum(1).argmax()
     usable = next(own for own in (span & sound, sound, span) if own.any())
-    return usable & (np.cumsum(usable) <= count)
+    chosen = usable & (np.cumsum(usable) <= count)
+    # The epoch that is judged would hide part of its own displacement.
+    chosen[-1] &= chosen.sum() == 1
+    return chosen
 
 
 def segments(record: Record, criteria: MonitoringCriteria, *names: str) -> np.ndarray:

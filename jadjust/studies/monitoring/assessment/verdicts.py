@@ -11,6 +11,7 @@ from jadjust.studies.monitoring.analysis.congruence import Level, critical
 from jadjust.studies.monitoring.analysis.deformation import Baseline
 from jadjust.studies.monitoring.assessment import origin
 from jadjust.studies.monitoring.assessment.causes import causes
+from jadjust.studies.monitoring.assessment.references import doubtful_datums
 from jadjust.studies.monitoring.criteria import MonitoringCriteria, matches
 from jadjust.studies.monitoring.record import CONVERGED, STABLE, Record
 from jadjust.studies.monitoring.settings import MonitoringSettings
@@ -33,13 +34,32 @@ class Doubt(IntEnum):
     CAUSE = 3
     POOR_FIT = 4
     NO_STABLE_REFERENCE = 5
-    MISSING = 6
-    PARTLY_MISSING = 7
-    BASELINE = 8
-    OTHER_PRISM = 9
-    HELD = 10
-    RETIRED = 11
-    UNUSED = 12
+    MOVED_REFERENCES = 6
+    NO_MAJORITY = 7
+    MISSING = 8
+    PARTLY_MISSING = 9
+    BASELINE = 10
+    OTHER_PRISM = 11
+    HELD = 12
+    RETIRED = 13
+    UNUSED = 14
+
+
+# The reasons for a whole epoch that need no figure.
+_OF_EPOCH = {
+    Doubt.FEW_REFERENCES: (
+        "too few reference points were seen to hold the datum, so a movement of all points "
+        "together would not show"
+    ),
+    Doubt.NO_STABLE_REFERENCE: "no set of reference points has kept its shape",
+    Doubt.MOVED_REFERENCES: (
+        "the datum rests on reference points that had moved before, and those that stayed were "
+        "not seen"
+    ),
+    Doubt.NO_MAJORITY: (
+        "the reference points have moved against each other, and no majority shows which stayed"
+    ),
+}
 
 
 class NotJudged(NamedTuple):
@@ -78,6 +98,8 @@ class Judgement:
         unstable = self.search_level.fails(record.forms[:, STABLE], record.ranks[:, STABLE])
         failed = record.status != CONVERGED
         self.sound = ~(failed | record.weak | self.poor | unstable)
+        datums = doubtful_datums(record, baseline, self.sound)
+        self.sound &= ~(datums.on_moved | datums.no_majority)
         self.chosen = origin.baseline_epochs(record, self.sound, criteria)
         chi_square, dof = noise.pooled(record, self.chosen, self.poor)
         self.unchecked, self.series_noise = (dof == 0) & ~failed & ~self.poor, None
@@ -90,13 +112,15 @@ class Judgement:
         self.shifts = origin.shifts(record, baseline, criteria, self.sound, self.chosen, corrected)
         self.causes = causes(record, settings, self.chosen, self.level.factor)
         self.epoch_doubts = np.select(
-            [record.weak, failed, self.causes.effect > 0, self.poor, unstable],
+            [record.weak, failed, self.causes.effect > 0, self.poor, unstable, *datums],
             [
                 Doubt.FEW_REFERENCES,
                 Doubt.NOT_ADJUSTED,
                 Doubt.CAUSE,
                 Doubt.POOR_FIT,
                 Doubt.NO_STABLE_REFERENCE,
+                Doubt.MOVED_REFERENCES,
+                Doubt.NO_MAJORITY,
             ],
         ).astype(np.int8)
         self.statistics = self.level.statistic(self.shifts.forms, self.shifts.ranks)
@@ -148,11 +172,6 @@ class Judgement:
         if doubt == Doubt.NOT_ADJUSTED:
             why = record.notes[epoch].rpartition("\n")[2] or record.status[epoch]
             return f"the epoch was not adjusted: {why}"
-        if doubt == Doubt.FEW_REFERENCES:
-            return (
-                "too few reference points were seen to hold the datum, so a movement of all "
-                "points together would not show"
-            )
         if doubt == Doubt.CAUSE:
             named = self.causes.described(epoch, self.settings.stations)
             return f"a change of {named} is the likely cause of any shift; see --corrections"
@@ -160,9 +179,7 @@ class Judgement:
             factor = record.chi_square[epoch] / record.dof[epoch]
             remedy = "look for a blunder" + ", or try --robust" * (self.settings.robust == "ls")
             return f"the epoch fits poorly, with a variance factor of {factor:.3g}; {remedy}"
-        if doubt == Doubt.NO_STABLE_REFERENCE:
-            return "no set of reference points has kept its shape"
-        return None
+        return _OF_EPOCH.get(doubt)
 
     def reason(self, epoch: int, point: int) -> str | None:
         """Why the point is not judged in this epoch."""
@@ -211,6 +228,8 @@ class Judgement:
         lost = (doubts[rows] == Doubt.MISSING) & (record.status[rows] == CONVERGED)[:, None]
         doubts[rows] = np.where(clear | lost, doubts[rows], self.epoch_doubts[rows, None])
         self._mark_other_prisms(fails & (doubts == Doubt.NONE), doubts)
+        # A point that comes later was not missing before.
+        doubts[np.arange(len(doubts))[:, None] < (axes > 0).argmax(0)[None]] = Doubt.UNUSED
         never = wanted[0] == 0
         for point, name in enumerate(self.names):
             if matches(name, self.criteria.retired):

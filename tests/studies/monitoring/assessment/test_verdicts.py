@@ -36,6 +36,49 @@ def test_a_block_that_slides_in_fog_is_not_called_stable(options):
     assert "good" not in {one.tone for one in report_of(result.to_dict(), "page").conclusions}
 
 
+def test_fog_does_not_hand_the_datum_to_references_that_had_slid():
+    made = campaign(steps=dict.fromkeys([*SLOPE, "R4", "R5"], (0.04, 0, 0)))
+    assert set(analysed(made).epochs[-1].unstable) == {"R4", "R5"}
+    sights_of(made)[-1, :, :3] = np.nan
+    result = analysed(made, limits=ja.Limit(alarm=0.01))
+    assert result.verdict == result.limit_level == "not-judged" and result.moved[-2].sum() >= 9
+    assert all("had moved before" in reasons(result)[name] for name in SLOPE)
+
+
+def test_two_references_against_two_decide_nothing():
+    made = campaign(steps=dict.fromkeys([*SLOPE, "R4", "R5"], (0, 0.015, 0)))
+    sights_of(made)[:, :, 0] = np.nan
+    result = analysed(made, retired="R1")
+    assert result.verdict == "not-judged" and "stable" not in result.verdicts.values()
+
+
+def test_the_judged_epoch_is_no_part_of_its_baseline_and_a_late_point_spoils_no_earlier_one():
+    made = campaign()
+    sights_of(made)[:5, :, -1] = np.nan
+    result, seven = (analysed(made, baseline=count, alpha=0.001) for count in (20, 7))
+    assert_allclose(result.displacements[-1], seven.displacements[-1])
+    assert [epoch.verdict for epoch in analysed(made, alpha=0.001).epochs[1:5]] == ["stable"] * 4
+    with pytest.raises(ja.InputError, match="alpha"):
+        analysed(made, alpha=1e-17)
+
+
+def test_an_empty_or_misdated_epoch_does_not_leave_the_old_verdict_standing(tmp_path):
+    def add(previous, *rows):
+        lines = [f"{day},dh,B,M,{value},0.001\n" * 2 for day, value in rows]
+        path.write_text("id,z,fix\nB,100.0,z\ntime,kind,from,to,value,sigma\n" + "".join(lines))
+        ja.save_state(state, ja.epochs(ja.read_epochs([path]), previous=previous))
+        return ja.epochs([], previous=ja.load_state(state))
+
+    path, state = tmp_path / "night.csv", tmp_path / "night.state"
+    with pytest.warns(ja.NotConvergedWarning, match="2024-05-03"):
+        result = add(None, ("2024-05-01", 1.0), ("2024-05-02", 1.0002), ("2024-05-03", ""))
+    assert "2024-05-03" in reasons(result)["M"]
+    result = add(result, ("2024-05-04", 1.0001))
+    assert result.verdict == "stable"
+    result = add(add(result, ("2094-05-05", 1.0003)), ("2024-05-06", 1.05))
+    assert "in the future" in reasons(result)["M"]
+
+
 def test_a_lost_prism_keeps_the_run_from_being_stable_until_it_is_retired():
     made = campaign()
     sights_of(made)[5:, :, 6] = np.nan
