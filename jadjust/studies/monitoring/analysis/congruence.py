@@ -3,6 +3,7 @@
 The first axis of every array runs over epochs. A mask, (E, c, 3), selects coordinates.
 """
 
+from itertools import chain, combinations, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ LEAST_FACTOR = 1e-6  # observations without noise must not turn rounding errors 
 # In sigmas. Without it, the weight of a point that happens to fit would grow without bound.
 _SHORTEST_SHIFT = 0.1
 _REWEIGHTINGS, _SETTLED = 200, 1e-4  # the last change of the shifts, as a share of the shortest
+_MOST_TRIALS = 100  # of sets of points to release; they are all the minorities of eight
 _DATUM_ROUNDS = 10  # the set of points that pass settles in a few, or else it alternates
 _ZERO_VARIANCE = 1e-8  # of a point's variance: what rounding leaves in a direction that is held
 _CLEAR_PIVOT = 1e-3  # of the same: with three such pivots, no eigenvalue comes near that
@@ -100,13 +102,31 @@ def stable_points(
     """The part of a mask that failed its test which seems congruent; all of it if none does."""
     found = (_stepwise if method == "stepwise" else _iwst)(differences, mask, level)
     found = np.where(_is_datum(differences, found)[:, None, None], found, mask)
-    # Points that slid together can mislead the first release, and so a majority is lost.
-    few = np.flatnonzero(2 * _count(found) <= _count(mask))
-    if len(few) and method == "stepwise":
-        own, its_level = differences.pick(few), level.pick(few)
-        other = stable_points(own, mask[few], its_level, "iwst")
-        better = (_count(other) > _count(found[few])) & ~its_level.fails(*group_form(own, other))
-        found[few[better]] = other[better]
+    # Points that slid together can mislead either method, so that a majority is lost.
+    few = np.flatnonzero((2 * _count(found) <= _count(mask)) | (found == mask).all((1, 2)))
+    if len(few):
+        found[few] = _by_trial(differences.pick(few), mask[few], level.pick(few), found[few])
+    return found
+
+
+def _by_trial(
+    differences: Differences, mask: np.ndarray, level: Level, otherwise: np.ndarray
+) -> np.ndarray:
+    """The largest majority that passes its test, and of equal ones that which fits best."""
+    points, found = np.flatnonzero(mask.any((0, 2))).tolist(), otherwise.copy()
+    most, least = _count(mask) // 2, np.full(len(mask), -np.inf)
+    minorities = (combinations(points, size) for size in range(1, (len(points) + 1) // 2))
+    for released in islice(chain.from_iterable(minorities), _MOST_TRIALS):
+        rest = mask.copy()
+        rest[:, released] = False
+        count = _count(rest)
+        if len(rows := np.flatnonzero((count >= most) & _is_datum(differences, rest))):
+            form, rank = group_form(differences.pick(rows), rest[rows])
+            wins = ((count > most)[rows] | (form < least[rows])) & ~level.pick(rows).fails(
+                form, rank
+            )
+            rows = rows[wins]
+            found[rows], most[rows], least[rows] = rest[rows], count[rows], form[wins]
     return found
 
 
