@@ -2,14 +2,15 @@
 
 import ctypes
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import pytest
 
 import jadjust as ja
-from jadjust import devices
 from jadjust.engine.jaxtools import compiling
+from jadjust.linalg import lapack
 from tests.engine.lowering import assert_suits_cuda
 
 _BUFFER_SLOT = 20  # of `tp_as_buffer`, in a type object's words
@@ -48,8 +49,8 @@ def lowered_for_cuda():
     names, original = [], compiling._lowered
 
     def both(key, fixed, arguments):
-        with pytest.MonkeyPatch.context() as patch, compiling._tracing:
-            patch.setattr(devices, "platform", lambda: "gpu")
+        with compiling._tracing, pytest.MonkeyPatch.context() as patch:
+            patch.setattr(lapack, "devices", SimpleNamespace(platform=lambda: "gpu"))
             traced = jax.jit(lambda *given: key.function(*given), static_argnums=fixed)
             text = traced.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
         assert_suits_cuda(text)

@@ -227,7 +227,7 @@ def test_a_budget_that_suits_only_the_observations_is_cut():
     result = ja.design(network, budget=30, max_repetitions=2)
     assert result.spent == 12 and set(result.repetitions) == {2}
     assert result.even == pytest.approx(result.after.figures.A)
-    assert "only 12 of the budget of 30" in result.notes[-1]
+    assert "at most 12 of the budget of 30" in result.notes[-1]
     with pytest.raises(ja.InputError, match="cannot be spent: one round costs 6"):
         ja.design(network, budget=37, max_repetitions=2)
 
