@@ -149,6 +149,11 @@ class Findings:
                 f"there is no redundancy{where}, so nothing checks the sights and a blunder looks "
                 f"like a movement{self._noise}"
             )
+        if (doubtful := found.chosen & ~found.sound).any() and found.sound.any():
+            notes.append(
+                f"the baseline {record.names[doubtful][0]} is kept as it was stored, but would "
+                "not be judged; --baseline chooses another"
+            )
         times = record.times[found.sound & np.isfinite(record.times)]
         if found.criteria.annual and not allows_annual(times):
             notes.append("no annual term is fitted: it needs a year, and 8 epochs in 3 seasons")

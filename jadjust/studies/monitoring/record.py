@@ -77,6 +77,11 @@ class Record:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def from_version_1(self) -> np.ndarray:
+        """The epochs that such a state held. It did not record their stations."""
+        return (self.stations == "") & (self.status == CONVERGED)
+
     def part(self, rows: slice | np.ndarray) -> "Record":
         """A slice shares its arrays with the whole."""
         return Record(**{name: array[rows] for name, array in vars(self).items()})

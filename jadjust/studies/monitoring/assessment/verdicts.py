@@ -79,7 +79,7 @@ class Judgement:
 
     Attributes:
         poor, sound: The epochs with a poor fit, and those whose coordinates can be trusted.
-        chosen: The epochs of the baseline.
+        origins, chosen: The epochs that a point may be measured from, and those of the baseline.
         unchecked: Those whose tests have no residuals to go by, and so take `series_noise`.
         doubts: A `Doubt` for each point in each epoch, and in `epoch_doubts` for a whole epoch.
     """
@@ -100,7 +100,10 @@ class Judgement:
         self.sound = ~(failed | record.weak | self.poor | unstable)
         datums = doubtful_datums(record, baseline, self.sound)
         self.sound &= ~(datums.on_moved | datums.no_majority)
-        self.chosen = origin.baseline_epochs(record, self.sound, criteria)
+        # A state of version 1 keeps the baseline that its displacements were reported from.
+        kept = record.from_version_1 & record.founded.any(1) & (not criteria.baseline)
+        self.origins = self.sound | kept
+        self.chosen = origin.baseline_epochs(record, self.origins, criteria)
         chi_square, dof = noise.pooled(record, self.chosen, self.poor)
         self.unchecked, self.series_noise = (dof == 0) & ~failed & ~self.poor, None
         if self.unchecked.any():
@@ -109,7 +112,9 @@ class Judgement:
             )
         self.level = noise.level(chi_square, dof, self.series_noise, settings)
         corrected = bool(settings.corrections)
-        self.shifts = origin.shifts(record, baseline, criteria, self.sound, self.chosen, corrected)
+        self.shifts = origin.shifts(
+            record, baseline, criteria, self.origins, self.chosen, corrected
+        )
         self.causes = causes(record, settings, self.chosen, self.level.factor)
         self.epoch_doubts = np.select(
             [record.weak, failed, self.causes.effect > 0, self.poor, unstable, *datums],
