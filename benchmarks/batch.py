@@ -30,7 +30,7 @@ ROBUST = ("qdf", "huber", "snooping")
 NETWORKS = ["g=3", "g=5", "g=10", "jezerka", "talapkova", "tunnel"]
 # A call this long is not repeated for a peer that compiles nothing.
 LONG_CALL = 2.0
-RARE_FAILURE = 1e-4
+RARE_FAILURE = 0.02
 
 
 def cases(only: list[str]) -> Iterator[Any]:

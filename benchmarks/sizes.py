@@ -47,6 +47,8 @@ def measure(only: list[str], with_peers: bool) -> Figures:
             robust = None if is_plain else ja.estimator(job)
             best, compiling, fits = batch.jadjust_run(case, observed, sigma, robust=robust)
             row = rows[job] = {"jadjust": best, "compile": compiling}
+            row["failed"] = int((~fits.converged).sum())
+            print(row, file=sys.stderr)
             if model is None:
                 continue
             # The peer tests in the shared geometry, which short sights do not allow.
@@ -78,10 +80,11 @@ def table(only: list[str] = NETWORKS) -> str:
             [label, JOBS[job][0], row["jadjust"] / 1e3, ceres and ceres / 1e3]
             + [ceres and row["jadjust"] / ceres, row["NumPy"] / 1e3 if "NumPy" in row else "–"]
             + [row["jadjust"] / found[1][label][job]["jadjust"], round(row["compile"], 1)]
+            + [f"{row['failed']} of {JOBS[job][1]}"]
             for job, row in rows.items()
         ]
     header = ["network", "job", "jadjust, ms", "Ceres, ms", "jadjust / Ceres", "NumPy batch, ms"]
-    return batch.markdown([*header, "gain of two cores", "compile, s"], lines)
+    return batch.markdown([*header, "gain of two cores", "compile, s", "failed"], lines)
 
 
 def main() -> None:

@@ -32,7 +32,7 @@ _PIN_SIGMA = 1e-3  # of a pseudo-observation; like a real one's, for a well-cond
 _HUGE_VARIANCE = 1e12  # a sigma of 1,000 km is a rank defect that rounding has hidden
 _START_TRIES = 20  # how often the start of one coordinate is sought in vain before giving up
 _FEW = 16  # the engine solves up to this many members one at a time
-_BATCH_VALUES, _MOST_MEMBERS = 2**21, 1024  # what a batch may hold: numbers of covariance, epochs
+_BATCH_VALUES, _MOST_MEMBERS = 2**20, 1024  # what a batch may hold: numbers of covariance, epochs
 _LARGER_ON_ACCELERATOR = 8  # which needs many members to be busy
 _RETRIES = 2  # one in the epoch's largest rigid figure, and one from starts of its own
 # A variance factor this large, so many metres from the start, may be a false minimum.
