@@ -22,7 +22,7 @@ class DoubtfulDatums(NamedTuple):
 def doubtful_datums(record: Record, baseline: Baseline, sound: np.ndarray) -> DoubtfulDatums:
     """A released point counts as moved until it passes beside enough points that have not."""
     found = DoubtfulDatums(np.zeros(len(record), bool), np.zeros(len(record), bool))
-    tracked, releases = baseline.tracked, record.released.any(1)
+    tracked, releases = baseline.tracked, np.asarray(record.released.any(1))
     places = baseline.coordinates[tracked]
     fields, moved = baseline.space.fields(places, baseline.motions), np.zeros(len(tracked), bool)
     for epoch in np.flatnonzero(sound).tolist():
