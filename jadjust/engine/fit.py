@@ -39,7 +39,7 @@ class Fit:
         dof: The degrees of freedom.
         iterations: How many there were, rejected steps included.
         status: A value of `Status`.
-        history: With `history=True`, a record of each iteration.
+        history: With `history=True`, a record of each iteration and reweighting.
 
     Example:
         >>> import jadjust as ja, jax.numpy as jnp

@@ -58,6 +58,13 @@ def tau_critical(dof: int, alpha: float = ALPHA) -> float:
     return student * math.sqrt(dof / (dof - 1 + student**2))
 
 
+def tau_alpha(tau: float, dof: int) -> float:
+    """The inverse of `tau_critical`."""
+    from scipy.special import betaincc
+
+    return float(betaincc(0.5, (dof - 1) / 2, min(tau**2 / dof, 1.0)))
+
+
 def noncentrality(alpha: float = ALPHA, power: float = POWER) -> float:
     """Baarda's δ₀: the shift of w that the test finds with probability `power`."""
     if not alpha < power < 1:

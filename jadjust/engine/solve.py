@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import jax
@@ -17,29 +17,28 @@ from jadjust.arrays import (
     is_tracing,
     on_host,
 )
-from jadjust.engine.batch import costs, padded, paths
+from jadjust.engine.batch import costs, padded, paths, starts
+from jadjust.engine.batch.jobs import SolverSettings, with_whole_history
 from jadjust.engine.batch.members import many_members, one_member
 from jadjust.engine.batch.routes import PathName, route
 from jadjust.engine.derivatives.implicit import differentiable
 from jadjust.engine.equations.condition_model import ConditionModel
-from jadjust.engine.equations.formulation import formulate
 from jadjust.engine.equations.model import Inputs, Model
 from jadjust.engine.fit import Fit, NumpyFit, secured
-from jadjust.engine.jaxtools.closures import capture
+from jadjust.engine.iterate.iteration import History
 from jadjust.engine.jaxtools.compiling import effort
 from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
-from jadjust.engine.jaxtools.pytrees import unwrapped
 from jadjust.engine.jaxtools.stages import enough_memory
-from jadjust.engine.problem.capture import captured, captured_linearizer
+from jadjust.engine.problem.capture import captured
 from jadjust.engine.problem.conditions import Conditions
 from jadjust.engine.problem.definition import Problem
-from jadjust.engine.problem.linearizers import Autodiff, Linearizer
+from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.parameters import ParameterLayout, as_params
+from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.quality.hazards import check_model
 from jadjust.engine.quality.precision import FitInputs
 from jadjust.engine.robust.estimators import Robust, rule_of
-from jadjust.engine.robust.weight_functions import BuiltInFunction
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning
 
@@ -67,7 +66,8 @@ def solve(
         stop: When to end. The default is `Stop()`.
         damping: Whether Levenberg-Marquardt damping begins after a step that raises the cost or
             meets a NaN.
-        history: Whether `fit.history` records each iteration.
+        history: Whether `fit.history` records each iteration, and the weights and standardized
+            residuals of each reweighting.
 
     Returns:
         The solution, with statistics that are computed when they are asked for.
@@ -84,51 +84,68 @@ def solve(
         [3. 4.] 1
     """
     with devices.following(start), enough_memory():
-        return _fit(*_solved(problem, start, linearizer, robust, stop, damping, history))
+        settings = SolverSettings(linearizer, robust, stop, damping, history)
+        return _fit(*_solved(problem, start, settings))
 
 
 def solve_on_host(
     problem: Problem, start: np.ndarray, linearizer: Linearizer | None, robust: Robust | None
 ) -> NumpyFit:
     """`solve` for callers that go on in NumPy, and that report a failure themselves."""
-    outcome, source = _arranged(*_solved(problem, start, linearizer, robust, None, True, False))
+    outcome, source = _arranged(*_solved(problem, start, SolverSettings(linearizer, robust)))
     return secured(NumpyFit(*outcome, source))
 
 
 def _solved(
-    problem: Problem,
-    start: PyTree,
-    linearizer: Linearizer | None,
-    robust: Robust | None,
-    stop: Stop | None,
-    damping: bool,
-    history: bool,
+    problem: Problem, start: PyTree, settings: SolverSettings
 ) -> tuple[paths.Outcome, FitInputs]:
     start = _start(problem, start)
+    settings.check(problem)
     layout = ParameterLayout.of(start)
     inputs = one_member(problem, start, layout)
-    problem = captured(problem, layout)
-    outlook = costs.outlook_for(problem.structure, "solve")
-    padding = padded.padding_for(problem, layout, outlook, (inputs, robust, stop))
-    suits = not history and padded.suits(linearizer, robust)
+    problem, robust = captured(problem, layout), settings.robust
+    robust = calibrated(robust, problem, start, settings.linearizer)
+    settings, outlook = (
+        settings._replace(robust=robust),
+        costs.outlook_for(problem.structure, "solve"),
+    )
+    padding = padded.padding_for(problem, layout, outlook, (inputs, robust, settings.stop))
+    suits = not settings.history and padded.suits(settings.linearizer, robust)
     if padding and suits and padded.pays(padding, robust, 1, outlook):
-        job = _job(padding.model(problem), linearizer, robust, stop, damping, history)
+        job = settings.job(padding.model(problem))
         outcome = padded.solve_one(job, padding, inputs, outlook)
     else:
-        model, analysis = formulate(problem, layout)
-        job = _job(model, linearizer, _weighing(robust, problem), stop, damping, history)
-        _refuse_gaps(problem, model)
+        job, analysis = settings.own_job(problem, layout)
+        _refuse_gaps(problem, job.model)
         seconds = costs.iterations(job.robust) * costs.alone(analysis)
 
         def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
             with effort(costs.effort_for(seconds, outlook, analysis)):
                 return paths.own_factors(job, analysis.single, inputs, np.ones(1, bool), 1, False)
 
-        inputs = _with_unknowns(model, inputs)
-        outcome = differentiable(run, job, analysis, inputs)
-        check_model(model, inputs, outcome.params, on_host(outcome.status) == int(Status.CONVERGED))
+        outcome = _outcome(run, job, analysis, inputs, outlook)
     outcome = jax.tree.map(lambda leaf: on_host(leaf)[0], outcome)
     return outcome, FitInputs(problem, job.linearizer, None, layout, rule=rule_of(robust))
+
+
+def calibrated(
+    robust: Robust | None, problem: Problem, start: PyTree, linearizer: Linearizer | None
+) -> Robust | None:
+    """`robust` with the critical value that it wants simulated for this problem, if any."""
+    if robust is None or (overall := robust._overall_level) is None:
+        return robust
+    if is_tracing() or is_traced(problem, start, robust):
+        raise InputError(
+            "the critical value for tau's `overall` cannot be simulated under jit, vmap or grad; "
+            "take `tau_alpha_each` from a study's critical values, and give it as alpha"
+        )
+    settings = SolverSettings(linearizer)
+    plain, source = _solved(problem, start, settings)
+    inputs = one_member(problem, start, source.layout)._replace(start=plain.params[None])
+    job, analysis = settings.own_job(source.problem, source.layout)
+    robust = copy.copy(robust)
+    vars(robust)["function"] = starts.simulated_tau(job, analysis, inputs, overall, int(plain.dof))
+    return robust
 
 
 def solve_batch(
@@ -180,36 +197,43 @@ def solve_batch(
     with devices.following(start, observed, sigma, args):
         start = _start(problem, start, is_batch=True)
         inputs, layout = many_members(problem, start, observed, sigma, args, own_starts)
-        settings = linearizer, robust, stop, damping, history
-        return _fit(*_solved_batch(problem, inputs, layout, path, *settings))
+        settings = SolverSettings(linearizer, robust, stop, damping, history)
+        settings.check(problem)
+        problem = captured(problem, layout)
+        if robust is not None and robust._overall_level is not None:
+            first = layout.unflatten(inputs.start[0])
+            settings = settings._replace(robust=calibrated(robust, problem, first, linearizer))
+        job, analysis = settings.own_job(problem, layout)
+        outlook = costs.outlook_for(problem.structure, "batch")
+
+        def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
+            traced = is_tracing() or is_traced(job, inputs, problem.observed)
+            job, expected = (job, costs.IN_ANOTHER_PROGRAM) if traced else (to_jax(job), outlook)
+            stages = route(job, problem, analysis, inputs, path, expected)
+            return through_stages(stages, inputs, traced)
+
+        outcome, own = _outcome(run, job, analysis, inputs, outlook), (inputs.sigma, inputs.args)
+        return _fit(outcome, FitInputs(problem, job.linearizer, own, layout, rule=rule_of(robust)))
 
 
-def _solved_batch(
-    problem: Problem,
+def _outcome(
+    run: Callable[[paths.Job, Inputs], paths.Outcome],
+    job: paths.Job,
+    analysis: Analysis,
     inputs: Inputs,
-    layout: ParameterLayout,
-    path: PathName | None,
-    linearizer: Linearizer | None,
-    robust: Robust | None,
-    stop: Stop | None,
-    damping: bool,
-    history: bool,
-) -> tuple[paths.Outcome, FitInputs]:
-    problem = captured(problem, layout)
-    model, analysis = formulate(problem, layout)
-    job = _job(model, linearizer, _weighing(robust, problem), stop, damping, history)
+    outlook: costs.Outlook,
+) -> paths.Outcome:
+    """`run`, with all that comes before and after it for a problem's own programs."""
 
-    def run(job: paths.Job, inputs: Inputs) -> paths.Outcome:
-        traced = is_tracing() or is_traced(job, inputs, problem.observed)
-        job = job if traced else to_jax(job)
-        stages = route(job, problem, analysis, inputs, path, traced)
-        return through_stages(stages, inputs, traced)
+    def whole(job: paths.Job, inputs: Inputs) -> paths.Outcome:
+        inputs = starts.from_subsets(job, analysis, inputs, outlook)
+        return with_whole_history(lambda job: run(job, inputs), job)
 
-    inputs = _with_unknowns(model, inputs)
-    outcome = differentiable(run, job, analysis, inputs)
-    check_model(model, inputs, outcome.params, on_host(outcome.status) == int(Status.CONVERGED))
-    own = inputs.sigma, inputs.args
-    return outcome, FitInputs(problem, job.linearizer, own, layout, rule=rule_of(robust))
+    inputs = _with_unknowns(job.model, inputs)
+    outcome = differentiable(whole, job, analysis, inputs)
+    converged = on_host(outcome.status) == int(Status.CONVERGED)
+    check_model(job.model, inputs, outcome.params, converged)
+    return outcome
 
 
 def _with_unknowns(model: Model | ConditionModel, inputs: Inputs) -> Inputs:
@@ -217,34 +241,6 @@ def _with_unknowns(model: Model | ConditionModel, inputs: Inputs) -> Inputs:
     if isinstance(model, Model):
         return inputs
     return inputs._replace(start=model.with_adjusted(inputs.start, inputs.observed))
-
-
-def _job(
-    model: Model | ConditionModel,
-    linearizer: Linearizer | None,
-    robust: Robust | None,
-    stop: Stop | None,
-    damping: bool,
-    history: bool,
-) -> paths.Job:
-    for name, value, kind, example in (
-        ("linearizer", linearizer, Linearizer, "ja.Secant()"),
-        ("robust", robust, Robust, "ja.Robust(ja.QDF())"),
-        ("stop", stop, Stop, "ja.Stop(tolerance=1e-6)"),
-    ):
-        if value is not None and not isinstance(value, kind):
-            raise InputError(f"{name} must be a {kind.__name__}, such as {example}, not {value!r}")
-    linearizer = captured_linearizer(linearizer or Autodiff(), model.block_sizes)
-    return paths.Job(model, linearizer, stop or Stop(), robust, bool(damping), bool(history))
-
-
-def _weighing(robust: Robust | None, problem: Problem) -> Robust | None:
-    """The reweighting with a user's weight function as it is now."""
-    if not isinstance(robust, Robust) or isinstance(robust.function, BuiltInFunction):
-        return robust
-    sizes, robust = jax.ShapeDtypeStruct((problem.observed.size,), float), copy.copy(robust)
-    vars(robust)["function"] = capture(unwrapped(robust.function), "the weight function", sizes)
-    return robust
 
 
 def _fit(outcome: paths.Outcome, source: FitInputs) -> Fit:
@@ -260,6 +256,10 @@ def _arranged(outcome: paths.Outcome, source: FitInputs) -> tuple[paths.Outcome,
         params, source = params[..., :size], replace(source, adjusted=params[..., size:])
         history = history and history._replace(params=history.params[..., :size])
     shape = outcome.status.shape + source.problem.structure.shape
+    if history is not None:
+        own = source.problem.structure.shape
+        tables = jax.tree.map(lambda table: table.reshape(table.shape[:-1] + own), history[-2:])
+        history = History(*history[:-2], *tables)
     outcome = outcome._replace(
         params=source.layout.unflatten(params),
         residuals=outcome.residuals.reshape(shape),

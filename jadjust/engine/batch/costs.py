@@ -24,6 +24,7 @@ T = TypeVar("T")
 # One iteration, for each entry of the design matrix: on a shared factor, across the lanes of a
 # chunk, and for one member with a dense or a sparse factor.
 _SHARED_ENTRY, _LANES_ENTRY, _DENSE_ENTRY, _SPARSE_ENTRY = 3e-9, 1e-8, 3e-8, 3e-7
+_SPARSE_SOLVE = 3  # times as long is a shared iteration with a sparse factor
 # The same for each row of a size class, at low effort.
 _PADDED_ROW = 3.5e-6
 _CALL, _ITERATION, _OPERATION = 3e-4, 3e-5, 5e-11  # fixed costs, and one of LAPACK's operations
@@ -98,13 +99,13 @@ def iterations(robust: Robust | None) -> float:
         return _PLAIN
     if robust.scheme == "ordinary":
         return _ORDINARY
-    return _GRADUAL if robust.scheme == "l1" or robust.is_gradual else _ONE_BY_ONE
+    return _GRADUAL if robust.scheme in ("l1", "mm") or robust.is_gradual else _ONE_BY_ONE
 
 
 def on_shared_factor(analysis: Analysis) -> float:
     """One iteration of one member, like the next three."""
     solve = 2 * _OPERATION * analysis.pattern.size**2 if analysis.is_dense else 0.0
-    return _SHARED_ENTRY * analysis.entries * (1 if analysis.is_dense else 3) + solve
+    return _SHARED_ENTRY * analysis.entries * (1 if analysis.is_dense else _SPARSE_SOLVE) + solve
 
 
 def in_lanes(analysis: Analysis) -> float:

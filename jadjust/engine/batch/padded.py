@@ -20,8 +20,8 @@ def suits(linearizer: Linearizer | None, robust: Robust | None) -> bool:
     The published step rules and an estimated scale read all residuals. So may a user's function.
     """
     if robust is not None:
-        function = robust.function if isinstance(robust, Robust) else None
-        if type(function) not in FUNCTIONS.values() or robust.scale != "known":
+        is_built_in = type(robust.function) in FUNCTIONS.values()
+        if not is_built_in or robust.scale != "known" or robust._needs_equations:
             return False
     if type(linearizer) is Secant:
         return linearizer.step == "safe" and not linearizer.broyden

@@ -54,6 +54,7 @@ class Job:
     robust: Robust | None
     damping: bool = field(metadata=STATIC)
     history: bool = field(metadata=STATIC)
+    records: int = field(default=0, metadata=STATIC)  # a history's room for reweightings
 
 
 class Outcome(NamedTuple):
@@ -101,7 +102,9 @@ def own_factors(
         state = state._replace(status=jnp.where(wanted, state.status, DEFERRED))
         if job.robust is None:
             return Progress(state, None)
-        return Progress(state, reweighting.begin(job.robust, len(part.observed), len(wanted)))
+        first = 1.0 if part.factors is None else part.factors
+        factors = jnp.broadcast_to(jnp.asarray(first, float), (len(part.observed), len(wanted)))
+        return Progress(state, reweighting.begin(job.robust, factors, job.records))
 
     def stepper(part: Inputs) -> Callable[[Progress], Progress]:
         system = own_system(part)
@@ -128,6 +131,10 @@ def own_factors(
         if last.weights is None:
             return outcome
         factors = job.model.to_user(jnp.where(system.present, last.weights.factors, 0.0))
+        if last.weights.record is not None and outcome.history is not None:
+            weights, tests = map(jax.vmap(job.model.to_user), last.weights.record[:2])
+            history = outcome.history._replace(weight_factors=weights, standardized=tests)
+            outcome = outcome._replace(history=history)
         return outcome._replace(reweightings=last.weights.count, factors=factors)
 
     progress = map_chunks(begin, chunk, inputs, wanted)

@@ -106,11 +106,10 @@ def route(
     analysis: Analysis,
     inputs: Inputs,
     path: PathName | None,
-    traced: bool,
+    outlook: Outlook,
 ) -> Route[Inputs, paths.Outcome]:
     if path is not None and path not in PATHS:
         raise InputError(f"path must be None or one of {PATHS}, not {path!r}")
-    outlook = costs.IN_ANOTHER_PROGRAM if traced else costs.outlook_for(problem.structure, "batch")
     batch = _Batch(job, problem, analysis, inputs, outlook)
     stages = batch.with_own_factors(path)
     may_freeze = (
@@ -129,7 +128,7 @@ def route(
     if freezes and (job.robust is None or problem.observed.size > _ROBUST_ONCE_FROM):
         stages.insert(0, batch.once)
     # What a faster path has left, or a batch too small for one, may go to a size class.
-    on_host = not traced and not devices.is_accelerator()
+    on_host = outlook is not costs.IN_ANOTHER_PROGRAM and not devices.is_accelerator()
     if on_host and (shares or path is None and batch.count <= _SMALL_BATCH):
         stages.insert(0, batch.in_size_class)
     return [batch.shared, *stages] if shares else stages

@@ -27,7 +27,7 @@ from jadjust.engine.jaxtools.pytrees import STATIC, members_first, members_last,
 from jadjust.engine.problem.covariance import FactorRule
 from jadjust.engine.problem.linearizers import Autodiff, Linearizer, Secant
 from jadjust.engine.problem.plan import Analysis
-from jadjust.engine.robust import reweighting
+from jadjust.engine.robust import reweighting, sizes
 from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.status import Status
 from jadjust.errors import InputError
@@ -174,8 +174,8 @@ def _weighted(params: Array, setting: _Setting) -> System[Any, Any]:
 def _factors(params: Array, setting: _Setting) -> Array:
     system, robust, weights = _screened(setting), setting.job.robust, setting.weights
     assert robust is not None and weights is not None
-    residuals, deviation = system.residuals(params), weights.deviation
-    factors = reweighting.ordinary_factors(system, robust, residuals, deviation, weights.count)
+    residuals = system.residuals(params)
+    factors = sizes.ordinary_factors(system, robust, residuals, weights.deviations, weights.count)
     return factors if setting.kept is None else factors * setting.kept
 
 
@@ -184,8 +184,10 @@ def _with_reweighting(setting: _Setting, robust: Robust, found: Outcome) -> _Set
     _refuse_reweighting(robust)
     factors = setting.job.model.to_internal(found.factors)
     setting = setting._replace(kept=None if robust.screen is None else jnp.sign(factors))
-    deviation = _first_deviation(setting) if robust.residuals == "standardized" else None
-    return setting._replace(weights=reweighting.Reweighting(factors, found.reweightings, deviation))
+    first = None
+    if robust.residuals == "standardized":
+        first = sizes.Deviations(_first_deviation(setting), None)
+    return setting._replace(weights=reweighting.Reweighting(factors, found.reweightings, first))
 
 
 def _first_deviation(setting: _Setting) -> Array:
@@ -194,7 +196,7 @@ def _first_deviation(setting: _Setting) -> Array:
     screen = (
         None if kept is None or job.robust is None else replace(job.robust, function=jnp.ones_like)
     )
-    job = replace(job, robust=screen, history=False)
+    job = replace(job, robust=screen, history=False, records=0)
     first = paths.own_factors(job, algebra, members_first(inputs), jnp.ones(1, bool), 1, False)
     # The robust settings play no part here, and without them tuning skips this derivative.
     setting = setting._replace(job=replace(setting.job, robust=None))
@@ -236,6 +238,11 @@ def _refuse_linearizer(model: Model | ConditionModel, linearizer: Linearizer) ->
 def _refuse_reweighting(robust: Robust) -> None:
     if robust.scheme == "l1":
         raise InputError("the L1 estimate cannot be differentiated; ja.Huber(0.01) is close to it")
+    if robust.vectors == "whole":
+        raise InputError(
+            "the weights of whole vectors cannot be differentiated; hold the final weights: solve "
+            "again with each vector's covariance divided by its fit.weight_factors"
+        )
     if robust.scheme != "ordinary":
         raise InputError(
             f"the weights of the {robust.scheme} scheme depend on every step that led to them, "

@@ -268,13 +268,20 @@ class LeastSquares(System[ObservationEquations, NormalFactor]):
             result = set_at(result, block.rows, product(whitener.swapaxes(1, 2), white)[:, :, 0])
         return result
 
+    def unwhitened(self, white: Array) -> Array:
+        """Wᵀ·`white`: for independent unit noise, what `weighted` gives for real errors."""
+        result = white
+        for whitener, rows in zip(self.weights.whiteners, self.model.correlated, strict=True):
+            mixed = product(whitener.swapaxes(1, 2), take(white, rows)[:, :, None])
+            result = set_at(result, rows, mixed[:, :, 0])
+        return result
+
     def residual_precision(
         self, factor: NormalFactor, local: ObservationEquations
     ) -> ResidualPrecision:
-        plan, whiteners = self.model.plan, self.weights.whiteners
-        groups = len(plan.functions)
+        groups = len(self.model.plan.functions)
         plain, mixed = local.stacks[:groups], local.stacks[groups:]
-        right = (*plain, *(mix(w.swapaxes(1, 2), a) for w, a in zip(whiteners, mixed, strict=True)))
+        right = self._weighted_design(local)
         explained = self._row_forms(factor, right, right)
         redundancy = variance = 1.0 - joined(explained[:groups])
         own = self.own_weights
@@ -287,6 +294,38 @@ class LeastSquares(System[ObservationEquations, NormalFactor]):
                 redundancy = set_at(redundancy, rows, 1 - leverage[number].reshape(shape))
         unchecked = (variance < NO_REDUNDANCY * own) | (self.weights.root == 0)
         return ResidualPrecision.of(redundancy, variance, unchecked)
+
+    def pair_covariances(
+        self, factor: NormalFactor, local: ObservationEquations, partners: Sequence[Values]
+    ) -> Array:
+        """The covariance of each entry of `weighted` with another of its correlated block.
+
+        `partners` gives the place of that other in the block, (m, b) for each size of block.
+        """
+        groups, right = len(self.model.plan.functions), self._weighted_design(local)
+
+        def of_partners(blocks: Array, places: Values, axis: int) -> Array:
+            return jnp.take_along_axis(blocks, jnp.expand_dims(places, (3 - axis, 3)), axis)
+
+        others = [
+            of_partners(a.reshape(*places.shape, *a.shape[2:]), places, 1).reshape(a.shape)
+            for a, places in zip(right[groups:], partners, strict=True)
+        ]
+        explained = self._row_forms(factor, right, (*right[:groups], *others))[groups:]
+        found = jnp.zeros(local.residuals.shape)
+        blocks = zip(
+            self.model.correlated, self.weights.whiteners, partners, explained, strict=True
+        )
+        for rows, whitener, places, form in blocks:
+            weights = (whitener * of_partners(whitener, places, 2)).sum(1)
+            found = set_at(found, rows, weights - form.reshape(*rows.shape, -1))
+        return found
+
+    def _weighted_design(self, local: ObservationEquations) -> Stacks:
+        """WᵀW R A."""
+        groups = len(self.model.plan.functions)
+        blocks = zip(self.weights.whiteners, local.stacks[groups:], strict=True)
+        return (*local.stacks[:groups], *(mix(w.swapaxes(1, 2), a) for w, a in blocks))
 
     def covariance_blocks(self, factor: NormalFactor) -> tuple[Stacks, Array]:
         blocks, variances = self.algebra.inverse(factor.matrix)

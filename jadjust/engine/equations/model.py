@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadjust.arrays import PyTree, UserFunction, Values
+from jadjust.engine.equations.vectors import Vectors
 from jadjust.engine.jaxtools.pytrees import pytree
 from jadjust.engine.jaxtools.unroll import over_rows
 from jadjust.engine.problem.capture import compacted
@@ -50,6 +51,7 @@ class Inputs(NamedTuple):
     observed: Values  # n values a member, in the user's order
     sigma: Values
     args: tuple[PyTree, ...]
+    factors: Values | None = None  # robust weight factors to begin with, in the engine's order
 
 
 @pytree
@@ -62,6 +64,7 @@ class Model:
     correlations: tuple[Values, ...]
     datum: Datum | None
     closed: tuple[tuple[PyTree, ...], ...] = ()  # as in a captured `Problem`
+    vectors: Vectors | None = None  # where the job judges them as a whole
 
     @classmethod
     def of(cls, problem: Problem, plan: Plan) -> "Model":

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadjust.arrays import PyTree
+from jadjust.arrays import PyTree, Values
 from jadjust.engine.equations.system import EPSILON, F, L, Linearized, System
 from jadjust.engine.iterate.convergence import Assessment, LastStep, Resolution
 from jadjust.engine.iterate.safeguards import Iterate, Safeguard
@@ -22,7 +22,10 @@ _SHORTEST_ESTIMATED_STEP = 0.1
 
 
 class History(NamedTuple):
-    """One entry an iteration, NaN beyond the last. Rejected steps count as iterations."""
+    """One entry an iteration, NaN beyond the last. Rejected steps count as iterations.
+
+    The last two fields are those of a robust estimator, with a row for each finished adjustment.
+    """
 
     params: Array  # flat, where the iteration began
     cost: Array  # vᵀPv there
@@ -30,6 +33,8 @@ class History(NamedTuple):
     secant_step: Array  # the largest difference step; 0 for Autodiff
     evaluations: Array  # of the model, so far
     damping: Array  # the Levenberg-Marquardt factor
+    weight_factors: Values | None = None  # with which it was made
+    standardized: Values | None = None  # its residuals, as in a `Fit`
 
 
 class Frozen(NamedTuple, Generic[F]):

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ from jadjust.errors import InputError
 
 # With a smaller share of an undetermined direction, the datum parameters hold it only by rounding.
 _LEAST_STRENGTH = 1e-9
+MOST_COMPONENTS = 3  # of a vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +75,12 @@ class Structure:
     indices: tuple[np.ndarray, ...]
     rows: tuple[np.ndarray, ...]
     correlated: tuple[np.ndarray, ...]
+    vectors: np.ndarray | None = None  # as `vector_table` gives them
 
     def __post_init__(self) -> None:
         digest = hashlib.sha256()
-        for table in (*self.indices, *self.rows, *self.correlated):
+        vectors = () if self.vectors is None else (self.vectors,)
+        for table in (*self.indices, *self.rows, *self.correlated, *vectors):
             digest.update(repr(table.shape).encode() + table.tobytes())
         key = (_with_twins(self.functions), self.constraints, self.shape, digest.digest())
         self.__dict__["_key"] = key
@@ -164,6 +167,9 @@ class Problem:
         period: Wraps residuals: 2π for an angle in radians, and 0 for anything else.
         constraints: A function `constraints(params, *args)` whose values must be 0.
         datum: The minimum-norm conditions of a free network, as `Network.problem` sets them.
+        vectors: For each vector of two or three components, their positions in `observed`. Only
+            estimators and studies that take vectors as a whole read this. Without it they take the
+            last axis of `observed`, if it is that short, or else such blocks of the covariance.
 
     Raises:
         InputError: If shapes do not fit, or a sigma or the covariance is not positive.
@@ -197,6 +203,7 @@ class Problem:
         period: ArrayLike | None = None,
         constraints: UserFunction | None = None,
         datum: Datum | None = None,
+        vectors: Iterable[ArrayLike] | None = None,
     ) -> None:
         self.observed = _observations(observed)
         shape = self.observed.shape
@@ -207,9 +214,10 @@ class Problem:
             self.period = None
         correlated = self._set_precision(sigma, covariance)
         check_rounding(observed, self.sigma, "observed")
+        table = None if vectors is None else vector_table(vectors, self.observed.size)
         if callable(model):
             self.constants = ()
-            self.structure = Structure((model,), constraints, shape, (), (), correlated)
+            self.structure = Structure((model,), constraints, shape, (), (), correlated, table)
         else:
             groups = _checked_groups(model, self.observed.size)
             self.constants = tuple(group.constants for group in groups)
@@ -220,6 +228,7 @@ class Problem:
                 tuple(group.indices for group in groups),
                 tuple(group.rows for group in groups),
                 correlated,
+                table,
             )
 
     def replace(
@@ -276,6 +285,23 @@ class Problem:
     def __repr__(self) -> str:
         names = ", ".join(getattr(f, "__name__", "model") for f in self.structure.functions)
         return f"Problem({names}; {int(np.prod(self.structure.shape))} observations)"
+
+
+def vector_table(vectors: Iterable[ArrayLike], count: int) -> np.ndarray:
+    """The rows of each vector, (m, 3), with -1 where it has no such component."""
+    listed = [np.asarray(rows) for rows in (vectors if np.iterable(vectors) else [()])]
+    table = np.full((len(listed), MOST_COMPONENTS), -1)
+    for number, rows in enumerate(listed):
+        is_short = rows.ndim == 1 and 1 < len(rows) <= MOST_COMPONENTS
+        if not (is_short and rows.dtype.kind in "iu" and 0 <= rows.min() <= rows.max() < count):
+            raise InputError(
+                f"vector {number} must list two or three positions in observed, from 0 to "
+                f"{count - 1}; write vectors=[[0, 1, 2], [3, 4, 5]]"
+            )
+        table[number, : len(rows)] = rows
+    if (uses := np.bincount(table[table >= 0], minlength=1)).max() > 1:
+        raise InputError(f"observation {uses.argmax()} is named twice in vectors")
+    return table
 
 
 def checked_args(args: object) -> tuple[PyTree, ...]:

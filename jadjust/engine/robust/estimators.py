@@ -13,7 +13,9 @@ from jadjust.engine.jaxtools.pytrees import STATIC, as_pytree, register
 from jadjust.engine.problem.covariance import FactorRule
 from jadjust.engine.reliability import w_critical
 from jadjust.engine.robust import weight_functions
-from jadjust.engine.robust.weight_functions import ResidualKind, Scheme, WeightFunction
+from jadjust.engine.robust.high_breakdown.functions import LTS, MM, FromSubsets
+from jadjust.engine.robust.pope import Tau
+from jadjust.engine.robust.weight_functions import ResidualKind, ScaleKind, Scheme, WeightFunction
 from jadjust.errors import InputError
 from jadjust.linalg.rows import over_members
 
@@ -32,11 +34,15 @@ FUNCTIONS: dict[str, type[weight_functions.BuiltInFunction]] = {
     "igg3": weight_functions.IGG3,
     "l1": weight_functions.L1,
     "snooping": weight_functions.Snooping,
+    "tau": Tau,
+    "lts": LTS,
+    "mm": MM,
 }
-_WORDS = ("scheme", "residuals", "scale", "correlated")
+VectorRule = Literal["components", "whole"]
+_WORDS = ("scheme", "residuals", "scale", "correlated", "vectors")
 _PROBABILITIES = ("gamma", "alpha")
 # The cumulative scheme approaches k0 + margin slowly, at times in thousands of reweightings.
-_MAX_REWEIGHTINGS = {"cumulative": 20_000, "ordinary": 5_000, "l1": 5_000}
+_MOST_CUMULATIVE, _MOST_OTHERS = 20_000, 5_000
 # The settings of Gargula's paper.
 _PUBLISHED: weight_functions.SchemeDefaults = {
     "scheme": "cumulative",
@@ -44,6 +50,7 @@ _PUBLISHED: weight_functions.SchemeDefaults = {
     "tolerance": 1e-8,
     "floor": 1e-4,
     "residuals": "standardized",
+    "scale": "known",
 }
 
 
@@ -66,7 +73,7 @@ class Robust:
         max_reweightings: Beyond this many, the status is `MAX_REWEIGHTINGS`.
         residuals: "standardized" takes Baarda's w for v̄, and "sigma" takes v/σ, as M-estimators do.
         scale: "mad" divides v̄ by a robust estimate of its spread, for sigmas that are known only
-            up to a factor.
+            up to a factor. The default is "known", and for `MM` the scale of its "start".
         screen: Observations are first removed one at a time while the largest |v̄| exceeds this.
             That keeps a huge blunder, which smears over all residuals, from condemning the rest.
         correlated: What a lowered weight does to a correlated observation. With "bias", the
@@ -74,6 +81,8 @@ class Robust:
             "bifactor" is Yang's model, which keeps its correlations instead; a blunder then goes on
             pulling through its neighbours. If this is not given, a checkpoint or a monitoring
             state goes on with the rule that it began with.
+        vectors: With "whole", the components of a vector, such as a GNSS baseline, are tested
+            together and get one factor. The default is to judge its "components".
 
     Raises:
         InputError: If a setting is out of range, or does not suit the function.
@@ -96,9 +105,10 @@ class Robust:
     floor: float = field(metadata=STATIC)
     max_reweightings: int
     residuals: ResidualKind = field(metadata=STATIC)
-    scale: Literal["known", "mad"] = field(metadata=STATIC)
+    scale: ScaleKind = field(metadata=STATIC)
     screen: Scalar | None
     correlated: FactorRule = field(metadata=STATIC)
+    vectors: VectorRule = field(metadata=STATIC)
     # Whether the user chose `correlated`. It is no field, so it keys no program of its own.
     _names_rule = False
 
@@ -111,9 +121,10 @@ class Robust:
         floor: float | None = None,
         max_reweightings: int | None = None,
         residuals: ResidualKind | None = None,
-        scale: Literal["known", "mad"] = "known",
+        scale: ScaleKind | None = None,
         screen: Scalar | None = None,
         correlated: FactorRule | None = None,
+        vectors: VectorRule = "components",
     ) -> None:
         if not callable(function) or isinstance(function, type):
             raise InputError(f"Robust needs a weight function such as ja.QDF(), not {function!r}")
@@ -121,19 +132,22 @@ class Robust:
         if scheme == "cumulative":
             usual["residuals"] = "standardized"
         scheme = usual["scheme"] if scheme is None else scheme
-        cap = _MAX_REWEIGHTINGS.get(str(scheme)) if max_reweightings is None else max_reweightings
+        cap = _MOST_CUMULATIVE if scheme == "cumulative" else _MOST_OTHERS
+        # A whole vector keeps the shape of its covariance.
+        rule = "bifactor" if vectors == "whole" else "bias"
         vars(self).update(
             function=as_pytree(function),
             scheme=scheme,
             margin=usual["margin"] if margin is None else margin,
             tolerance=usual["tolerance"] if tolerance is None else tolerance,
             floor=usual["floor"] if floor is None else floor,
-            max_reweightings=cap,
+            max_reweightings=cap if max_reweightings is None else max_reweightings,
             residuals=usual["residuals"] if residuals is None else residuals,
-            scale=scale,
+            scale=usual["scale"] if scale is None else scale,
             screen=screen,
-            correlated="bias" if correlated is None else correlated,
-            _names_rule=correlated is not None,
+            correlated=rule if correlated is None else correlated,
+            vectors=vectors,
+            _names_rule=correlated is not None or vectors == "whole",
         )
         self._check_choices()
         self._check_numbers()
@@ -147,28 +161,39 @@ class Robust:
             raise InputError(f"floor must be below 1, or no weight could fall; it is {self.floor}")
         if self.screen is not None:
             weight_functions.check_positive("screen", self.screen)
-            if self.scheme == "l1" or (self.scheme == "ordinary" and self.floor == 0):
+            if self.scheme != "cumulative" and (self.scheme != "ordinary" or self.floor == 0):
                 raise InputError("screen needs the cumulative scheme, or the ordinary with a floor")
 
     def _check_choices(self) -> None:
-        schemes = (
-            ("l1",)
-            if isinstance(self.function, weight_functions.L1)
-            else ("cumulative", "ordinary")
-        )
-        if isinstance(self.function, weight_functions.Snooping):
-            schemes = ("cumulative",)
-        residuals = {"cumulative": ("standardized",), "l1": ("sigma",)}
-        for name, choices in (
-            ("scheme", schemes),
-            ("residuals", residuals.get(self.scheme, ("standardized", "sigma"))),
-            ("scale", ("known", "mad")),
-            ("correlated", get_args(FactorRule)),
+        function, scheme = self.function, self.scheme
+        residuals = {"cumulative": ("standardized",), "ordinary": get_args(ResidualKind)}
+        scales = {Tau: ("known",), MM: ("start", "known")}.get(type(function), ("known", "mad"))
+        is_simulated = isinstance(function, Tau) and function.overall is not None
+        vectors = ("components",) if scheme == "l1" or is_simulated else get_args(VectorRule)
+        built_in = weight_functions.BuiltInFunction
+        schemes = function.schemes if isinstance(function, built_in) else built_in.schemes
+        rules = ("bifactor",) if self.vectors == "whole" else get_args(FactorRule)
+        for name, choices, where in (
+            ("scheme", schemes, ""),
+            ("residuals", residuals.get(scheme, ("sigma",)), f" in the {scheme} scheme"),
+            ("scale", scales, ""),
+            ("vectors", vectors, " with these settings" * (len(vectors) == 1)),
+            ("correlated", rules, " for whole vectors" * (len(rules) == 1)),
         ):
             if (value := getattr(self, name)) not in choices:
                 allowed = " or ".join(map(repr, choices))
-                where = f" in the {self.scheme} scheme" if name == "residuals" else ""
                 raise InputError(f"{name} must be {allowed}{where}, not {value!r}")
+
+    @property
+    def _overall_level(self) -> float | None:
+        """The false-alarm rate for which a critical value has yet to be simulated."""
+        return self.function.overall if isinstance(self.function, Tau) else None
+
+    @property
+    def _needs_equations(self) -> bool:
+        """Whether it works on the design matrix, which conditions and size classes hide."""
+        searches = isinstance(self.function, FromSubsets)
+        return searches or self.vectors == "whole" or self._overall_level is not None
 
     @property
     def may_vanish(self) -> bool:
@@ -256,8 +281,8 @@ def estimator(text: str) -> Robust | None:
         if len({"k0", *_PROBABILITIES} & set(values)) > 1:
             raise InputError("give only one of k0, gamma and alpha")
         if "gamma" in values:
-            values["k0"] = w_critical(1 - values.pop("gamma"))
-        if "alpha" in values:
+            values["alpha"] = 1 - values.pop("gamma")
+        if "alpha" in values and name != "tau":
             values["k0"] = w_critical(values.pop("alpha"))
         of_scheme = {key: values.pop(key) for key in _OF_SCHEME if key in values}
         return Robust(FUNCTIONS[name](**values), **of_scheme)
@@ -270,7 +295,7 @@ def setting_names(text: str) -> list[str]:
     if name == "ls":
         return []
     own = list(signature(FUNCTIONS[name]).parameters)
-    return [*own, *(_PROBABILITIES if "k0" in own else ()), *_OF_SCHEME]
+    return list(dict.fromkeys([*own, *(_PROBABILITIES if "k0" in own else ()), *_OF_SCHEME]))
 
 
 def spelled_out(robust: Robust | None) -> str:
@@ -283,11 +308,13 @@ def spelled_out(robust: Robust | None) -> str:
     if name is None:
         name = getattr(function, "__name__", type(function).__name__)
     else:
-        values = vars(function) | values
+        values = {
+            key: getattr(function, key) for key in signature(type(function)).parameters
+        } | values
     settings = [
         f"{key}={'/'.join(map(str, np.ravel(value).tolist()))}"
         for key, value in values.items()
-        if value is not None
+        if value is not None and (key != "vectors" or value == "whole")
     ]
     return ":".join([name, *settings])
 

@@ -16,9 +16,12 @@ from jadjust.engine.iterate import iteration
 from jadjust.engine.iterate.iteration import State, Work
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.stop import Stop
-from jadjust.engine.robust import least_absolute, low_rank, neighbours, working_set
+from jadjust.engine.robust import least_absolute, low_rank, neighbours, sizes, working_set
 from jadjust.engine.robust.estimators import Robust
-from jadjust.engine.robust.weight_functions import Snooping, worst_beyond
+from jadjust.engine.robust.high_breakdown import functions as high_breakdown
+from jadjust.engine.robust.pope import Tau
+from jadjust.engine.robust.sizes import Deviations
+from jadjust.engine.robust.weight_functions import Snooping, smallest_scale, worst_beyond
 from jadjust.engine.status import RUNNING, Status
 from jadjust.errors import InputError
 
@@ -28,9 +31,9 @@ _PREDICTED_WITHIN = 1e-5
 _ROUNDED_MISS = 16
 # Where no weight fell below this share, many more small reweightings are likely to follow.
 _GENTLE = 0.8
-_MEDIAN_OF_NORMAL = 0.6744897501960817
-# Where most residuals are 0, their median must not turn rounding errors into outliers.
-_SMALLEST_SCALE = 1e-9
+# The S-estimate is settled when no factor changes by more. Its scale, which alone is kept, is at
+# its minimum there, and so is off by only about the square of this.
+_SETTLED_START = 1e-5
 # A jump changes no factor by more than this share.
 _LONGEST_JUMP = 0.3
 # Plain reweighting always converges, so it finishes whatever the jumps have not.
@@ -63,13 +66,40 @@ def _extrapolated(
     return jnp.minimum(asked + share[None] * way, 1.0), LastProposal(asked, change)
 
 
+class Record(NamedTuple):
+    """A row for each finished adjustment, (rows, n, B), and NaN beyond the last."""
+
+    factors: Array
+    standardized: Array
+    used: Array  # the rows whose weights have given way to others
+
+    def with_row(
+        self, members: Array, changes: Array, factors: Array, standardized: Array
+    ) -> "Record":
+        row, member = jnp.where(members, self.used, len(self.factors)), jnp.arange(len(members))
+        return Record(
+            self.factors.at[row, :, member].set(factors.T, mode="drop"),
+            self.standardized.at[row, :, member].set(standardized.T, mode="drop"),
+            self.used + changes,
+        )
+
+
+class Scale(NamedTuple):
+    """Of the MM-estimator."""
+
+    value: Array
+    is_final: Array  # the S-estimate has settled, and the efficient step has begun
+
+
 class Reweighting(NamedTuple):
     factors: Array  # (n, B)
     count: Array  # type: ignore[assignment]  # removals by the screen do not count
-    deviation: Array | None  # of the first adjustment, which the ordinary scheme keeps
+    deviations: Deviations | None  # of the first adjustment, which the ordinary scheme keeps
     smoothing: least_absolute.Smoothing | None = None
     proposal: LastProposal | None = None
     slow: bool | Array = False  # the last reweighting was gentle, so low-rank updates will pay
+    scale: Scale | None = None
+    record: Record | None = None
 
 
 class _Adjusted(NamedTuple, Generic[L, F]):
@@ -78,25 +108,32 @@ class _Adjusted(NamedTuple, Generic[L, F]):
     system: System[L, F]  # without robust factors
     current: System[L, F]
     residuals: Array
-    deviation: Callable[[], Array]
+    deviations: Callable[[], Deviations]
     work: Work[L, F]
     counts: Array  # the members that are running and have just solved it
 
+    @property
+    def noise(self) -> Array:
+        """The norm of the residuals' rounding errors, in sigmas."""
+        return jnp.sqrt(self.work.rounding)
 
-def begin(robust: Robust, observations: int, members: int) -> Reweighting:
-    ones = jnp.ones((observations, members))
+
+def begin(robust: Robust, factors: Array, records: int) -> Reweighting:
+    """From these first factors, with room to record so many adjustments."""
+    ones, count = jnp.ones_like(factors), jnp.zeros(factors.shape[1], jnp.int32)
     keeps = robust.scheme == "ordinary" and robust.residuals == "standardized"
-    smoothing = least_absolute.Smoothing(ones, ones[0]) if robust.scheme == "l1" else None
     below = _extrapolates_below(robust)
     jumps = (is_traced(below) or below > 0) and robust.scale == "known"
-    proposal = LastProposal(ones, 0 * ones) if jumps and robust.scheme == "ordinary" else None
+    blank = jnp.full((records, *factors.shape), jnp.nan)
     return Reweighting(
-        ones,
-        jnp.zeros(members, jnp.int32),
-        ones if keeps else None,
-        smoothing,
-        proposal,
-        ones[0] < 0,
+        factors=factors,
+        count=count,
+        deviations=Deviations.filled(robust, ones) if keeps else None,
+        smoothing=least_absolute.Smoothing(ones, ones[0]) if robust.scheme == "l1" else None,
+        proposal=LastProposal(ones, 0 * ones) if jumps and robust.scheme == "ordinary" else None,
+        slow=count > 0,
+        scale=Scale(ones[0], count > 0) if robust.scheme == "mm" else None,
+        record=Record(blank, blank, count) if records else None,
     )
 
 
@@ -106,52 +143,6 @@ def _extrapolates_below(robust: Robust) -> float:
 
 def weighted_system(system: System[L, F], robust: Robust, weights: Reweighting) -> System[L, F]:
     return system.reweighted(weights.factors, robust.correlated, robust.may_vanish)
-
-
-def sizes(system: System[L, F], robust: Robust, residuals: Array, deviation: Array | None) -> Array:
-    """|v̄|, or |v/σ| without a `deviation`, over the scale; 0 for an observation that has none."""
-    if deviation is None:
-        counted = system.present
-        a = abs(jnp.where(counted, residuals * system.weights.root, 0.0))
-    else:
-        counted, a = deviation != 0, abs(standardize(system.weighted(residuals), deviation, 0.0))
-    return _over_scale(robust, a, counted)
-
-
-def ordinary_factors(
-    system: System[L, F], robust: Robust, residuals: Array, deviation: Array | None, count: Array
-) -> Array:
-    """What the ordinary scheme makes of these residuals. `system` has the first weights."""
-    if not _has_neighbours(system, robust):
-        return robust.weight_factors(sizes(system, robust, residuals, deviation), count)
-    counted = system.present if deviation is None else deviation != 0
-    misfit = _misfits(system, robust, residuals, counted)
-    a = misfit.size if deviation is None else misfit.standardized(system.own_weights, deviation)
-    factors = robust.weight_factors(_over_scale(robust, a, counted), count)
-    return neighbours.variance_factors(factors, misfit.variance)
-
-
-def _has_neighbours(system: System[L, F], robust: Robust) -> bool:
-    return bool(system.model.correlations) and robust.correlated == "bias"
-
-
-def _misfits(
-    system: System[L, F], robust: Robust, residuals: Array, counted: Array
-) -> neighbours.Disagreement:
-    if robust.scale == "known":
-        return neighbours.misfits(system, residuals)
-    # A blunder spoils the misfits of its whole block, but only its own v/σ.
-    unit = 1 / _inverse_scale(abs(residuals * system.weights.root), counted)
-    return neighbours.misfits(system, residuals, unit)
-
-
-def _over_scale(robust: Robust, a: Array, counted: Array) -> Array:
-    return a if robust.scale == "known" else a * _inverse_scale(a, counted)
-
-
-def _inverse_scale(a: Array, counted: Array) -> Array:
-    median = jnp.nanmedian(jnp.where(counted, a, jnp.nan), axis=0, keepdims=True)
-    return _MEDIAN_OF_NORMAL / jnp.where(median > _SMALLEST_SCALE, median, _SMALLEST_SCALE)
 
 
 def advance(
@@ -167,23 +158,21 @@ def advance(
     state, work = iteration.advance(current, stop, before)
     residuals = current.residuals_after(work.local, work.change)
     linear = _was_linear(current, state, work, residuals) & (state.status == RUNNING)
-    if weights.deviation is not None:
+    if weights.deviations is not None:
         # The deviations that are kept must be those of the solution, not of a point on the way.
         linear &= weights.count > 0
     solved = (state.status == Status.CONVERGED) | linear
     counts = solved & (before.status == RUNNING)
 
     @cache
-    def deviation() -> Array:
-        def computed() -> Array:
-            return current.residual_precision(work.factor, work.local).deviation
-
+    def deviations() -> Deviations:
         if len(counts) == 1:
-            return computed()
+            return Deviations.of(current, work)
         # The members of a chunk start together, so in early passes none needs this.
-        return lax.cond(counts.any(), computed, lambda: jnp.zeros_like(residuals))
+        blank = Deviations.filled(robust, jnp.zeros_like(residuals))
+        return lax.cond(counts.any(), lambda: Deviations.of(current, work), lambda: blank)
 
-    now = _Adjusted(system, current, residuals, deviation, work, counts)
+    now = _Adjusted(system, current, residuals, deviations, work, counts)
     proposed, unsettled = _SCHEMES[robust.scheme](robust, now, weights)
 
     broken = solved & ~jnp.isfinite(proposed.factors.sum(0))
@@ -192,10 +181,15 @@ def advance(
     status = jnp.where(capped, Status.MAX_REWEIGHTINGS, state.status)
     status = jnp.where(broken, Status.NOT_FINITE, status).astype(jnp.int32)
     proposed, params = _with_low_rank(robust, now, state.params, weights, proposed, changes)
-    weights = choose(changes, proposed, weights._replace(deviation=proposed.deviation))
+    if (record := weights.record) is not None:
+        tests = standardize(current.weighted(residuals), deviations().own, jnp.nan)
+        record = record.with_row(counts, changes, weights.factors * system.present, tests)
+    weights = choose(changes, proposed, weights._replace(deviations=proposed.deviations))
+    weights = weights._replace(record=record)
     state = iteration.restarted(state._replace(params=params, status=status), changes)
     if robust.scheme == "l1":
-        reported = robust.weight_factors(sizes(system, robust, residuals, None), weights.count)
+        a = sizes.sizes(system, robust, residuals, None)
+        reported = robust.weight_factors(a, weights.count)
         weights = weights._replace(
             factors=choose(state.status == RUNNING, weights.factors, reported)
         )
@@ -219,10 +213,13 @@ def _with_low_rank(
 ) -> tuple[Reweighting, Array]:
     """The weights and parameters after many reweightings at once, where that pays; else `new`."""
     system = now.current
+    # A history lists every reweighting, so then none is skipped.
+    if old.record is not None:
+        return new, params
     if not isinstance(system, LeastSquares) or (run := _low_rank_run(system, robust)) is None:
         return new, params
     gentle = (new.factors >= _GENTLE * old.factors).all(0)
-    tests = system.weighted(now.residuals), now.deviation(), changes & now.counts & old.slow
+    tests = system.weighted(now.residuals), now.deviations().own, changes & now.counts & old.slow
     own = cast(Work[ObservationEquations, NormalFactor], now.work)
     ran = run(system, robust, own, params, *tests, old.count)
     after = old._replace(factors=old.factors * ran.factors, count=old.count + ran.steps)
@@ -234,6 +231,8 @@ def _low_rank_run(system: LeastSquares, robust: Robust) -> Callable[..., low_ran
     model, count = system.model, len(system.observed)
     if not robust.is_gradual or robust.scale != "known" or model.plan.constraints is not None:
         return None
+    if model.vectors is not None:
+        return None
     if count <= low_rank.MOST_OBSERVATIONS:
         return None if model.correlations else low_rank.run
     # Otherwise a reweighting does more to correlated observations than to raise their variances.
@@ -244,60 +243,63 @@ def _low_rank_run(system: LeastSquares, robust: Robust) -> Callable[..., low_ran
 def _cumulative(
     robust: Robust, now: _Adjusted[L, F], old: Reweighting
 ) -> tuple[Reweighting, Array]:
-    deviation = now.deviation()
-    a = _cumulative_sizes(robust, now, deviation)
-    factors = robust.weight_factors(a, old.count)
-    if _has_neighbours(now.system, robust):
+    a = _cumulative_sizes(robust, now)
+    factors = sizes.together(now.current, now.deviations(), robust.weight_factors(a, old.count))
+    if sizes.has_neighbours(now.system, robust):
         factors = neighbours.variance_factors(factors, 1 / now.current.own_weights)
     new = old._replace(factors=old.factors * factors, count=old.count + 1)
-    return _screened(robust, now, deviation, old, new, robust.is_unsettled(a, old.count))
+    return _screened(robust, now, now.deviations(), old, new, robust.is_unsettled(a, old.count))
 
 
-def _cumulative_sizes(robust: Robust, now: _Adjusted[L, F], deviation: Array) -> Array:
-    """|w|, less what a blunder adds to that of its neighbours, whose weights would not recover."""
+def _cumulative_sizes(robust: Robust, now: _Adjusted[L, F]) -> Array:
+    current, deviations = now.current, now.deviations()
+    if isinstance(robust.function, Tau):
+        tests = sizes.squares(current, now.residuals, deviations)
+        one, two, three = robust.function._limits(
+            current.cost(now.residuals), current.dof, now.noise
+        )[:, None]
+        limits = jnp.where(tests.dof > 2, three, jnp.where(tests.dof > 1, two, one))
+        return jnp.sqrt(tests.values / limits)
     one_by_one = robust.screen is not None or isinstance(robust.function, Snooping)
-    if one_by_one or not _has_neighbours(now.system, robust):
-        return sizes(now.current, robust, now.residuals, deviation)
-    counted = deviation != 0
-    misfit = _misfits(now.system, robust, now.residuals, counted).size
-    tests, bounds = (
-        standardize(values, deviation, 0.0)
-        for values in (
-            abs(now.current.weighted(now.residuals)),
-            misfit * jnp.sqrt(now.current.own_weights),
-        )
+    if one_by_one or not sizes.has_neighbours(now.system, robust):
+        return sizes.sizes(current, robust, now.residuals, deviations)
+    return sizes.without_neighbours_blunders(
+        now.system, current, robust, now.residuals, deviations.own
     )
-    return _over_scale(robust, neighbours.spared(now.system, tests, bounds), counted)
 
 
 def _ordinary(robust: Robust, now: _Adjusted[L, F], old: Reweighting) -> tuple[Reweighting, Array]:
-    system, deviation = now.system, old.deviation
-    if deviation is not None or robust.screen is not None:
-        first, kept = old.count == 0, old.factors if deviation is None else deviation
+    system, deviations = now.system, old.deviations
+    if deviations is not None or robust.screen is not None:
+        first, kept = old.count == 0, deviations or Deviations.filled(robust, old.factors)
         needed = jnp.any(first & now.counts)
-        deviation = lax.cond(needed, lambda: choose(first, now.deviation(), kept), lambda: kept)
-        old = old if old.deviation is None else old._replace(deviation=deviation)
+        deviations = lax.cond(needed, lambda: choose(first, now.deviations(), kept), lambda: kept)
+        old = old if old.deviations is None else old._replace(deviations=deviations)
     if robust.screen is not None:
         system = system.reweighted(jnp.sign(old.factors), robust.correlated)
-    factors = ordinary_factors(system, robust, now.residuals, old.deviation, old.count)
+    factors = sizes.ordinary_factors(system, robust, now.residuals, old.deviations, old.count)
     if robust.screen is not None:
         factors = jnp.where(old.factors == 0, 0.0, factors)
-    unsettled = abs(factors - old.factors).max(0) > robust.tolerance + jnp.sqrt(now.work.rounding)
+    unsettled = abs(factors - old.factors).max(0) > robust.tolerance + now.noise
     new = old._replace(factors=factors, count=old.count + 1)
     if old.proposal is not None and not system.model.correlations:
         below = _extrapolates_below(robust)
         factors, proposal = _extrapolated(old.factors, factors, old.proposal, old.count, below)
         new = new._replace(factors=factors, proposal=proposal)
-    if _has_neighbours(system, robust):
-        shortened = old.factors + _SHORT_STEP * (factors - old.factors)
-        new = new._replace(factors=choose(old.count > _SWINGING_AFTER, shortened, factors))
-    return _screened(robust, now, deviation, old, new, unsettled)
+    if sizes.has_neighbours(system, robust):
+        new = new._replace(factors=_without_swings(old, factors))
+    return _screened(robust, now, deviations, old, new, unsettled)
+
+
+def _without_swings(old: Reweighting, factors: Array) -> Array:
+    shortened = old.factors + _SHORT_STEP * (factors - old.factors)
+    return choose(old.count > _SWINGING_AFTER, shortened, factors)
 
 
 def _screened(
     robust: Robust,
     now: _Adjusted[L, F],
-    deviation: Array | None,
+    deviations: Deviations | None,
     old: Reweighting,
     new: Reweighting,
     unsettled: Array,
@@ -305,10 +307,47 @@ def _screened(
     """Until the scheme has begun, the removal of the worst observation takes its place."""
     if robust.screen is None:
         return new, unsettled
-    worst = worst_beyond(sizes(now.current, robust, now.residuals, deviation), robust.screen)
+    worst = worst_beyond(sizes.sizes(now.current, robust, now.residuals, deviations), robust.screen)
     removes = (old.count == 0) & worst.any(0)
-    without = old._replace(factors=jnp.where(worst, 0.0, old.factors))
+    kept = sizes.together(now.current, deviations, jnp.where(worst, 0.0, 1.0))
+    without = old._replace(factors=kept * old.factors)
     return choose(removes, without, new), unsettled | removes
+
+
+def _trimmed(robust: Robust, now: _Adjusted[L, F], old: Reweighting) -> tuple[Reweighting, Array]:
+    """The search has chosen the observations. Those that fit after all may be taken back."""
+    a = sizes.sizes(now.system, robust, now.residuals, None)
+    factors = jnp.maximum(old.factors, robust.weight_factors(a, old.count))
+    unsettled = ((factors != old.factors) & now.system.present).any(0)
+    return old._replace(factors=factors, count=old.count + 1), unsettled
+
+
+def _two_steps(robust: Robust, now: _Adjusted[L, F], old: Reweighting) -> tuple[Reweighting, Array]:
+    """The S-estimate is finished, and then the efficient step is reweighted at its scale."""
+    assert old.scale is not None
+    system, (last, was_final) = now.system, old.scale
+    squares = high_breakdown.in_half_losses(*sizes.squares(system, now.residuals, None))
+    found = lax.cond(
+        (now.counts & ~was_final).any(),
+        lambda: high_breakdown.m_scale(squares, system.dof, smallest_scale(now.noise), last),
+        lambda: last,
+    )
+    scale = jnp.where(was_final, last, found)
+    of_start = high_breakdown.s_factors(squares, scale)
+
+    def changes(factors: Array) -> Array:
+        return jnp.where(system.present, abs(factors - old.factors), 0.0).max(0)
+
+    is_final = was_final | (changes(of_start) <= _SETTLED_START + now.noise / scale)
+    unit = scale if robust.scale == "start" else jnp.ones_like(scale)
+    efficient = sizes.ordinary_factors(system, robust, now.residuals / unit[None], None, old.count)
+    unsettled = ~was_final | (changes(efficient) > robust.tolerance + now.noise / unit)
+    if sizes.has_neighbours(system, robust):
+        efficient = _without_swings(old, efficient)
+    factors = choose(is_final, efficient, of_start)
+    return old._replace(
+        factors=factors, count=old.count + 1, scale=Scale(scale, is_final)
+    ), unsettled
 
 
 def _least_absolute(
@@ -322,7 +361,7 @@ def _least_absolute(
         now.system.row_count,
         old.factors,
         old.count,
-        jnp.sqrt(now.work.rounding),
+        now.noise,
         robust.tolerance,
     )
     return old._replace(factors=factors, count=old.count + 1, smoothing=smoothing), unsettled
@@ -338,4 +377,10 @@ def _uncorrelated(system: System[L, F]) -> System[L, F]:
     return cast(System[L, F], replace(system, weights=system.weights._replace(whiteners=ones)))
 
 
-_SCHEMES = {"cumulative": _cumulative, "ordinary": _ordinary, "l1": _least_absolute}
+_SCHEMES = {
+    "cumulative": _cumulative,
+    "ordinary": _ordinary,
+    "l1": _least_absolute,
+    "lts": _trimmed,
+    "mm": _two_steps,
+}

@@ -9,12 +9,13 @@ from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.equations.model import Model
 from jadjust.engine.robust import huber, snooping
 from jadjust.engine.robust.estimators import Robust
+from jadjust.engine.robust.pope import Tau
 from jadjust.engine.robust.reference import PlainSolution, Reference, RobustSolution
 from jadjust.engine.robust.weight_functions import Huber, Snooping
 
 
 def applies(robust: Robust, model: Model | ConditionModel) -> bool:
-    plain = robust.scale == "known" and robust.screen is None
+    plain = robust.scale == "known" and robust.screen is None and robust.vectors != "whole"
     convex = type(robust.function) is Huber and robust.residuals == "sigma"
     return plain and (
         convex and not model.correlations or (needs_tests(robust) and robust.floor == 0)
@@ -22,7 +23,7 @@ def applies(robust: Robust, model: Model | ConditionModel) -> bool:
 
 
 def needs_tests(robust: Robust) -> bool:
-    return type(robust.function) is Snooping
+    return type(robust.function) in (Snooping, Tau)
 
 
 def run(

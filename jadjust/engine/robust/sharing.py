@@ -71,7 +71,7 @@ def shared_with(robust: Robust, family: Sequence[Robust]) -> Robust:
 
 
 def _family(robust: Robust) -> Hashable:
-    if type(robust.function) not in _FAMILIES.get(robust.scheme, ()):
+    if type(robust.function) not in _FAMILIES.get(robust.scheme, ()) or robust.vectors == "whole":
         return None
     if cast(BuiltInFunction, robust.function).smooth_at_k0 and not robust.is_gradual:
         return None

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jadjust.arrays import Scalar
 from jadjust.engine.equations.least_squares import LeastSquares, ObservationEquations
 from jadjust.engine.equations.model import joined
 from jadjust.engine.equations.system import NO_REDUNDANCY, standardize
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.robust.estimators import Robust
+from jadjust.engine.robust.pope import Tau
 from jadjust.engine.robust.reference import PlainSolution, Reference, RobustSolution
 from jadjust.engine.robust.weight_functions import Snooping
 from jadjust.linalg.rows import row_forms
@@ -66,11 +66,11 @@ def run(
     system: LeastSquares, robust: Robust, common: Reference, start: PlainSolution
 ) -> RobustSolution:
     local = start.linearize(start.params)
-    limit = cast(Snooping, robust.function).k0 + robust.margin
+    limit = _limit(system, robust, system.cost(local.residuals), 0, start.noise)
     # A member's own factor has no angle to begin with, so it takes what the removals will cause.
     turned = _without_suspects(system, common, start, limit) if common.is_own else local
     angle = 2 * _subspace_angle(system, turned, common) + start.noise + _LEAST_ANGLE
-    search = _OnOneFactor(system, common, start, angle, limit, jnp.sqrt(system.own_weights))
+    search = _OnOneFactor(system, common, start, angle, robust, jnp.sqrt(system.own_weights))
     last = search.removed(system.weighted(local.residuals))
     sound = last.sound & ~last.running & (last.removed <= robust.max_reweightings)
     params, steps, arrived = search.adjusted(last, sound & (last.removed > 0))
@@ -86,13 +86,23 @@ def run(
     return RobustSolution(params, last.removals.kept, last.removed, steps, sound)
 
 
+def _limit(
+    system: LeastSquares, robust: Robust, chi_square: Array, removed: Array | int, noise: Array
+) -> Array:
+    """What |w| may reach in each member."""
+    if isinstance(robust.function, Tau):
+        square = robust.function._limits(chi_square, system.dof - removed, noise)[0]
+        return jnp.sqrt(square) * (1 + robust.margin)
+    return jnp.full(1, cast(Snooping, robust.function).k0 + robust.margin)
+
+
 @dataclass(frozen=True)
 class _OnOneFactor:
     system: LeastSquares
     common: Reference
     start: PlainSolution
     angle: Array  # between the member's design and that of the factor
-    limit: Scalar
+    robust: Robust
     roots: Array  # of the diagonal of the inverse correlations
 
     def inverse(self, removals: _Removals, gradient: Array) -> Array:
@@ -152,12 +162,23 @@ class _OnOneFactor:
         tests = jnp.where(known, now.own_tests, tests)
         return tests - margin, tests + margin
 
+    def _limits(self, now: _Followed) -> tuple[Array, Array]:
+        """Between which the limit lies. Pope's depends on vᵀPv, which is least at the solution."""
+        system, noise = self.system, self.start.noise
+        scaled = system.weights.scale(system.residuals(now.params))
+        most = (self.weigh(now.removals, scaled) * scaled).sum(0)
+        least = most - len(scaled) * (self.slack(now) + noise) ** 2
+        return (
+            _limit(system, self.robust, least, now.removed, 0 * noise),
+            _limit(system, self.robust, most, now.removed, noise),
+        )
+
     def _round(self, now: _Followed) -> _Followed:
         system, old = self.system, now.removals
-        lower, upper = self._bounds(now)
-        least, running = lower.max(0), now.running & ~(upper.max(0) <= self.limit)
+        (lower, upper), (passes, fails) = self._bounds(now), self._limits(now)
+        least, running = lower.max(0), now.running & ~(upper.max(0) <= passes)
         rows = jnp.arange(len(upper), dtype=float)[:, None]
-        rivals = jnp.where(upper >= jnp.maximum(least, self.limit)[None], rows, jnp.inf)
+        rivals = jnp.where(upper >= jnp.maximum(least, passes)[None], rows, jnp.inf)
         first, unknown = rivals.min(0), jnp.where(now.own_tests < 0, rivals, jnp.inf).min(0)
         row = jnp.where(running, jnp.where(unknown < jnp.inf, unknown, first), -1.0)
         unit = (rows == row[None]).astype(float)
@@ -169,7 +190,7 @@ class _OnOneFactor:
         # Rivals are harmless only if they are one and the same test, and so lose their check too.
         left = (now.variances - column**2 * (1 / own)[None]) / self.roots**2
         alone = jnp.where(rivals < jnp.inf, left, 0.0).max(0) < NO_REDUNDANCY
-        removes = running & (least > self.limit) & (row == first) & alone
+        removes = running & (least > fails) & (row == first) & alone
         doubtful = running & ~removes
         own_test = lax.cond(doubtful.any(), lambda: self._own_test(now, unit, move), lambda: own)
         few = jnp.where(rivals < jnp.inf, 1.0, 0.0).sum(0) <= _MOST_RIVALS
@@ -232,12 +253,12 @@ class _OnOneFactor:
 
 
 def _without_suspects(
-    system: LeastSquares, own: Reference, start: PlainSolution, limit: Scalar
+    system: LeastSquares, own: Reference, start: PlainSolution, limit: Array
 ) -> ObservationEquations:
     """The equations at about the point to which removing all that fail the test would lead."""
     assert own.deviation is not None
     tests = standardize(system.weighted(own.local.residuals), own.deviation, 0.0)
-    blunders = jnp.where(abs(tests) > limit, standardize(tests, own.deviation, 0.0), 0.0)
+    blunders = jnp.where(abs(tests) > limit[None], standardize(tests, own.deviation, 0.0), 0.0)
     move = system.move(own.frozen.factor, system.gradient(own.local, system.weigh(blunders)))
     return start.linearize(start.params + move)
 

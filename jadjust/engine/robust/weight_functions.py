@@ -13,8 +13,13 @@ from jadjust.engine.jaxtools.pytrees import pytree
 from jadjust.engine.reliability import TIE
 from jadjust.errors import InputError
 
-Scheme = Literal["cumulative", "ordinary", "l1"]
+Scheme = Literal["cumulative", "ordinary", "l1", "lts", "mm"]
 ResidualKind = Literal["standardized", "sigma"]
+ScaleKind = Literal["known", "mad", "start"]
+
+# Where most residuals are 0, an estimated scale must not turn rounding errors into outliers. It
+# stays above this, and so many times above those errors.
+SMALLEST_SCALE, _ABOVE_ROUNDING = 1e-9, 100
 
 
 class WeightFunction(Protocol):
@@ -31,6 +36,7 @@ class SchemeDefaults(TypedDict, total=False):
     margin: float
     tolerance: float
     floor: float
+    scale: ScaleKind
 
 
 class BuiltInFunction:
@@ -38,6 +44,7 @@ class BuiltInFunction:
 
     # The settings of `Robust` that this function is meant for, where they are not Gargula's.
     usual: ClassVar[SchemeDefaults] = {}
+    schemes: ClassVar[tuple[Scheme, ...]] = ("cumulative", "ordinary")  # that can apply it
     # Whether it leaves 1 at `k0` with zero slope, which makes the cumulative scheme very slow.
     smooth_at_k0: ClassVar[bool] = False
     # Once no factor changes by more than this, the ordinary scheme may extrapolate.
@@ -264,7 +271,7 @@ class Tukey(_MEstimator):
     k: Scalar = 4.685
 
     def __call__(self, a: Array, reweighting: int | Array = 0) -> Array:
-        return jnp.maximum(1 - (a * (1 / self.k)) ** 2, 0.0) ** 2
+        return biweight(a * (1 / self.k))
 
 
 @pytree
@@ -332,6 +339,7 @@ class Snooping(BuiltInFunction):
 
     k0: Scalar = 3.2905267314919255
     usual = {"floor": 0.0, "margin": 0.0}
+    schemes = ("cumulative",)
 
     def __call__(self, a: Array, reweighting: int | Array = 0) -> Array:
         return jnp.where(worst_beyond(a, self.k0), 0.0, 1.0)
@@ -357,9 +365,19 @@ class L1(BuiltInFunction):
 
     k0: Scalar = 3.0
     usual = {"scheme": "l1", "residuals": "sigma", "floor": 1e-16, "tolerance": 1e-6}
+    schemes = ("l1",)
 
     def __call__(self, a: Array, reweighting: int | Array = 0) -> Array:
         return jnp.where(a > self.k0, self.k0 / jnp.maximum(a, self.k0), 1.0) ** 2
+
+
+def biweight(share: Array) -> Array:
+    return jnp.maximum(1 - share**2, 0.0) ** 2
+
+
+def smallest_scale(noise: Array) -> Array:
+    """In sigmas, for residuals whose rounding errors have the norm `noise`."""
+    return jnp.maximum(_ABOVE_ROUNDING * noise, SMALLEST_SCALE)
 
 
 def worst_beyond(a: Array, limit: Scalar) -> Array:

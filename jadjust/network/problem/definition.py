@@ -22,6 +22,7 @@ from jadjust.network.model.table import Equation, NetworkTable, Stack
 
 # A user's derivatives count as right if central differences agree with them this closely.
 _DERIVATIVE_RTOL, _DERIVATIVE_ATOL = 1e-3, 1e-7
+_COMPONENTS = frozenset(("dx", "dy", "dz", "x", "y", "z"))
 
 
 @dataclass(eq=False)
@@ -169,12 +170,28 @@ def lay_out(
         covariance=blocks,
         args=(argument,),
         period=np.pad(table.angular[usable] * math.tau, pseudo),
+        vectors=vector_rows(table.network, usable),
     )
     # A result is worked out bit by bit, and all of it must see a user's kinds as they are now.
     problem = captured(problem, ParameterLayout.of(values[slots]))
     rows, datum = np.flatnonzero(usable), np.zeros(len(slots), dtype=bool)
     origin = np.where(np.isfinite(table.given), table.given, values)[slots]
     return NetworkProblem(table, problem, stacks, rows, slots, values, datum, origin, linearizer)
+
+
+def vector_rows(network: NetworkData, usable: np.ndarray) -> list[list[int]]:
+    """The problem's rows of each run of dx, dy and dz on one line, or of a point's x, y and z."""
+    runs: list[dict[str, int]] = []
+    rows, last = np.where(usable, np.cumsum(usable) - 1, -1).tolist(), None
+    for observation, row in zip(network.observations, rows, strict=True):
+        if observation.kind not in _COMPONENTS:
+            last = None
+            continue
+        if observation.points != last or observation.kind in runs[-1]:
+            runs.append({})
+        runs[-1][observation.kind], last = row, observation.points
+    vectors = ([row for row in run.values() if row >= 0] for run in runs)
+    return [rows for rows in vectors if len(rows) > 1]
 
 
 def covariance_blocks(table: NetworkTable, usable: np.ndarray) -> list[np.ndarray] | None:

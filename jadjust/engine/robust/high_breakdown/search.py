@@ -1,0 +1,188 @@
+"""The search for the solution with the least trimmed sum of squares, or the least robust scale.
+
+Each subset is adjusted, and then reweighted twice by its own residuals. The subsets of one member
+lie side by side in the lanes of the linear algebra. Each lane keeps the best of its subsets, and
+all of those are then reweighted to their end.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jadjust.engine.equations.least_squares import LeastSquares
+from jadjust.engine.jaxtools.pytrees import choose
+from jadjust.engine.problem.covariance import FactorRule
+from jadjust.engine.robust import sizes
+from jadjust.engine.robust.high_breakdown import functions, subsets
+from jadjust.engine.robust.high_breakdown.functions import LTS, FromSubsets
+from jadjust.engine.robust.weight_functions import smallest_scale
+
+LANES = 64
+# A subset gets so many adjustments: its own, and two reweighted ones. The best get at most so many.
+_FIRST_STEPS, _LAST_STEPS = 3, 100
+# An adjustment is repeated, at most so often, while its linearization misses more than this share
+# of what it began with. Nobody waits for that in fewer than this share of the lanes.
+_MOST_REPEATS, _LINEAR_WITHIN, _FEW_LANES = 5, 1e-4, 0.25
+# All subsets of h observations are tried if they are at most so many for each random one.
+_ALL_UP_TO = 32
+
+
+class Candidate(NamedTuple):
+    params: Array
+    factors: Array  # whose adjustment `params` is
+    objective: Array
+
+
+class _Criterion(Protocol):
+    @property
+    def tolerance(self) -> float:
+        """A reweighting that lowers the objective by a smaller share of it is the last."""
+
+    def judge(
+        self, weighted: LeastSquares, residuals: Array, is_own: Array, last: Array
+    ) -> tuple[Array, Array]:
+        """The objective and the next factors. `is_own` if this criterion chose the weights."""
+
+
+@dataclass(frozen=True)
+class _Trimming:
+    system: LeastSquares
+    kept: Array
+    tolerance = 1e-12  # the same observations again, but for rounding
+
+    def judge(
+        self, weighted: LeastSquares, residuals: Array, is_own: Array, last: Array
+    ) -> tuple[Array, Array]:
+        found, vectors = sizes.squares(self.system, residuals, None), sizes.vectors_of(self.system)
+        owners = jnp.arange(len(residuals)) if vectors is None else vectors.owners
+        each = found.values / jnp.maximum(found.dof, 1)
+        kept = functions.least(each, self.system.present, self.kept, owners)
+        # Whole vectors may make up a few more than h observations.
+        mean = weighted.cost(residuals) / weighted.present.sum(0)
+        return jnp.where(is_own, mean, jnp.inf), 1.0 * kept
+
+
+@dataclass(frozen=True)
+class _Scaling:
+    system: LeastSquares
+    smallest: Array
+    tolerance = 1e-5  # enough to tell two minima apart; the reweighting loop finishes the best
+
+    def judge(
+        self, weighted: LeastSquares, residuals: Array, is_own: Array, last: Array
+    ) -> tuple[Array, Array]:
+        squares = functions.in_half_losses(*sizes.squares(self.system, residuals, None))
+        scale = functions.m_scale(squares, self.system.dof, self.smallest, last)
+        return scale, functions.s_factors(squares, scale)
+
+
+class _Descent(NamedTuple):
+    now: Candidate  # with the factors of the next adjustment, and the objective of the last
+    best: Candidate
+    adjusted: Array  # how many sets of weights each lane has finished
+    active: Array
+    steps: Array
+
+
+class _Round(NamedTuple):
+    """What the lanes begin with, and how far they go."""
+
+    first: Candidate
+    is_own: Array  # whether the first factors are a candidate themselves
+    steps: Array
+    waits_for: Array  # the round goes on while more than this share of the lanes is active
+
+
+def rounds_for(function: FromSubsets) -> int:
+    return -(-function.subsets // LANES)
+
+
+def best_of(system: LeastSquares, function: FromSubsets, start: Array, drawn: Array) -> Candidate:
+    """For one member. `drawn` lists the rows of each subset, and the result has one lane."""
+    count, present, lanes = len(system.observed), system.present[:, 0], jnp.arange(LANES)
+    rounds, tries_all = jnp.int32(rounds_for(function)), jnp.array(False)
+    noise = jnp.sqrt(system.rounding(start, jnp.zeros_like(start)))
+    criterion: _Criterion = _Scaling(system, smallest_scale(noise))
+    may_try_all = count <= subsets.MOST_FOR_ALL and sizes.vectors_of(system) is None
+    if isinstance(function, LTS):
+        kept = functions.kept_count(function.h, present.sum(dtype=jnp.int32), system.dof[0])
+        criterion = _Trimming(system, kept)
+        if may_try_all:
+            ways = subsets.ways(count, present.sum(), kept)
+            tries_all = ways <= _ALL_UP_TO * function.subsets
+            rounds = jnp.where(tries_all, jnp.ceil(ways / LANES), rounds).astype(jnp.int32)
+
+    def chosen(number: Array) -> Array:
+        rows = lax.dynamic_slice_in_dim(drawn, number * LANES, LANES)
+        mask = jnp.zeros((count, LANES)).at[rows, lanes[:, None]].set(1.0)
+        # Least squares on all observations is one of the starts.
+        mask = jnp.where((number == 0) & (lanes == 0)[None], 1.0, mask)
+        if isinstance(criterion, _Trimming) and may_try_all:
+            listed = subsets.numbered(present, kept, jnp.minimum(number * LANES + lanes, ways - 1))
+            mask = jnp.where(tries_all, listed, mask)
+        return mask
+
+    nothing = Candidate(jnp.tile(start, LANES), jnp.zeros((count, LANES)), jnp.full(LANES, jnp.inf))
+
+    def one_round(number: Array, best: Candidate) -> Candidate:
+        is_last = number == rounds
+        plan = _Round(
+            first=choose(is_last, best, nothing._replace(factors=chosen(number))),
+            is_own=is_last | tries_all,
+            steps=jnp.where(is_last, _LAST_STEPS, jnp.where(tries_all, 1, _FIRST_STEPS)),
+            waits_for=jnp.where(is_last | tries_all, 0.0, _FEW_LANES),
+        )
+        found = _descend(system, criterion, plan)
+        return choose(found.objective < best.objective, found, best)
+
+    best = lax.fori_loop(jnp.int32(0), rounds + 1, one_round, nothing)
+    lane = jnp.argmin(best.objective)
+    return Candidate(*(lax.dynamic_slice_in_dim(part, lane, 1, -1) for part in best))
+
+
+def _descend(system: LeastSquares, criterion: _Criterion, plan: _Round) -> Candidate:
+    """The best that each lane meets while it adjusts and reweights."""
+
+    def step(state: _Descent) -> _Descent:
+        now, weighted = state.now, system.reweighted(state.now.factors, _rule(system))
+        params, residuals, regular, linear = _adjusted(weighted, now.params)
+        is_own = plan.is_own | (state.adjusted > 0)
+        objective, factors = criterion.judge(weighted, residuals, is_own, now.objective)
+        sound = state.active & regular
+        better = sound & (objective < state.best.objective)
+        adjusted = state.adjusted + linear
+        gains = (adjusted < 2) | (objective < now.objective * (1 - criterion.tolerance))
+        return _Descent(
+            now=Candidate(params, choose(linear, factors, now.factors), objective),
+            best=choose(better, Candidate(params, now.factors, objective), state.best),
+            adjusted=adjusted,
+            active=sound & (adjusted < plan.steps) & (gains | ~linear),
+            steps=state.steps + 1,
+        )
+
+    def goes_on(state: _Descent) -> Array:
+        is_wanted = state.active.mean() > plan.waits_for
+        most = plan.steps + _MOST_REPEATS
+        return state.active.any() & (is_wanted | (state.steps < plan.steps)) & (state.steps < most)
+
+    zero = jnp.zeros(LANES, jnp.int32)
+    first = _Descent(plan.first, plan.first, zero, zero == 0, jnp.int32(0))
+    return lax.while_loop(goes_on, step, first).best
+
+
+def _rule(system: LeastSquares) -> FactorRule:
+    return "bias" if sizes.vectors_of(system) is None else "bifactor"
+
+
+def _adjusted(weighted: LeastSquares, params: Array) -> tuple[Array, Array, Array, Array]:
+    """After one step: the parameters, their residuals, and whether it was regular and linear."""
+    steps = weighted.first_steps(params)
+    local = weighted.linearize(params, steps, weighted.first_memory(params))
+    factor = weighted.factor(local, diagonal := weighted.diagonal(local))
+    change = weighted.step(factor, local).change
+    residuals = weighted.residuals(params + change)
+    miss = weighted.cost(residuals - weighted.residuals_after(local, change))
+    linear = miss <= _LINEAR_WITHIN * local.cost + weighted.rounding(params, diagonal)
+    return params + change, residuals, ~factor.singular & jnp.isfinite(miss), linear
