@@ -45,6 +45,7 @@ from jadjust.formats.reading import read as read, read_epochs as read_epochs
 from jadjust.formats.states.checkpoint import Checkpoint as Checkpoint
 from jadjust.formats.states.files import load_state as load_state, save_state as save_state
 from jadjust.formats.states.lock import lock_state as lock_state
+from jadjust.formats.states.trials import TrialFile as TrialFile
 from jadjust.formats.writing import write as write
 from jadjust.frame import Frame as Frame
 from jadjust.network.adjustment.many import adjust_many as adjust_many
@@ -59,6 +60,8 @@ from jadjust.studies.design.run import design as design
 from jadjust.studies.monitoring.criteria import Limit as Limit
 from jadjust.studies.monitoring.result import Monitoring as Monitoring
 from jadjust.studies.monitoring.run import epochs as epochs
+from jadjust.studies.montecarlo.own.estimators import OwnEstimator as OwnEstimator
+from jadjust.studies.montecarlo.own.figures import Trial as Trial
 from jadjust.studies.montecarlo.result import Study as Study
 from jadjust.studies.montecarlo.run import study as study
 from jadjust.studies.montecarlo.tuning import tune as tune

@@ -36,7 +36,7 @@ def check_writable(path: FilePath, inputs: Iterable[FilePath] = ()) -> None:
             trial.touch()
             trial.unlink()
     except OSError as error:
-        raise _cannot_write(path, error) from None
+        raise cannot_write(path, error) from None
 
 
 @contextmanager
@@ -60,7 +60,7 @@ def atomic(path: FilePath) -> Iterator[BinaryIO]:
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise _cannot_write(path, error) from None
+        raise cannot_write(path, error) from None
 
 
 def write_text(path: FilePath, text: str | Iterable[str]) -> None:
@@ -126,6 +126,11 @@ def _plain(value: object) -> object:
     return value
 
 
+def numbered_path(path: FilePath, number: int) -> Path:
+    """`name-3.csv` for `name.csv`."""
+    return Path(path).with_stem(f"{Path(path).stem}-{number}")
+
+
 def _is_stream(path: Path) -> bool:
     """A pipe or a device must be written to, not replaced."""
     return path.exists() and not path.is_file() and not path.is_dir()
@@ -135,6 +140,6 @@ def _beside(target: Path) -> Path:
     return target.with_name(f".{target.name[:60]}.{secrets.token_hex(4)}.part")
 
 
-def _cannot_write(path: FilePath, error: OSError) -> InputError:
+def cannot_write(path: FilePath, error: OSError) -> InputError:
     reason = "its folder does not exist" if isinstance(error, FileNotFoundError) else None
     return InputError(f"{path}: cannot write it: {reason or error.strerror or error}")

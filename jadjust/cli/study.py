@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--estimators A,B,...",
         "of ls, qdf, hampel-linear, danish, cutoff, huber, hampel, tukey, cauchy, igg3, l1, "
-        "snooping and default; settings follow colons, as in qdf:k0=2:k=5",
+        "snooping, tau, lts, mm and default; settings follow colons, as in qdf:k0=2:k=5",
         type=options.names,
         default="ls,huber,qdf,snooping",
     )
@@ -55,10 +55,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--positions WHERE",
-        "random, each observation in turn, or a list of rows counted from 0",
+        "random, each observation in turn, least-redundant, or a list of rows counted from 0",
         type=study_values.positions,
         default="random",
     )
+    add(
+        "--outliers-on",
+        "an outlier spoils one observation, or all components of a vector",
+        choices=("observations", "vectors"),
+        default="observations",
+    )
+    add("--replace-noise", "an outlier takes the place of the noise, and is not added to it")
     add("--signs", "", choices=("random", "positive"), default="random")
     add(
         "--noise KIND",
@@ -103,6 +110,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = options.adder(parser)
     for name, section in _TABLES.items():
         add(f"--{name.replace('_', '-')} OUT", f"write the {section} as CSV")
+    add("--per-trial OUT", "write a row for each adjustment, as .csv or .parquet")
     add("--full", "print every scenario and observation")
     options.add_linearizer_option(add)
     options.add_free_option(add)
@@ -175,5 +183,6 @@ def _replay(network: "Network", arguments: argparse.Namespace) -> int:
 def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     from jadjust.studies.montecarlo.settings import StudySettings
 
-    names = " ".join(field.name for field in fields(StudySettings))
-    return options.passed_on(arguments, names) | {"sweep": dict(arguments.sweep)}
+    # What takes a function has no flag.
+    own = {field.name: getattr(arguments, field.name, None) for field in fields(StudySettings)}
+    return own | {"sweep": dict(arguments.sweep)}

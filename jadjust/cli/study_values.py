@@ -51,7 +51,7 @@ def magnitudes(text: str) -> list[float | tuple[float, ...]]:
 
 
 def positions(text: str) -> str | list[float]:
-    if text in ("random", "each"):
+    if text in ("random", "each", "least-redundant"):
         return text
     return [row for part in options.names(text) for row in _numbers(part)]
 

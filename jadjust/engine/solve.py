@@ -216,6 +216,22 @@ def solve_batch(
         return _fit(outcome, FitInputs(problem, job.linearizer, own, layout, rule=rule_of(robust)))
 
 
+def fits_of(
+    estimate: paths.Estimate,
+    problem: Problem,
+    start: PyTree,
+    observed: Values,
+    linearizer: Linearizer,
+) -> Fit:
+    """The batch that another estimator has made of these flat observations, with its statistics."""
+    layout = ParameterLayout.of(start)
+    inputs = one_member(problem, start, layout)._replace(observed=observed)
+    problem = captured(problem, layout)
+    job = SolverSettings(linearizer).own_job(problem, layout)[0]
+    source = FitInputs(problem, job.linearizer, (inputs.sigma, inputs.args), layout)
+    return _fit(paths.evaluated(job, inputs, estimate), source)
+
+
 def _outcome(
     run: Callable[[paths.Job, Inputs], paths.Outcome],
     job: paths.Job,

@@ -22,14 +22,14 @@ from jadjust.engine.iterate.iteration import Frozen, History
 from jadjust.engine.iterate.safeguards import Deferral, FullSteps, LevenbergMarquardt
 from jadjust.engine.jaxtools.chunks import map_chunks, run_to_end
 from jadjust.engine.jaxtools.compiling import program
-from jadjust.engine.jaxtools.pytrees import STATIC, choose, members_last, pytree
+from jadjust.engine.jaxtools.pytrees import STATIC, choose, members_first, members_last, pytree
 from jadjust.engine.problem.linearizers import Linearizer
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import reweighting, shared_factor
 from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.reference import PlainSolution, Reference
 from jadjust.engine.status import DEFERRED, RUNNING, Status
-from jadjust.linalg.algebra import Algebra
+from jadjust.linalg.algebra import NO_ALGEBRA, Algebra
 from jadjust.linalg.shared import Shared
 
 # Members with a smaller pivot ratio are deferred to the path that has QR.
@@ -69,6 +69,16 @@ class Outcome(NamedTuple):
     history: History | None
     reweightings: Array | None = None
     factors: Array | None = None
+
+
+class Estimate(NamedTuple):
+    """What an estimator from outside the engine says of each member."""
+
+    params: Values  # flat
+    factors: Values
+    status: Values
+    iterations: Values
+    reweightings: Values
 
 
 class Progress(NamedTuple):
@@ -140,6 +150,21 @@ def own_factors(
     progress = map_chunks(begin, chunk, inputs, wanted)
     progress = run_to_end(stepper, Progress.phase, chunk, inputs, progress)
     return map_chunks(finish, chunk, inputs, progress)
+
+
+@program()
+def evaluated(job: Job, inputs: Inputs, claimed: Estimate) -> Outcome:
+    """`claimed`, with the residuals and the cost that its parameters and factors give."""
+    system = _least_squares(job, members_last(inputs), NO_ALGEBRA, complete=False)
+    params, factors, status, iterations, count = map(jnp.asarray, members_last(claimed))
+    factors = jnp.where(system.present, job.model.to_internal(factors), 0.0)
+    sound = jnp.isfinite(params).all(0) & ((factors >= 0) & (factors < jnp.inf)).all(0)
+    status = jnp.where(sound | (status != Status.CONVERGED), status, Status.NOT_FINITE)
+    state = iteration.begin(system, params, Deferral(), None)
+    state = state._replace(status=status, iterations=iterations)
+    outcome = _outcome(system, system.reweighted(factors), state, system.residuals(params))
+    factors = job.model.to_user(factors)
+    return members_first(outcome._replace(reweightings=count, factors=factors))
 
 
 @program()

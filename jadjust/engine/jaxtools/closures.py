@@ -5,8 +5,8 @@ with equal traces share their compiled programs, and their values can be differe
 """
 
 import os
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import field
 from functools import cached_property, partial
 from threading import RLock
@@ -187,25 +187,32 @@ def is_own(value: object) -> bool:
     return value is None or isinstance(value, int | float | str)
 
 
-def _jaxpr_of(function: UserFunction, name: str, inputs: Sequence[PyTree]) -> ClosedJaxpr:
-    """The function is tried on shapes alone, so that its faults get a clear error."""
+@contextmanager
+def checked_indices() -> Iterator[None]:
+    """JAX would read p[2] of two parameters as p[1], and so compute nonsense without a word."""
     with _TRACING:
-        # JAX would read p[2] of two parameters as p[1], and so adjust another model without a word.
         checked = jax.config.values["jax_check_static_indices"]
         jax.config.update("jax_check_static_indices", True)
         try:
-            # JAX keeps the trace of each function that it has seen, so it gets a new one.
-            return jax.make_jaxpr(lambda *values: jnp.asarray(function(*values)))(*inputs)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise InputError(
-                f"{name} is not a pure JAX function: write it with jax.numpy and jnp.where, or "
-                "wrap it in jax.pure_callback and pass linearizer=ja.Secant()"
-            ) from error
-        except (TypeError, ValueError, IndexError) as error:
-            shapes = jax.tree.map(lambda leaf: leaf.shape, tuple(inputs))
-            raise InputError(f"{name} fails for inputs with shapes {shapes}: {error}") from error
+            yield
         finally:
             jax.config.update("jax_check_static_indices", checked)
+
+
+def _jaxpr_of(function: UserFunction, name: str, inputs: Sequence[PyTree]) -> ClosedJaxpr:
+    """The function is tried on shapes alone, so that its faults get a clear error."""
+    try:
+        with checked_indices():
+            # JAX keeps the trace of each function that it has seen, so it gets a new one.
+            return jax.make_jaxpr(lambda *values: jnp.asarray(function(*values)))(*inputs)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            f"{name} is not a pure JAX function: write it with jax.numpy and jnp.where, or "
+            "wrap it in jax.pure_callback and pass linearizer=ja.Secant()"
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        shapes = jax.tree.map(lambda leaf: leaf.shape, tuple(inputs))
+        raise InputError(f"{name} fails for inputs with shapes {shapes}: {error}") from error
 
 
 def _float_literals(jaxpr: Jaxpr) -> list[tuple[int, int]]:

@@ -4,15 +4,19 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
+
 from jadjust.engine.problem.covariance import FactorRule
 from jadjust.errors import InputError
 from jadjust.formats.states.archive import Archive, read_archive, write_archive
-from jadjust.output import FilePath, check_writable
+from jadjust.output import FilePath, check_writable, numbered_path
 from jadjust.studies.montecarlo.experiment import Tally
 from jadjust.studies.montecarlo.identity import Identity
+from jadjust.studies.montecarlo.streaming import WRITTEN
 from jadjust.studies.stored_settings import stored_rule
 
-_FORMAT, _VERSION = "jadjust-study-checkpoint", 1
+_FORMAT, _VERSION = "jadjust-study-checkpoint", 2
+_SINCE_VERSION_2 = ("largest_tau", "snooping_shifts", WRITTEN)
 _REMEDY = "name another file, or delete this one; the study then starts again"
 
 
@@ -40,6 +44,14 @@ class Checkpoint:
     def __init__(self, path: FilePath) -> None:
         check_writable(path)
         self.path = path
+
+    def numbered(self, number: int) -> "Checkpoint":
+        """The checkpoint of one of several networks. `ja.study_many` calls this.
+
+        Args:
+            number: The network's place, from 1.
+        """
+        return Checkpoint(numbered_path(self.path, number))
 
     def estimators(self) -> list[str]:
         """Give the file's estimators with all their settings, or none if there is no file yet."""
@@ -85,7 +97,9 @@ class Checkpoint:
 
 def _sums(archive: Archive, empty: Tally) -> tuple[int, Tally]:
     done, trials = archive.header["done"], archive.header["identity"]["settings"]["trials"]
-    tally = {name: archive.array(name, a.dtype, a.shape) for name, a in empty.items()}
+    expected = empty | {WRITTEN: np.zeros(2, np.int64)}
+    lacking = _SINCE_VERSION_2 if archive.header["version"] == 1 else ()
+    tally = {n: archive.array(n, a.dtype, a.shape) for n, a in expected.items() if n not in lacking}
     if not (isinstance(done, int) and done <= trials and (tally["statuses"].sum(-1) == done).all()):
         raise ValueError("its counts do not add up")
     return done, tally

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from jadjust import __version__
 from jadjust.errors import InputError, NotSolvedError
-from jadjust.studies.montecarlo.experiment import Experiment, Tally
+from jadjust.studies.montecarlo.experiment import Chunk, Experiment
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -52,7 +52,7 @@ def connected(client: "Client | str | None") -> Iterator["Client | None"]:
         yield client
 
 
-def tallies(client: "Client", experiment: Experiment, firsts: range) -> Iterator[Tally]:
+def chunks(client: "Client", experiment: Experiment, firsts: range) -> Iterator[Chunk]:
     """In order, with only a few chunks under way, so that memory stays constant."""
     import cloudpickle
     from distributed import KilledWorker
@@ -85,7 +85,7 @@ def tallies(client: "Client", experiment: Experiment, firsts: range) -> Iterator
             future.release()
 
 
-def _run(packed: bytes, version: str, first: int, size: int) -> Tally:
+def _run(packed: bytes, version: str, first: int, size: int) -> Chunk:
     if version != __version__:
         raise InputError(f"a worker has jadjust {__version__}; install {version} there too")
     with _ONE_AT_A_TIME:

@@ -95,16 +95,16 @@ class ChunkSums(NamedTuple):
     worst_trial: Values
 
 
-class ForPairs(NamedTuple):
+class Measured(NamedTuple):
     solved: Values
-    values: Values  # (PAIRED, trials)
+    values: Values  # (MEASURES, trials)
 
 
 @_where_the_trials_are
 def judged(
     criteria: Criteria, trials: Trials, places: Values, counted: Values
-) -> tuple[ChunkSums, ForPairs]:
-    """The `counted` trials, whose outliers are in the rows `places`."""
+) -> tuple[ChunkSums, Measured]:
+    """The `counted` trials, whose outliers are in the rows `places`, where -1 is none."""
     xp, status = array_module(trials), trials.status
     solved = counted & (status == int(Status.CONVERGED))
     failed = counted & ~solved
@@ -130,16 +130,17 @@ def judged(
         worst_error=sizes.max(),
         worst_trial=sizes.argmax(),
     )
-    return sums, ForPairs(solved, xp.stack([rows[name] for name in PAIRED]))
+    return sums, Measured(solved, measures)
 
 
 def _exclusions(criteria: Criteria, factors: Values, places: Values) -> dict[str, Values]:
     """What the weight factors did to the outliers, and to the good observations."""
     xp, limit = array_module(factors), criteria.excluded_below
-    planted = xp.take_along_axis(factors, places, axis=1)
-    good, caught = criteria.present - places.shape[1], (planted < limit).sum(1)
+    planted, outliers = xp.take_along_axis(factors, places, axis=1), (places >= 0).sum(1)
+    good, caught = criteria.present - outliers, ((planted < limit) & (places >= 0)).sum(1)
+    planted = xp.where(places >= 0, planted, 0.0)
     lost = xp.count_nonzero(factors < limit, axis=1) - caught - criteria.missing
-    all_caught = caught == places.shape[1]
+    all_caught = caught == outliers
     return {
         "success": all_caught & (lost == 0),
         "missed": ~all_caught & (lost == 0),
@@ -161,16 +162,32 @@ def _coverage(criteria: Criteria, regions: Values, errors: Values) -> Values:
 
 
 @_where_the_trials_are
-def pair_sums(estimators: Sequence[ForPairs], counted: Values) -> Values:
+def pair_sums(estimators: Sequence[Measured], counted: Values) -> Values:
     """(PAIRED, 4, estimators, estimators), over the trials in which both have the measure."""
     xp, found = array_module(estimators), []
     solved = 1.0 * xp.stack([one.solved for one in estimators])
-    for number, name in enumerate(PAIRED):
-        values = xp.stack([one.values[number] for one in estimators])
-        counts = xp.ones_like(solved) * counted[None] if name in RATES else solved
-        factors = (counts, counts), (values, counts), (values**2, counts), (values, values)
-        found.append(xp.stack([xp.einsum("it,jt->ij", *two) for two in factors]))
+    for name in PAIRED:
+        values = xp.stack([one.values[MEASURES.index(name)] for one in estimators])
+        found.append(
+            _moments(values, xp.ones_like(solved) * counted[None] if name in RATES else solved)
+        )
     return xp.stack(found)
+
+
+@_where_the_trials_are
+def figure_sums(figures: Sequence[Values], solved: Sequence[Values], origins: Values) -> Values:
+    """The same for each estimator's (figures, trials) of the user, where these are finite."""
+    xp = array_module(figures)
+    values = xp.stack(figures, axis=1) - origins[:, None, None]
+    counts = xp.isfinite(values) & xp.stack(solved)[None]
+    pairs = zip(xp.where(counts, values, 0.0), 1.0 * counts, strict=True)
+    return xp.stack([_moments(*pair) for pair in pairs])
+
+
+def _moments(values: Values, counts: Values) -> Values:
+    xp = array_module(values)
+    factors = (counts, counts), (values, counts), (values**2, counts), (values, values)
+    return xp.stack([xp.einsum("it,jt->ij", *two) for two in factors])
 
 
 class Tests(NamedTuple):
@@ -181,18 +198,25 @@ class Tests(NamedTuple):
     blunder_sigma: Values
     correlations: Values | None
     limit: float
+    dof: int
 
 
 @_where_the_trials_are
 def counted_tests(
-    tests: Tests, residuals: Values, status: Values, counted: Values
+    tests: Tests, residuals: Values, chi_square: Values, status: Values, counted: Values
 ) -> dict[str, Values]:
     """The histograms of least squares without outliers, by their names in a tally."""
     xp, solved = array_module(residuals), counted & (status == int(Status.CONVERGED))
     residuals = residuals.reshape(len(status), -1)
     scaled = xp.where(solved[:, None] & ~xp.isnan(residuals), residuals, 0.0) / tests.sigma[None]
     w = tests.weights.applied(scaled) * (-tests.blunder_sigma / tests.sigma)[None]
-    found = {"largest_test": testability.LARGEST_TEST.counts(xp.abs(w).max(1), solved)}
+    largest, has_scale = xp.abs(w).max(1), solved & (chi_square > 0) & (tests.dof > 1)
+    tau = largest * xp.sqrt(tests.dof / xp.where(has_scale, chi_square, 1.0))
+    found = {
+        "largest_test": testability.LARGEST_TEST.counts(largest, solved),
+        "largest_tau": testability.LARGEST_TEST.counts(tau, has_scale),
+    }
     if tests.correlations is not None:
-        found["shifts"] = testability.shift_counts(w, solved, tests.correlations, tests.limit)
+        shifts = testability.shift_counts(w, solved, tests.correlations, tests.limit)
+        found["shifts"], found["snooping_shifts"] = shifts[:, :2], shifts[:, 2]
     return found

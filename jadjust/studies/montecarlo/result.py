@@ -34,7 +34,7 @@ class Study(Displayed):
         rows: The figures of each estimator in each scenario.
         differences: The paired differences between any two estimators.
         breakdown: The breakdown rate against the number of outliers.
-        critical_values: Those of the largest |w| of least squares without outliers.
+        critical_values: Those of the largest |w| and |τ| of least squares without outliers.
         observations: Each observation's redundancy and minimal biases.
         inseparable: Groups of `observations` whose tests cannot be told apart, with their
             `correlation`.
@@ -68,18 +68,23 @@ class Study(Displayed):
     @cached_property
     def breakdown(self) -> list[dict[str, Any]]:
         """The breakdown rate against the number of outliers, if several numbers were tried."""
-        return _breakdown_curves(self.rows, len(self._experiment.subject.present))
+        return _breakdown_curves(self.rows, self._experiment.sampler.planting.population)
 
     @cached_property
     def critical_values(self) -> list[dict[str, Any]]:
-        """The critical values of the largest |w| of least squares without outliers."""
-        return testability.critical_values(self._tally["largest_test"], self._experiment.settings)
+        """The critical values of the largest |w| and |τ| of least squares without outliers."""
+        experiment, tally = self._experiment, self._tally
+        maxima = tally["largest_test"], tally["largest_tau"]
+        return testability.critical_values(*maxima, experiment.subject.dof, experiment.settings)
 
     @cached_property
     def observations(self) -> list[dict[str, Any]]:
         """Each observation's redundancy and minimal biases."""
         subject, settings = self._experiment.subject, self._experiment.settings
-        return testability.observation_rows(subject, settings, self._tally.get("shifts"))
+        shifts = self._tally.get("shifts")
+        if shifts is not None:
+            shifts = np.concatenate([shifts, self._tally["snooping_shifts"][:, None]], axis=1)
+        return testability.observation_rows(subject, settings, shifts)
 
     def replay(self, trial: int) -> list[dict[str, Any]]:
         """One trial alone: what was observed, and what each estimator made of it.
@@ -143,8 +148,9 @@ def replay(experiment: Experiment, trial: int) -> list[Entries]:
     trials = range(trial, trial + 1)
     spoiled = sampler.with_outliers(trials, sampler.without_outliers(trials))
     for scenario, (observed, places, sizes) in zip(sampler.scenarios, spoiled, strict=True):
-        for name, robust, _ in settings.estimators:
-            fits = subject.adjust(observed, robust)
+        is_planted = np.asarray(places)[0] >= 0
+        for (name, *_), adjust in zip(settings.estimators, experiment.adjusters, strict=True):
+            fits = adjust(observed)
             errors = np.asarray(subject.errors(fits))[0]
             factors = np.asarray(fits.weight_factors).ravel()
             excluded = subject.present[factors[subject.present] < settings.excluded_below]
@@ -154,8 +160,8 @@ def replay(experiment: Experiment, trial: int) -> list[Entries]:
                     "estimator": name,
                     **scenario.to_dict(),
                     "status": Status(np.asarray(fits.status)[0]).label,
-                    "planted": places[0].tolist(),
-                    "planted_sigmas": sizes[0].tolist(),
+                    "planted": np.asarray(places)[0, is_planted].tolist(),
+                    "planted_sigmas": np.asarray(sizes)[0, is_planted].tolist(),
                     "excluded": excluded.tolist(),
                     "rmse": float(np.sqrt(np.mean(errors**2))) if len(errors) else None,
                     "errors": errors.tolist(),
@@ -176,8 +182,8 @@ def _differences(experiment: Experiment, tally: Tally) -> list[Entries]:
     """`estimator` less `versus`, on the same draws."""
     names = [one.name for one in experiment.settings.estimators]
     confidence, found = experiment.settings.confidence, []
-    for scenario, pairs in zip(experiment.sampler.scenarios, tally["pairs"], strict=True):
-        success, square_error, weight_loss = pairs
+    for number, scenario in enumerate(experiment.sampler.scenarios):
+        success, square_error, weight_loss = tally["pairs"][number]
         for second, first in itertools.combinations(range(len(names)), 2):
             errors, losses = (Paired.of(m, first, second) for m in (square_error, weight_loss))
             with np.errstate(all="ignore"):
@@ -185,7 +191,7 @@ def _differences(experiment: Experiment, tally: Tally) -> list[Entries]:
                     "success_rate": intervals.rate_difference(success, first, second, confidence),
                     "rmse": errors.difference_of_roots(confidence),
                     "good_weight_loss": losses.difference(confidence),
-                }
+                } | _own_differences(experiment, tally, number, first, second)
             record = {"estimator": names[first], "versus": names[second], **scenario.to_dict()}
             found.append(record | {"both_solved": int(errors.trials)} | _entries(figures))
     return found
@@ -248,6 +254,39 @@ def _row(experiment: Experiment, tally: Tally, scenario: int, index: int) -> Ent
             for name in ("first_failed", "worst_trial")
         },
         **_entries(figures),
+        **_own_entries(experiment, tally, scenario, index),
+    }
+
+
+def _own_entries(experiment: Experiment, tally: Tally, scenario: int, index: int) -> Entries:
+    """Each figure of the user, and the number of trials in which it was finite."""
+    if (own := experiment.figures) is None:
+        return {}
+    found: Entries = {}
+    each = zip(own.functions, own.are_events, own.origins, tally["figures"][scenario], strict=True)
+    for name, is_event, origin, moments in each:
+        count, total, squares, _ = moments[:, index, index]
+        figure = intervals.mean(count, total, squares, experiment.settings.confidence)
+        if is_event and count:
+            figure = intervals.rate(total, count, experiment.settings.confidence)
+        found |= Interval(*(part + origin for part in figure)).entries(name) | {
+            f"{name}_trials": int(count)
+        }
+    return found
+
+
+def _own_differences(
+    experiment: Experiment, tally: Tally, scenario: int, first: int, second: int
+) -> dict[str, Interval]:
+    if (own := experiment.figures) is None:
+        return {}
+    confidence = experiment.settings.confidence
+    each = zip(own.functions, own.are_events, tally["figures"][scenario], strict=True)
+    return {
+        name: intervals.rate_difference(moments, first, second, confidence)
+        if is_event and moments[0, first, second]
+        else Paired.of(moments, first, second).difference(confidence)
+        for name, is_event, moments in each
     }
 
 

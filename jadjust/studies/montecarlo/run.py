@@ -1,10 +1,9 @@
-"""`study`: streams the trials through chunks, here or on a cluster, and keeps a checkpoint."""
+"""`study`: checks the settings, sets up the experiment, and has its trials run."""
 
 import math
-import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -18,41 +17,34 @@ from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.robust.weight_functions import WeightFunction
 from jadjust.errors import InputError, NotConvergedWarning
 from jadjust.network.network import Network
-from jadjust.studies.arguments import pose, whole
-from jadjust.studies.montecarlo import cluster, testability
+from jadjust.studies.arguments import pose
+from jadjust.studies.montecarlo import cluster, streaming, testability
 from jadjust.studies.montecarlo.device_draws import DeviceSampler
-from jadjust.studies.montecarlo.draws import Sampler
-from jadjust.studies.montecarlo.experiment import Experiment, Tally, merged
-from jadjust.studies.montecarlo.identity import Identity
+from jadjust.studies.montecarlo.draws import Planting, Sampler
+from jadjust.studies.montecarlo.experiment import Experiment
+from jadjust.studies.montecarlo.own.draws import NoiseFunction, OutlierFunction
+from jadjust.studies.montecarlo.own.estimators import OwnEstimator
+from jadjust.studies.montecarlo.own.figures import FigureFunction
+from jadjust.studies.montecarlo.per_trial import width
 from jadjust.studies.montecarlo.result import Study
 from jadjust.studies.montecarlo.settings import StudySettings
+from jadjust.studies.montecarlo.streaming import Running, TallyStore, TrialStore
 from jadjust.studies.montecarlo.subject import COLUMNS_AT_ONCE, Subject, subject_of
-from jadjust.studies.progress import ReportProgress, reporter
+from jadjust.studies.progress import ReportProgress
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_Estimator = str | Robust | WeightFunction | None
+_Estimator = str | Robust | WeightFunction | OwnEstimator | None
 _USUAL = ("ls", "huber", "qdf", "snooping")
-_SECONDS_BETWEEN_SAVES = 2.0
 _VALUES_IN_A_CHUNK = 2**21  # 16 MB for each array that spans it
+_VALUES_IN_A_TABLE = 2**22  # of the per-trial table, of which a chunk holds a few copies
 _ADJUSTMENTS_IN_A_CHUNK = 2**17  # which a killed study loses
 _EFFICIENT_CHUNK, _LARGEST_CHUNK = 2**11, 2**14  # trials; each chunk has a fixed cost
 # On an accelerator a chunk is as large as fits, so that it refills the lanes many times. Two
 # adjustments with about eight arrays each may take a quarter of the memory.
 _LARGEST_ON_ACCELERATOR, _BYTES_A_VALUE = 2**18, 8 * 2 * 8 * 4
 _SHORT_STUDY = 8  # chunks; with more, filling up the last wastes little
-
-
-@runtime_checkable
-class TallyStore(Protocol):
-    """Where the sums of the first trials are kept."""
-
-    def estimators(self) -> list[str]: ...
-
-    def resume(self, identity: Identity, empty: Tally) -> tuple[int, Tally]: ...
-
-    def keep(self, identity: Identity, done: int, tally: Tally) -> None: ...
 
 
 def study(
@@ -65,8 +57,12 @@ def study(
     trials: int = 1000,
     seed: int = 0,
     draws: Literal["host", "device"] = "host",
-    noise: str = "normal",
-    positions: Literal["random", "each"] | int | Iterable[int] = "random",
+    noise: str | NoiseFunction = "normal",
+    replace_noise: bool = False,
+    outliers_on: Literal["observations", "vectors"] = "observations",
+    outlier_model: OutlierFunction | None = None,
+    figures: FigureFunction | Iterable[FigureFunction] | Mapping[str, FigureFunction] | None = None,
+    positions: Literal["random", "each", "least-redundant"] | int | Iterable[int] = "random",
     signs: Literal["random", "positive"] = "random",
     sweep: Mapping[str, object] | None = None,
     confidence: float = 0.95,
@@ -80,6 +76,7 @@ def study(
     linearizer: Linearizer | None = None,
     chunk: int | None = None,
     checkpoint: TallyStore | None = None,
+    per_trial: TrialStore | None = None,
     client: "Client | str | None" = None,
     progress: bool | ReportProgress = False,
 ) -> Study:
@@ -90,8 +87,8 @@ def study(
     Args:
         subject: A network, or a `Problem`.
         start: The start of a `Problem`.
-        estimators: Texts such as "qdf:k=5", `Robust`s or weight functions; or a dict that names
-            them.
+        estimators: Texts such as "qdf:k=5", `Robust`s, weight functions or `OwnEstimator`s; or
+            a dict that names them.
         outliers: How many a trial has: numbers, or shares below 1.
         magnitudes: Their sizes in sigmas. A pair inside the list is a range to draw from.
         trials: The trials of each scenario: one number of outliers, magnitude and position.
@@ -99,9 +96,16 @@ def study(
         draws: The "host" draws with NumPy. The "device" draws other numbers of the same kinds
             with JAX, which keeps an accelerator from waiting for them.
         noise: "normal", "correlated:rho=0.5", "t:dof=3", "laplace" or
-            "contaminated:share=0.05:scale=5".
+            "contaminated:share=0.05:scale=5". Or a pure JAX function `noise(key, shape)`, which
+            gives one trial's errors in sigmas.
+        replace_noise: Whether an outlier takes the place of the noise, and is not added to it.
+        outliers_on: With "vectors", each outlier spoils all components of one vector.
+        outlier_model: A pure JAX function `model(key, n, count, magnitude)`, which gives one
+            trial's n biases in sigmas, and 0 where there is no outlier.
+        figures: Pure JAX functions from a `Trial` to a number or a truth value, or a dict that
+            names them. Each row gets their means.
         positions: Where the first outlier lies: at "random", in "each" observation in turn, or in
-            these rows.
+            these rows. With "least-redundant", all lie in the observations that are checked least.
         signs: Whether the outliers' signs are "random" or "positive".
         sweep: `{"k": [4, 5, 6]}` repeats each text in `estimators` that has such a setting.
         confidence: That of the intervals and of the ellipses.
@@ -116,6 +120,7 @@ def study(
         linearizer: `Autodiff()` by default.
         chunk: The trials in memory at once. Like `checkpoint` and `client`, it changes no figure.
         checkpoint: A `ja.Checkpoint(path)`, which keeps the progress and is resumed.
+        per_trial: A `ja.TrialFile(path)`, which gets a row for each adjustment.
         client: A Dask client or a scheduler's address, whose workers then run the chunks.
         progress: True shows a bar. A function is called with the trials done.
 
@@ -140,23 +145,49 @@ def study(
     outlier diagnosis method for sensitivity analysis.
     """
     settings = StudySettings.of(**locals())  # takes the arguments that it has a field for
-    chunk = None if chunk is None else whole("chunk", chunk, 1)
-    if checkpoint is not None and not isinstance(checkpoint, TallyStore):
-        raise InputError(f"write checkpoint=ja.Checkpoint(path), not {checkpoint!r}")
+    running = Running.of(chunk, checkpoint, per_trial)
+    if isinstance(subject, list | tuple | Mapping):
+        raise InputError("study takes one network; for several, call ja.study_many(networks)")
     with cluster.connected(client) as client, enough_memory():
         experiment, inseparable = set_up(subject, start, settings, free, linearizer)
-        if checkpoint is not None and experiment.subject.problem.correlations:
-            experiment.settings = settings.continuing(checkpoint.estimators())
-        _warn_of(inseparable, experiment.subject)
-        tally = _stream(experiment, _chunk_size(experiment, chunk), checkpoint, client, progress)
+        return carried_out(experiment, inseparable, running, client, progress)
+
+
+def carried_out(
+    experiment: Experiment,
+    inseparable: list[testability.InseparableGroup],
+    running: Running,
+    client: "Client | None",
+    progress: bool | ReportProgress,
+    where: str = "",
+) -> Study:
+    """The study of an experiment that has been set up. Its warnings begin with `where`."""
+    if running.checkpoint is not None and experiment.subject.problem.correlations:
+        experiment.settings = experiment.settings.continuing(running.checkpoint.estimators())
+    experiment.keeps_trials = running.per_trial is not None
+    # Asking for these checks the user's functions, before a file is touched.
+    _ = experiment.adjusters, experiment.figures and experiment.figures.are_events
+    _warn_of(inseparable, experiment.subject, where)
+    running = running._replace(chunk=_chunk_size(experiment, running.chunk))
+    tally = streaming.tally_of(experiment, running, study.__kwdefaults__ or {}, client, progress)
     if failed := int(tally["statuses"][..., 1:].sum()):
         warnings.warn(
-            f"{failed} of {tally['statuses'].sum()} adjustments did not converge. They count "
-            "against the success rate, but have no part in the RMSE; see `failed` in each row",
+            f"{where}{failed} of {tally['statuses'].sum()} adjustments did not converge. They "
+            "count against the success rate, but have no part in the RMSE; see each row's `failed`",
             NotConvergedWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    return Study(experiment, tally, inseparable)
+    result = Study(experiment, tally, inseparable)
+    for name in experiment.settings.figures:
+        if left := sum(
+            row["trials"] - row["failed"] - row[f"{name}_trials"] for row in result.rows
+        ):
+            warnings.warn(
+                f"{where}the figure {name!r} is NaN or infinite in {left} adjustments, which have "
+                f"no part in its means; see `{name}_trials` in each row",
+                stacklevel=3,
+            )
+    return result
 
 
 def set_up(
@@ -165,9 +196,10 @@ def set_up(
     """The experiment, and the groups of observations that cannot be told apart."""
     linearizer = linearizer or Autodiff()
     subject, fit = subject_of(pose("study", given, start, free, linearizer), linearizer)
-    scenarios = settings.scenarios(subject.present)
+    planting = Planting.of(subject, settings)
+    scenarios = settings.scenarios(planting.places, planting.population)
     kind = DeviceSampler if settings.draws == "device" else Sampler
-    sampler = kind(subject, scenarios, settings.seed, settings.noise, settings.signs)
+    sampler = kind(subject, scenarios, settings.seed, settings.noise, planting)
     blocks, correlations = testability.correlations_of_tests(subject, fit), None
     if settings.minimal_biases:
         correlations = np.concatenate([block for _, block in blocks])
@@ -175,15 +207,15 @@ def set_up(
     return Experiment(subject, settings, sampler, correlations), testability.inseparable(blocks)
 
 
-def _warn_of(inseparable: list[testability.InseparableGroup], subject: Subject) -> None:
+def _warn_of(inseparable: list[testability.InseparableGroup], subject: Subject, where: str) -> None:
     if inseparable:
         names = subject.names.observations
         first, second = (names[row]["label"] for row in inseparable[0]["observations"][:2])
         count = sum(len(group["observations"]) for group in inseparable)
         warnings.warn(
-            f"the tests of {count} observations cannot be told apart from another's, such as "
+            f"{where}the tests of {count} observations cannot be told apart from another's, such as "
             f"{first} and {second}; no estimator can tell which of them holds an outlier",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -200,30 +232,8 @@ def _chunk_size(experiment: Experiment, given: int | None) -> int:
     most = power_of_two(min(_VALUES_IN_A_CHUNK / values, by_time), 1, _LARGEST_CHUNK)
     if devices.is_accelerator():
         most = power_of_two(devices.memory() / _BYTES_A_VALUE / values, 1, _LARGEST_ON_ACCELERATOR)
+    if experiment.keeps_trials:
+        each = rows * width(subject, experiment.settings)
+        most = power_of_two(_VALUES_IN_A_TABLE / each, 1, most)
     # The last chunk is filled up, so a short study is cut into equal parts.
     return most if trials > _SHORT_STUDY * most else math.ceil(trials / math.ceil(trials / most))
-
-
-def _stream(
-    experiment: Experiment,
-    size: int,
-    store: TallyStore | None,
-    client: "Client | None",
-    progress: bool | ReportProgress,
-) -> Tally:
-    trials, done, tally = experiment.settings.trials, 0, experiment.empty()
-    if store is not None:
-        identity = Identity(experiment, study.__kwdefaults__ or {})
-        done, tally = store.resume(identity, tally)
-    firsts, saved = range(done, trials, size), -math.inf
-    with reporter(progress, trials, " trials", done) as report:
-        report(done)
-        here = (experiment.run(first, size, report) for first in firsts)
-        for part in here if client is None else cluster.tallies(client, experiment, firsts):
-            done, tally = min(done + size, trials), merged(tally, part)
-            is_due = done == trials or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES
-            if store is not None and is_due:
-                store.keep(identity, done, tally)
-                saved = time.monotonic()
-            report(done)
-    return tally

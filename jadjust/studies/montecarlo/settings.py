@@ -2,108 +2,47 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jax import lax
 
-from jadjust.arrays import Values, array_module
 from jadjust.engine.reliability import noncentrality
 from jadjust.engine.robust.estimators import Robust, estimator, setting_names, spelled_out
-from jadjust.errors import InputError
+from jadjust.errors import InputError, listing
 from jadjust.studies.arguments import between, one_of, whole
+from jadjust.studies.montecarlo.noise import Noise
+from jadjust.studies.montecarlo.own.checks import name_of
+from jadjust.studies.montecarlo.own.draws import OwnNoise, OwnOutliers
+from jadjust.studies.montecarlo.own.estimators import OwnEstimator
+from jadjust.studies.montecarlo.own.figures import FigureFunction
 from jadjust.studies.stored_settings import continued
 
 _T = TypeVar("_T")
-# Each setting's default, and the open interval in which it must lie.
-_KINDS: dict[str, dict[str, tuple[float, float, float]]] = {
-    "normal": {},
-    "correlated": {"rho": (0.5, -1, 1)},
-    "t": {"dof": (3.0, 2, math.inf)},
-    "laplace": {},
-    "contaminated": {"share": (0.05, 0, 1), "scale": (5.0, 0, math.inf)},
-}
-
-
-class RandomNumbers(Protocol):
-    """The part of a NumPy generator that `Noise` uses."""
-
-    def standard_normal(self, size: tuple[int, int], /) -> Values: ...
-
-    def standard_exponential(self, size: tuple[int, int], /) -> Values: ...
-
-    def chisquare(self, df: float, size: tuple[int, int], /) -> Values: ...
-
-    def random(self, size: tuple[int, int], /) -> Values: ...
-
-
-@dataclass(frozen=True)
-class Noise:
-    """A kind of simulated noise, in units of each observation's sigma."""
-
-    kind: str
-    settings: dict[str, float]
-
-    @classmethod
-    def parse(cls, text: object) -> "Noise":
-        """From a text such as `contaminated:share=0.1:scale=3`."""
-        kind, *given = (part.strip() for part in str(text).lower().split(":"))
-        if kind not in _KINDS:
-            raise InputError(f"unknown noise {text!r}; choose from {', '.join(_KINDS)}")
-        known = _KINDS[kind]
-        settings = {name: limits[0] for name, limits in known.items()}
-        for setting in given:
-            name, _, value = (part.strip() for part in setting.partition("="))
-            if name not in known:
-                raise InputError(f"noise {text!r}: write it like {cls(kind, settings)}")
-            try:
-                settings[name] = float(value)
-            except ValueError:
-                settings[name] = math.nan
-            _, low, high = known[name]
-            if not low < settings[name] < high:
-                raise InputError(f"noise {text!r}: {name} must lie between {low} and {high}")
-        return cls(kind, settings)
-
-    def __str__(self) -> str:
-        return ":".join([self.kind, *(f"{name}={value}" for name, value in self.settings.items())])
-
-    def draw(self, random: RandomNumbers, shape: tuple[int, int]) -> Values:
-        """(trials, observations). All kinds reshape the same normal draws."""
-        normal = random.standard_normal(shape)
-        xp = array_module(normal)
-        if self.kind == "t":
-            dof = self.settings["dof"]
-            return normal * xp.sqrt((dof - 2) / random.chisquare(dof, shape))
-        if self.kind == "laplace":
-            return normal * xp.sqrt(random.standard_exponential(shape))
-        if self.kind == "contaminated":
-            wide = random.random(shape) < self.settings["share"]
-            return xp.where(wide, self.settings["scale"] * normal, normal)
-        return _chained(normal, self.settings["rho"]) if self.kind == "correlated" else normal
-
-
-def _chained(normal: Values, rho: float) -> Values:
-    """Unit noise in which each column has the correlation `rho` with the one before."""
-    xp = array_module(normal)
-
-    def following(last: Values, own: Values) -> Values:
-        return own * math.sqrt(1 - rho**2) + rho * last
-
-    if xp is np:
-        columns: list[Values] = list(itertools.accumulate(normal.T, following))
-        return np.stack(columns, axis=1)
-    later = lax.scan(lambda last, own: (following(last, own),) * 2, normal[:, 0], normal.T[1:])[1]
-    return xp.concatenate([normal[:, :1], later.T], axis=1)
+Method = Robust | OwnEstimator | None
+# What a row of the result, or of the per-trial file, holds already.
+_TAKEN = re.compile(
+    r"(success|missed|wrong|extra|false_alarm|breakdown|failed)(_rate)?|failures|first_failed"
+    r"|estimator|versus|swept|outliers|magnitude|observation|trials?|row|status|worst_trial|network"
+    r"|rmse|relative_rmse|bias|efficiency|coverage|good_excluded|good_weight_loss|chi_square"
+    r"|iterations|reweightings|(baseline_)?square_error|both_solved|networks|wins|losses"
+    r"|(parameter_|(error|residual|weight|planted) ).*|.*_(interval|between|range|low|high|trials)"
+)
 
 
 class NamedEstimator(NamedTuple):
     name: str
-    robust: Robust | None
+    method: Method
     swept: dict[str, object]  # the values that a sweep gave it
+
+    @property
+    def text(self) -> str:
+        """With all its settings."""
+        method = self.method
+        return str(method) if isinstance(method, OwnEstimator) else spelled_out(method)
 
 
 class Scenario(NamedTuple):
@@ -132,7 +71,11 @@ class StudySettings:
     magnitudes: list[tuple[float, float]]
     positions: str | list[int]
     signs: str
-    noise: Noise
+    noise: Noise | OwnNoise
+    replace_noise: bool
+    outliers_on: str
+    outlier_model: OwnOutliers | None
+    figures: dict[str, FigureFunction]
     trials: int
     seed: int
     draws: str
@@ -153,7 +96,11 @@ class StudySettings:
             magnitudes=_distinct(map(magnitude_range, _listed("magnitudes", given["magnitudes"]))),
             positions=_positions(given["positions"]),
             signs=one_of("signs", given["signs"], "random", "positive"),
-            noise=Noise.parse(given["noise"]),
+            noise=OwnNoise(noise) if callable(noise := given["noise"]) else Noise.parse(noise),
+            replace_noise=bool(given["replace_noise"]),
+            outliers_on=one_of("outliers_on", given["outliers_on"], "observations", "vectors"),
+            outlier_model=_outlier_model(given["outlier_model"]),
+            figures=_figures(given["figures"]),
             trials=whole("trials", given["trials"], 1),
             seed=whole("seed", given["seed"], 0),
             draws=one_of("draws", given["draws"], "host", "device"),
@@ -166,29 +113,46 @@ class StudySettings:
             power=between("power", given["power"]),
         )
         noncentrality(settings.alpha, settings.power)  # refuses a power below alpha
+        settings._check_planting()
         return settings
+
+    def _check_planting(self) -> None:
+        usual = self.positions == "random" and self.signs == "random"
+        if self.outlier_model is not None and not (usual and self.outliers_on == "observations"):
+            raise InputError(
+                "an outlier_model decides where outliers lie, and their signs; "
+                "leave out positions, signs and outliers_on"
+            )
 
     def continuing(self, stored: list[str]) -> "StudySettings":
         """These settings for going on with a checkpoint that holds the `stored` estimators."""
         if len(stored) != len(self.estimators):
             return self
-        pairs = zip(self.estimators, stored, strict=True)
-        named = [one._replace(robust=continued(one.robust, text)) for one, text in pairs]
+        named = [
+            one._replace(method=continued(one.method, text))
+            if isinstance(one.method, Robust)
+            else one
+            for one, text in zip(self.estimators, stored, strict=True)
+        ]
         return replace(self, estimators=named)
 
-    def scenarios(self, present: np.ndarray) -> list[Scenario]:
-        """`present` lists the rows that hold an observation."""
-        counts = _distinct(
-            max(1, int(n * len(present) + 0.5)) if 0 < n < 1 else int(n) for n in self.outliers
-        )
-        rows: Iterable[int | None] = present.tolist() if self.positions == "each" else [None]
+    def scenarios(self, places: np.ndarray, population: int) -> list[Scenario]:
+        """`places` lists the rows that can hold an outlier, or at which such a vector begins.
+
+        A share of outliers is one of the `population`.
+        """
+        rows: Iterable[int | None] = places.tolist() if self.positions == "each" else [None]
         if isinstance(self.positions, list):
             rows = self.positions
-            if absent := sorted(set(self.positions) - set(present.tolist())):
+            if absent := sorted(set(self.positions) - set(places.tolist())):
                 raise InputError(
-                    f"positions: there is no observation {absent[0]}; "
-                    f"they count from 0 to {present[-1]}"
+                    f"positions: no vector begins at row {absent[0]}; "
+                    f"they do at {listing(map(str, places))}"
+                    if self.outliers_on == "vectors"
+                    else f"positions: there is no observation {absent[0]}; "
+                    f"they count from 0 to {places[-1]}"
                 )
+        counts = _distinct(outlier_count(number, population) for number in self.outliers)
         return _distinct(
             Scenario(count, low, high, row) if count else Scenario(0, 0.0, 0.0, None)
             for count, (low, high), row in itertools.product(counts, self.magnitudes, rows)
@@ -196,10 +160,39 @@ class StudySettings:
 
     def to_dict(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
-            "estimators": {one.name: spelled_out(one.robust) for one in self.estimators},
+            "estimators": {one.name: one.text for one in self.estimators},
             "magnitudes": [low if low == high else [low, high] for low, high in self.magnitudes],
             "noise": str(self.noise),
+            "outlier_model": self.outlier_model and str(self.outlier_model),
+            "figures": list(self.figures) or None,
         }
+
+
+def outlier_count(number: float, population: int) -> int:
+    """A share is rounded, to at least one."""
+    return max(1, int(number * population + 0.5)) if 0 < number < 1 else int(number)
+
+
+def _outlier_model(value: object) -> OwnOutliers | None:
+    if value is not None and not callable(value):
+        raise InputError(f"outlier_model must be a function, not {value!r}")
+    return None if value is None else OwnOutliers(value)
+
+
+def _figures(given: object) -> dict[str, FigureFunction]:
+    listed = [] if given is None or isinstance(given, Mapping) else _listed("figures", given)
+    found: dict[str, FigureFunction] = {}
+    for name, one in (
+        given.items()
+        if isinstance(given, Mapping)
+        else zip(map(name_of, listed), listed, strict=True)
+    ):
+        if not (isinstance(name, str) and name and callable(one)):
+            raise InputError("figures are functions of a trial, or a dict that names them")
+        if name in found or _TAKEN.fullmatch(name):
+            raise InputError(f"a figure's name, {name!r}, is taken; give it another in a dict")
+        found[name] = one
+    return found
 
 
 def _listed(name: str, values: object) -> list[object]:
@@ -223,9 +216,9 @@ def _outliers(value: object) -> float:
 
 
 def _positions(value: object) -> str | list[int]:
-    if isinstance(value, str) and value in ("random", "each"):
+    if isinstance(value, str) and value in ("random", "each", "least-redundant"):
         return value
-    name = "positions must be 'random', 'each' or rows, and a row"
+    name = "positions must be 'random', 'each', 'least-redundant' or rows, and a row"
     return _distinct(whole(name, row, 0) for row in _listed("positions", value))
 
 
@@ -247,11 +240,16 @@ def _named_estimators(estimators: object, sweep: Mapping[str, object]) -> list[N
         name, one = (item, estimators[item]) if isinstance(estimators, Mapping) else (None, item)
         if isinstance(one, str):
             found += _swept(str(name or one), one, sweep)
+        elif isinstance(one, OwnEstimator):
+            found.append(NamedEstimator(str(name or name_of(one.function)), one, {}))
         elif one is None or isinstance(one, Robust) or callable(one):
             robust = Robust(one) if callable(one) else one
             found.append(NamedEstimator(str(name or spelled_out(robust).split(":")[0]), robust, {}))
         else:
-            raise InputError(f"an estimator is a text, a Robust or a weight function, not {one!r}")
+            raise InputError(
+                f"an estimator is a text, a Robust, a weight function or an OwnEstimator, "
+                f"not {one!r}"
+            )
     for key in sweep:
         if not any(key in one.swept for one in found):
             raise InputError(f"sweep: no estimator that is given by name has a setting {key!r}")

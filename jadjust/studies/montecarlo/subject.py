@@ -32,6 +32,8 @@ class Names(NamedTuple):
     unit: str | None  # of the judged parameters
     parameters: list[str]  # the judged ones, which come first
     observations: list[dict[str, object]]
+    # For each point of a network: the parameters of x, y and z, or -1, and their values if fixed.
+    points: dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 class Mixing(NamedTuple):
@@ -195,11 +197,14 @@ def _names(posed: PosedProblem, truth: PyTree) -> Names:
     """Of a network only the coordinates are judged, and of a problem all parameters."""
     if (prepared := posed.prepared) is not None:
         used = [prepared.network.observations[row] for row in prepared.rows.tolist()]
+        values = prepared.slot_values(np.asarray(truth))[: prepared.table.coordinates]
+        places = zip(prepared.point_parameters, values.reshape(-1, 3), strict=True)
         return Names(
             source=posed.source,
             unit=posed.unit,
             parameters=[f"{point} {axis}" for point, axis in prepared.coordinates],
             observations=[{"label": one.label, "kind": one.kind, "line": one.line} for one in used],
+            points=dict(zip(prepared.table.names, places, strict=True)),
         )
     parameters = [
         f"params{jax.tree_util.keystr(path)}{list(index) or ''}"
@@ -207,7 +212,7 @@ def _names(posed: PosedProblem, truth: PyTree) -> Names:
         for index in np.ndindex(leaf.shape)
     ]
     rows = range(posed.problem.observed.size)
-    return Names(None, None, parameters, [{"label": f"observation {row}"} for row in rows])
+    return Names(None, None, parameters, [{"label": f"observation {row}"} for row in rows], {})
 
 
 def _pairs(posed: PosedProblem, truth: PyTree) -> np.ndarray:

@@ -12,7 +12,7 @@ from jadjust.engine.fit import Fit
 from jadjust.engine.problem.conditions import Conditions
 from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.engine.quality.defect import design_matrix
-from jadjust.engine.reliability import INSEPARABLE, noncentrality
+from jadjust.engine.reliability import INSEPARABLE, noncentrality, tau_alpha
 from jadjust.studies.montecarlo.intervals import Bins, Entries, Interval
 from jadjust.studies.montecarlo.settings import StudySettings
 from jadjust.studies.montecarlo.subject import COLUMNS_AT_ONCE, Subject
@@ -21,6 +21,7 @@ LARGEST_TEST = Bins(0.01, 1e4, 2**15)
 SHIFTS = Bins(0.1, 1e4, 2**11)
 _ALPHAS = (0.1, 0.05, 0.01, 0.001, 0.0001)
 _FEWEST_BEYOND = 10  # trials; fewer do not show where a quantile lies
+_BELOW_BOUND = 0.02  # about twenty bins
 _IDENTICAL = 1 - 1e-9  # with this correlation, two tests are one but for rounding
 _UNCORRELATED = 1e-100  # stands for a correlation of 0 as a divisor
 _DIFFERENCE_STEP = 0.1  # sigmas: far above rounding, and the model is still linear
@@ -33,14 +34,24 @@ class InseparableGroup(TypedDict):
     correlation: float
 
 
-def critical_values(counts: np.ndarray, settings: StudySettings) -> list[Entries]:
-    """Only those levels at which enough trials lie beyond the value."""
+def critical_values(
+    tests: np.ndarray, taus: np.ndarray, dof: int, settings: StudySettings
+) -> list[Entries]:
+    """From the histograms of both maxima, at those levels that enough trials lie beyond."""
     found = []
     for alpha in sorted({*_ALPHAS, settings.alpha}, reverse=True):
-        if alpha * counts.sum() >= _FEWEST_BEYOND:
-            value = LARGEST_TEST.quantile(counts, 1 - alpha, settings.confidence)
-            each = math.erfc(value.value / math.sqrt(2)) if math.isfinite(value.value) else None
-            found.append({"alpha": alpha, **value.entries("value"), "alpha_each": each})
+        if alpha * tests.sum() >= _FEWEST_BEYOND:
+            w, tau = (
+                LARGEST_TEST.quantile(c, 1 - alpha, settings.confidence) for c in (tests, taus)
+            )
+            each = math.erfc(w.value / math.sqrt(2)) if math.isfinite(w.value) else None
+            # With little redundancy the values crowd below √dof, where the bins are too coarse.
+            is_clear = tau.value**2 < dof * (1 - _BELOW_BOUND)
+            found.append(
+                {"alpha": alpha, **w.entries("value"), "alpha_each": each}
+                | tau.entries("tau")
+                | {"tau_alpha_each": tau_alpha(float(tau.value), dof) if is_clear else None}
+            )
     return found
 
 
@@ -101,9 +112,11 @@ def inseparable(correlations: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[I
 
 
 def shift_counts(tests: Values, counted: Values, correlations: Values, limit: Scalar) -> Values:
-    """For each observation, histograms of the shift of its w at which it is detected, and named.
+    """For each observation, histograms of the shift of its w at which it is detected, is named,
+    and is the only one that iterative snooping removes.
 
-    A bias that shifts wᵢ by δ shifts wⱼ by ρᵢⱼδ, so each trial's `tests` give both in closed form.
+    A bias that shifts wᵢ by δ shifts wⱼ by ρᵢⱼδ, and after the removal of i it shifts none. So each
+    trial's `tests` give all three in closed form.
     """
     xp = array_module(tests)
     rows, bins = xp.arange(len(correlations)), xp.arange(SHIFTS.inner + 2)
@@ -120,9 +133,13 @@ def shift_counts(tests: Values, counted: Values, correlations: Values, limit: Sc
         rho, turned = xp.where(is_own, 0.0, rho), xp.where(is_own, limit, turned)
         apart = 1 - xp.minimum(rho, _IDENTICAL)
         ahead = xp.maximum((turned - own) / apart, (-turned - own) / (1 + rho)).max(1)
-        named = SHIFTS.counts(xp.where(rho.max() > _IDENTICAL, xp.inf, ahead), counted)
-        both = xp.stack([detected + (bins == 0) * counted.sum(), named])
-        return both * (correlations[row, row] != 0)
+        ahead = xp.where(rho.max() > _IDENTICAL, xp.inf, ahead)
+        later = abs(xp.where(is_own, 0.0, turned) - rho * own) / xp.sqrt(apart * (1 + rho))
+        alone = xp.where(later.max(1) > limit, xp.inf, ahead)
+        named = [SHIFTS.counts(shift, counted) for shift in (ahead, alone)]
+        return xp.stack([detected + (bins == 0) * counted.sum(), *named]) * (
+            correlations[row, row] != 0
+        )
 
     return np.stack([of(row) for row in rows]) if xp is np else lax.map(of, rows)
 
@@ -143,7 +160,9 @@ def observation_rows(
             "mdb": baarda * scale or None,
         }
         if shifts is not None:
-            for name, counts in zip(("mdb_simulated", "mib"), shifts[row], strict=True):
+            for name, counts in zip(
+                ("mdb_simulated", "mib", "mib_snooping"), shifts[row], strict=True
+            ):
                 shift = SHIFTS.quantile(counts, settings.power, settings.confidence)
                 record |= Interval(*(scale * part for part in shift)).entries(name)
         found.append(record)

@@ -18,9 +18,10 @@ from jadjust.engine.robust.weight_functions import Cutoff, WeightFunction
 from jadjust.errors import InputError, NotSolvedError
 from jadjust.network.network import Network
 from jadjust.studies.arguments import pose, whole
-from jadjust.studies.montecarlo.draws import Sampler
+from jadjust.studies.montecarlo.draws import Planting, Sampler
 from jadjust.studies.montecarlo.intervals import normal_factor
-from jadjust.studies.montecarlo.settings import Noise, Scenario, magnitude_range
+from jadjust.studies.montecarlo.noise import Noise
+from jadjust.studies.montecarlo.settings import Scenario, magnitude_range
 from jadjust.studies.montecarlo.subject import Subject, subject_of
 from jadjust.studies.progress import reporter
 
@@ -150,7 +151,9 @@ def tune(
     trials, steps = whole("trials", trials, 2), whole("steps", steps, 1)
     scenario = Scenario(whole("outliers", outliers, 0), *magnitude_range(magnitude), None)
     studied = subject_of(pose("tune", subject, start, free), Autodiff())[0]
-    sampler = Sampler(studied, [scenario], whole("seed", seed, 0), Noise.parse(noise))
+    sampler = Sampler(
+        studied, [scenario], whole("seed", seed, 0), Noise.parse(noise), Planting.anywhere(studied)
+    )
 
     def batch(number: int) -> np.ndarray:
         members = range(number * trials, (number + 1) * trials)

@@ -27,7 +27,7 @@ def test_tau_equals_a_plain_loop_whatever_the_scale(path, correlated):
     observed, robust = spoiled(random, 64, covariance), ja.estimator("tau:alpha=0.02")
     problem = plain.linear(DESIGN, np.zeros(16), covariance=covariance)
     fits = ja.solve_batch(problem, np.zeros(3), observed=observed, robust=robust, path=path)
-    assert 40 < (np.asarray(fits.weight_factors) == 0).sum()
+    assert (np.asarray(fits.weight_factors) == 0).sum() > 40
     for own, params, factors in zip(observed, fits.params, fits.weight_factors, strict=True):
         expected, kept = plain.snooped(DESIGN, own, covariance, 0.02, studentized=True)
         assert np.flatnonzero(factors).tolist() == kept

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jadjust as ja
 from jadjust.studies.montecarlo import intervals
-from jadjust.studies.montecarlo.settings import Noise
+from jadjust.studies.montecarlo.noise import Noise
 from tests.studies import levelling
 from tests.studies.levelling import DESIGN, SIGMA, study
 

@@ -6,7 +6,9 @@ from scipy import stats
 
 import jadjust as ja
 from jadjust.studies.montecarlo.device_draws import DeviceSampler
-from jadjust.studies.montecarlo.settings import Noise, Scenario
+from jadjust.studies.montecarlo.draws import Planting
+from jadjust.studies.montecarlo.noise import Noise
+from jadjust.studies.montecarlo.settings import Scenario
 from tests.engine.accelerator import accelerator, lowered_for_cuda, transfers
 from tests.studies.levelling import COVARIANCE, assert_same, correlated, study
 
@@ -44,7 +46,9 @@ def subject():
 
 
 def sampler(subject, noise="normal", scenario=(0, 0.0, 0.0, None)):
-    return DeviceSampler(subject, [Scenario(*scenario)], 2**70, Noise.parse(noise))
+    return DeviceSampler(
+        subject, [Scenario(*scenario)], 2**70, Noise.parse(noise), Planting.anywhere(subject)
+    )
 
 
 @pytest.mark.parametrize(

@@ -106,6 +106,8 @@ def test_mm_equals_that_of_statsmodels():
     # Its losses average 1/2 over the 60 observations, and ours over the 57 degrees of freedom.
     first = models.RLMDetS(observed, design)
     first.mscale.scale_bias *= 57 / 60
+    solve_scale = first.mscale
+    first.mscale = lambda _, residuals: solve_scale(residuals)
     start = first.fit(30)
     theirs = models.RLMDetSMM(observed, design).fit(start=(start.params, start.scale))
     np.testing.assert_allclose(fit.params, theirs.params, atol=1e-5)
