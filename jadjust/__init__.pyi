@@ -60,5 +60,6 @@ from jadjust.studies.monitoring.run import epochs as epochs
 from jadjust.studies.montecarlo.result import Study as Study
 from jadjust.studies.montecarlo.run import study as study
 from jadjust.studies.montecarlo.tuning import tune as tune
+from jadjust.studies.propagation.run import propagate as propagate
 
 __version__: str

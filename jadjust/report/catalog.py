@@ -27,6 +27,7 @@ PLOTS = {
     ),
     "compare": ("convergence", "starts"),
     "design": ("network", "precision", "reliability"),
+    "propagation": ("distribution",),
 }
 PICTURE_FORMATS = ("png", "svg", "pdf")
 _VERSION = 1
@@ -57,8 +58,8 @@ def document_of(result: object, lazy: bool = False) -> Document:
     document = method() if method else result
     if not isinstance(document, dict) or topic_of(document) not in PLOTS:
         raise InputError(
-            "give the result of adjust, study, epochs, compare or design, or its JSON file, "
-            f"not this {type(result).__name__}"
+            "give the result of adjust, study, epochs, compare, design or propagate, or its JSON "
+            f"file, not this {type(result).__name__}"
         )
     if document.get("version") != _VERSION:
         raise InputError(f"this result has version {document.get('version')}; upgrade jadjust")

@@ -37,6 +37,7 @@ def plot(
             "corrections" and "tests".
             A comparison has "convergence" and "starts".
             A design has "network", "precision" and "reliability".
+            The result of `propagate` has "distribution".
         path: A file to write it to, whose name ends in .png, .svg or .pdf.
         options: "detail" takes `around=`, a point's name, and "series" takes `points=`.
 

@@ -3,5 +3,6 @@
 - `base`: the figure, its style, and helpers for axes and legends.
 - `maps`: a plan view with points, sights, ellipses and arrows.
 - `series`: the plots of epochs along time.
-- `adjustment`, `study`, `epochs`, `compare`, `design`: a function for each plot of that kind.
+- `adjustment`, `study`, `epochs`, `compare`, `design`, `propagation`: a function for each plot of
+  that kind.
 """
