@@ -40,7 +40,7 @@ def _verdict(document: Document) -> Conclusion:
         return Conclusion(topic, "They agree", f"Their ends are within {limit}.", "good")
     names = listing(row["quantity"] for row in document["rows"] if row["verdict"] == verdict)
     if verdict == "differ":
-        detail = f"The linear interval of {names} is not right to {limit}; use the trials'."
+        detail = f"For {names}, the linear ends are not right to {limit}; use those of the trials."
         return Conclusion(topic, "They differ", detail, "bad")
     lost = document["failures"] or document["not_finite"]
     remedy = "the lost trials may lie anywhere" if lost else "draw more, or widen the tolerance"

@@ -23,7 +23,8 @@ def distribution(document: Document) -> Picture:
     caption = f"The trials, and the ends of the {percent(document['probability'])} intervals."
     if len(rows) > _MOST_PANELS:
         caption += f" Only the first {_MOST_PANELS} components that vary are shown."
-    rows, key = rows[:_MOST_PANELS], {}
+    rows = rows[:_MOST_PANELS]
+    key: dict[str, object] = {}
     height = 1.0 + 2.4 * -(-len(rows) // _COLUMNS)
     figure = base.picture("Distribution of the derived quantity", caption, height)
     for axes, row in zip(base.grid(figure, len(rows), _COLUMNS), rows, strict=True):

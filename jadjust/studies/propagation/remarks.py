@@ -7,7 +7,7 @@ import numpy as np
 from jadjust.errors import listing
 from jadjust.studies.propagation.origin import REJECTED, Origin
 from jadjust.studies.propagation.quantity import DerivedQuantity
-from jadjust.studies.propagation.trials import Simulated, VarianceFactor
+from jadjust.studies.propagation.trials import PropagatedSample, VarianceFactor
 
 # Half and full turns in radians, degrees and gon. A gap between trials that is one of them, to
 # within this share, is taken for an angle that wraps.
@@ -16,13 +16,15 @@ _TURNS, _NEAR_A_TURN = np.array([math.pi, math.tau, 180, 360, 200, 400]), 0.1
 _DOMINANT = 0.1
 # If more of an angle's trials are a quarter turn off, it has no clear direction.
 _FAR_ROUND = 0.05
+# Residuals a thousand times smaller than their sigmas come from computed values, or from chance.
+_EXACT_FIT = 1e-6
 
 
 def component_names(shape: tuple[int, ...]) -> list[str]:
     return [f"f{list(index) or ''}" for index in np.ndindex(shape)]
 
 
-def losses(simulated: Simulated, trials: int) -> list[str]:
+def losses(simulated: PropagatedSample, trials: int) -> list[str]:
     """A sentence for each way in which trials were lost."""
     told = []
     if failures := simulated.failures:
@@ -31,6 +33,16 @@ def losses(simulated: Simulated, trials: int) -> list[str]:
     if simulated.not_finite:
         told.append(f"the function is not finite in {simulated.not_finite:,} of {trials:,} trials")
     return told
+
+
+def exact_fit(factor: VarianceFactor) -> list[str]:
+    """The alarm for noise that was scaled to nothing."""
+    if factor.value >= _EXACT_FIT:
+        return []
+    return [
+        f"the observations fit almost exactly, and their variance factor of {factor.value:.2g} "
+        "leaves the intervals no width; aposteriori=False takes the stated sigmas"
+    ]
 
 
 def jumps(quantity: DerivedQuantity, samples: np.ndarray) -> list[str]:

@@ -15,10 +15,10 @@ from jadjust.studies.propagation.origin import Adjustable, Origin, origin_of, su
 from jadjust.studies.propagation.quantity import quantity_of
 from jadjust.studies.propagation.result import Propagation
 from jadjust.studies.propagation.summary import summarized
-from jadjust.studies.propagation.trials import Draws, NoiseFunction, VarianceFactor, simulate
+from jadjust.studies.propagation.trials import DrawSettings, NoiseFunction, VarianceFactor, simulate
 
-# The function's values are kept for the quantiles, and may take 1 GB. So may a covariance.
-_MOST_VALUES = 2**27
+# The function's values are kept for the quantiles, and may take 0.5 GB, as may a covariance.
+_MOST_VALUES = 2**26
 
 
 def propagate(
@@ -90,7 +90,7 @@ def propagate(
     quantity = quantity_of(function, origin.arguments, period)
     _refuse_too_many(trials, len(quantity.value))
     subject = subject_at(origin)
-    draws = Draws(trials, seed, noise, factor)
+    draws = DrawSettings(trials, seed, noise, factor)
     with reporter(progress, trials, "trial") as report:
         simulated = simulate(subject, quantity, origin.robust, draws, report)
     if len(simulated.samples) < fewest:
@@ -116,6 +116,6 @@ def _variance_factor(origin: Origin, aposteriori: bool | None) -> VarianceFactor
 def _refuse_too_many(trials: int, components: int) -> None:
     if max(trials, components) * components > _MOST_VALUES:
         raise InputError(
-            f"{trials:,} trials of {components:,} components would take more than 1 GB; draw "
+            f"{trials:,} trials of {components:,} components would take more than 0.5 GB; draw "
             "fewer, or propagate some components at a time with the same seed"
         )

@@ -10,7 +10,7 @@ from jadjust.studies.propagation import coverage, remarks
 from jadjust.studies.propagation.origin import Origin
 from jadjust.studies.propagation.quantity import DerivedQuantity
 from jadjust.studies.propagation.result import Propagation
-from jadjust.studies.propagation.trials import Draws, Simulated
+from jadjust.studies.propagation.trials import DrawSettings, PropagatedSample
 
 # Of the largest sigma: the root of a covariance's rounding, and the rounding of a solution.
 _NO_SIGMA, _NO_SPREAD = 1e-6, 1e-11
@@ -20,8 +20,8 @@ _ROUNDING = 64 * np.finfo(float).eps  # of the values that the function takes an
 def summarized(
     origin: Origin,
     quantity: DerivedQuantity,
-    draws: Draws,
-    simulated: Simulated,
+    draws: DrawSettings,
+    simulated: PropagatedSample,
     probability: float,
     tolerance: float,
 ) -> Propagation:
@@ -63,7 +63,7 @@ def summarized(
         estimator=spelled_out(origin.robust),
         seed=draws.seed,
         source=(origin.adjustment.network.source or None) if origin.adjustment else None,
-        alarms=alarms + remarks.jumps(quantity, samples),
+        alarms=alarms + remarks.exact_fit(factor) + remarks.jumps(quantity, samples),
         notes=notes + remarks.on_the_sample(quantity, samples, ~held),
     )
 

@@ -42,14 +42,14 @@ class VarianceFactor(NamedTuple):
         return np.sqrt(self.value * self.dof / random.chisquare(self.dof, trials))
 
 
-class Draws(NamedTuple):
+class DrawSettings(NamedTuple):
     trials: int
     seed: int
     noise: NoiseFunction | None
     factor: VarianceFactor
 
 
-class Simulated(NamedTuple):
+class PropagatedSample(NamedTuple):
     samples: np.ndarray  # (kept trials, components)
     failures: dict[str, int]  # the adjustments that failed, by status
     not_finite: int  # of the others, those in which the function is not finite
@@ -59,9 +59,9 @@ def simulate(
     subject: Subject,
     quantity: DerivedQuantity,
     robust: Robust | None,
-    draws: Draws,
+    draws: DrawSettings,
     report: ReportProgress,
-) -> Simulated:
+) -> PropagatedSample:
     widest = max(len(subject.exact), len(quantity.value))
     chunks = -(-draws.trials // min(max(VALUES_AT_ONCE // widest, _FEWEST_AT_ONCE), _MOST_AT_ONCE))
     size = -(-draws.trials // chunks)  # the same for all, so that they share their programs
@@ -80,10 +80,10 @@ def simulate(
         samples[kept : kept + len(values)] = values
         kept += len(values)
         report(first + len(status))
-    return Simulated(samples[:kept], dict(failures), draws.trials - kept - failures.total())
+    return PropagatedSample(samples[:kept], dict(failures), draws.trials - kept - failures.total())
 
 
-def _standardized_errors(draws: Draws, size: int, observations: int) -> Iterator[np.ndarray]:
+def _standardized_errors(draws: DrawSettings, size: int, observations: int) -> Iterator[np.ndarray]:
     """Chunks without end. A trial's numbers do not depend on the size of the chunks."""
     of_noise, of_factor = np.random.SeedSequence(draws.seed).spawn(2)
     random, for_factor = np.random.default_rng(of_noise), np.random.default_rng(of_factor)

@@ -70,6 +70,23 @@ def test_a_free_network_keeps_its_datum():
     assert result.verdict == "agree"
 
 
+def test_an_extra_unknown_is_given_as_a_number():
+    network = ja.Network()
+    for name, x in ("A", 0.0), ("B", 100.0):
+        network.add_point(name, x, 0.0, fix="xy")
+    network.add_unknown("prism", 0.0)
+    for value in 100.031, 100.029:
+        network.observe("distance", "A", "B", value=value, sigma=0.002, offset="prism")
+    result = ja.propagate(network, lambda b, c: b[0] + c, "B", "prism", aposteriori=False)
+    assert abs(result.value - 100) == pytest.approx(0.03)
+    assert result.sigma == pytest.approx(0.002 / 2**0.5, rel=0.01)
+
+
+def test_a_variance_factor_of_zero_is_warned_of():
+    with pytest.warns(RuntimeWarning, match="fit almost exactly"):
+        ja.propagate(levelled(1.0, 1.0), same, "B", trials=400, aposteriori=True)
+
+
 def test_a_rejected_observation_is_no_part_of_the_trials():
     network = levelled(1.001, 0.999, 1.0, 1.2)
     adjusted = ja.adjust(network, robust="snooping")
@@ -135,7 +152,7 @@ def test_the_document_is_json_and_can_be_shown(one, tmp_path):
     ("settings", "message"),
     [
         ({"trials": 399}, "from 400 up"),
-        ({"trials": 10**9}, "more than 1 GB"),
+        ({"trials": 10**9}, "more than 0.5 GB"),
         ({"probability": 95}, "between 0 and 1"),
         ({"tolerance": 0}, "tolerance must"),
         ({"seed": -1}, "seed must"),
