@@ -65,5 +65,6 @@ from jadjust.studies.montecarlo.own.figures import Trial as Trial
 from jadjust.studies.montecarlo.result import Study as Study
 from jadjust.studies.montecarlo.run import study as study
 from jadjust.studies.montecarlo.tuning import tune as tune
+from jadjust.studies.propagation.run import propagate as propagate
 
 __version__: str
