@@ -64,7 +64,9 @@ from jadjust.studies.montecarlo.own.estimators import OwnEstimator as OwnEstimat
 from jadjust.studies.montecarlo.own.figures import Trial as Trial
 from jadjust.studies.montecarlo.result import Study as Study
 from jadjust.studies.montecarlo.run import study as study
-from jadjust.studies.montecarlo.tuning import tune as tune
+from jadjust.studies.pooled.result import PooledStudy as PooledStudy
+from jadjust.studies.pooled.run import study_many as study_many
 from jadjust.studies.propagation.run import propagate as propagate
+from jadjust.studies.tuning.run import tune as tune
 
 __version__: str

@@ -12,6 +12,7 @@ from jadjust.errors import InputError, NotSolvedError
 
 if TYPE_CHECKING:
     from jadjust.network.network import Network
+    from jadjust.report.catalog import Document
 
 SUMMARY = "Compare estimators on a network by Monte Carlo simulation."
 EXAMPLES = """\
@@ -19,13 +20,16 @@ EXAMPLES = """\
   jadjust study dam.gkf --estimators ls,qdf,tukey --outliers 1 --magnitudes 4,8 --trials 100000
   jadjust study dam.gkf --estimators qdf:gamma=0.99 --sweep k=4,5,6 --noise t:dof=4 --csv rows.csv
   jadjust study dam.gkf --estimators l1,snooping --outliers 5%:30%:5% --magnitudes 20..50
-  jadjust study dam.gkf --estimators ls --outliers 0 --minimal-biases --trials 100000"""
+  jadjust study dam.gkf --estimators ls --outliers 0 --minimal-biases --trials 100000
+  jadjust study --each dam.gkf example:grid --estimators huber,snooping,tau"""
 
 _TABLES = {"csv": "rows", "csv_differences": "differences", "csv_observations": "observations"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.adder(parser)("network NETWORK", "the network file, or example:dam")
+    add = options.adder(parser)
+    add("files NETWORK", "the files of the network, or example:dam", nargs="+")
+    add("--each", "each file is a network of its own, and their figures are also pooled")
     add = options.adder(parser, "what is simulated")
     add(
         "--estimators A,B,...",
@@ -119,42 +123,72 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     tables = {section: getattr(arguments, name) for name, section in _TABLES.items()}
-    options.check_outputs(arguments, [arguments.network], arguments.checkpoint, *tables.values())
+    kept = arguments.checkpoint, arguments.per_trial
+    arguments.topic = "pooled" if arguments.each else "study"
+    options.check_outputs(arguments, arguments.files, *kept, *tables.values())
     if len(dict(arguments.sweep)) < len(arguments.sweep):
         raise InputError("--sweep names a setting twice; list its values with commas")
-    network = options.read_network(arguments)
     if arguments.replay is not None:
-        more = [arguments.checkpoint, arguments.scheduler, arguments.html, arguments.plot]
-        if any(more) or any(tables.values()):
+        if arguments.each:
+            raise InputError("--replay takes one network; give it alone, with the same settings")
+        if any([*kept, arguments.scheduler, arguments.html, arguments.plot, *tables.values()]):
             raise InputError("--replay runs one trial here, and writes only --json")
-        return _replay(network, arguments)
-    set_up_compiling()
+        return _replay(_network(arguments, arguments.files), arguments)
+    document = _studied(arguments)
 
     from jadjust.formats.csv.output import write_csv
     from jadjust.formats.csv.result_tables import study_table
-    from jadjust.formats.states.checkpoint import Checkpoint
     from jadjust.report.terminal import summary
-    from jadjust.studies.montecarlo.run import study
 
-    result = study(
-        network,
-        **_settings(arguments),
-        free=arguments.free,
-        linearizer=options.chosen_linearizer(arguments),
-        chunk=arguments.chunk,
-        checkpoint=Checkpoint(arguments.checkpoint) if arguments.checkpoint else None,
-        client=arguments.scheduler,
-        progress=True,
-    )
-    document = result.to_dict()
     options.write_outputs(arguments, document)
     for section, path in tables.items():
         if path:
-            write_csv(path, study_table(document[section]))
+            write_csv(path, study_table(_records(document, section)))
     sys.stdout.write(summary(document, arguments.full))
-    if all(row["failed"] == row["trials"] for row in result.rows):
+    if all(
+        row["failed"] == row["trials"] for row in document.get("network_rows", document["rows"])
+    ):
         raise NotSolvedError("every trial failed; look at one with --replay 0")
     return 0
+
+
+def _network(arguments: argparse.Namespace, files: list[str]) -> "Network":
+    return options.read_network(
+        argparse.Namespace(**vars(arguments) | {"files": files, "network": files[0]})
+    )
+
+
+def _studied(arguments: argparse.Namespace) -> "Document":
+    groups = [[name] for name in arguments.files] if arguments.each else [arguments.files]
+    networks = [_network(arguments, files) for files in groups]
+    set_up_compiling()
+
+    from jadjust.formats.states.checkpoint import Checkpoint
+    from jadjust.formats.states.trials import TrialFile
+    from jadjust.studies.montecarlo.run import study
+    from jadjust.studies.pooled.run import study_many
+
+    settings = _settings(arguments) | {
+        "free": arguments.free,
+        "linearizer": options.chosen_linearizer(arguments),
+        "chunk": arguments.chunk,
+        "checkpoint": Checkpoint(arguments.checkpoint) if arguments.checkpoint else None,
+        "per_trial": TrialFile(arguments.per_trial) if arguments.per_trial else None,
+        "client": arguments.scheduler,
+        "progress": True,
+    }
+    result = study_many(networks, **settings) if arguments.each else study(*networks, **settings)
+    return result.to_dict()
+
+
+def _records(document: "Document", section: str) -> list["Document"]:
+    """With several networks, the pooled records come first, and then those of each network."""
+    studies = document.get("studies", [])
+    own = [{"network": one["network"]} | record for one in studies for record in one[section]]
+    if not studies:
+        return list(document[section])
+    pooled = [{"network": "all"} | record for record in document.get(section, [])]
+    return pooled + (document["network_rows"] if section == "rows" else own)
 
 
 def _replay(network: "Network", arguments: argparse.Namespace) -> int:

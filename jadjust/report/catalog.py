@@ -16,6 +16,7 @@ Document = dict[str, Any]
 PLOTS = {
     "adjustment": ("network", "detail", "heights", "residuals", "reliability"),
     "study": ("power", "rmse", "breakdown", "biases"),
+    "pooled": ("rmse", "power"),
     "epochs": (
         "displacements",
         "heights",

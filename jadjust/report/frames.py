@@ -67,7 +67,7 @@ def _flat(record: Document) -> Document:
     """An interval becomes two columns, and a nested record one for each of its keys."""
     flat: Document = {}
     for key, value in record.items():
-        if key.endswith("_interval"):
+        if key.endswith(("_interval", "_between")):
             name = key.removesuffix("_interval")
             ends = np.array(value, float).T.tolist()
             flat[f"{name}_low"], flat[f"{name}_high"] = ends or ([], [])

@@ -100,7 +100,9 @@ def scenario(row: Document, labels: Mapping[int, str] | Sequence[str], sigma: st
     if not row["outliers"]:
         return "no outliers"
     place = "" if row["observation"] is None else f" in {labels[row['observation']]}"
-    return f"{count(row['outliers'], 'outlier')} of {magnitude(row)}{sigma}{place}"
+    number = row["outliers"]
+    outliers = f"{percent(number)} outliers" if number < 1 else count(number, "outlier")
+    return f"{outliers} of {magnitude(row)}{sigma}{place}"
 
 
 class Units:

@@ -1,6 +1,8 @@
 """Many adjustments that answer one question. Each study has a folder.
 
-- `montecarlo/`: `study` and `tune`, which judge estimators on simulated observations.
+- `montecarlo/`: `study`, which judges estimators on simulated observations.
+- `pooled/`: `study_many`, which does so on several networks.
+- `tuning/`: `tune`, which fits a weight function's settings to such trials.
 - `monitoring/`: `epochs`, which finds the points that moved.
 - `comparison/`: `compare`, which measures linearizers against each other.
 - `design/`: `design`, which predicts and improves a planned network.

@@ -36,6 +36,9 @@ _LOW_UP_TO = 0.08
 _MEDIUM_UP_TO = 2.0
 # A problem's own programs take longer than this to compile, and those of a robust adjustment too.
 _PADDED_UP_TO, _PADDED_ROBUST_UP_TO = 0.6, 2.0
+# One of several problems may run so long in a size class. With medium effort that is about two
+# seconds, which is what each estimator's own programs take to compile.
+_AMONG_OTHERS_UP_TO = 6.0
 # Those of a size class take this much longer with medium effort, and then run three times as fast.
 _PADDED_MEDIUM_FROM = 1.0
 # Up to this many calls on one structure are no sign that more will follow.
@@ -140,6 +143,11 @@ def effort_for(seconds: float, outlook: Outlook, analysis: Analysis) -> Effort:
 def class_pays(seconds: float, outlook: Outlook, is_robust_alone: bool) -> bool:
     """Whether a size class, in which a call takes `seconds`, beats the problem's own programs."""
     return seconds * outlook.repeats < (_PADDED_ROBUST_UP_TO if is_robust_alone else _PADDED_UP_TO)
+
+
+def class_pays_among_others(seconds: float, outlook: Outlook) -> bool:
+    """The same for a whole batch, where other problems have the size class compiled anyway."""
+    return outlook.problems > 1 and seconds * outlook.repeats < _AMONG_OTHERS_UP_TO
 
 
 def class_effort(size: SizeClass, robust: Robust | None, outlook: Outlook) -> Effort:

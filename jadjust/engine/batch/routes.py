@@ -1,5 +1,6 @@
 """Chooses the paths that a batch takes, from the fastest to the most general."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +18,7 @@ from jadjust.engine.jaxtools.chunks import member_count
 from jadjust.engine.jaxtools.compiling import Effort, effort
 from jadjust.engine.jaxtools.dispatch import to_jax
 from jadjust.engine.jaxtools.stages import In, Out, Route, Stage, power_of_two
-from jadjust.engine.padded.padding import padding_of
+from jadjust.engine.padded.padding import Padding, padding_of
 from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.robust import shared_factor, sharing
@@ -131,7 +132,8 @@ def route(
     on_host = outlook is not costs.IN_ANOTHER_PROGRAM and not devices.is_accelerator()
     if on_host and (shares or path is None and batch.count <= _SMALL_BATCH):
         stages.insert(0, batch.in_size_class)
-    return [batch.shared, *stages] if shares else stages
+    stages = [batch.shared, *stages] if shares else stages
+    return [batch.among_others, *stages] if on_host and outlook.problems > 1 else stages
 
 
 _Stage = Stage[Inputs, paths.Outcome]
@@ -199,19 +201,42 @@ class _Batch:
             run, *sizes(self.analysis, algebra), self.effort(each(self.analysis), self.job.robust)
         )
 
-    def in_size_class(self, members: int) -> _Stage | None:
-        job, outlook = self.job, self.outlook
-        padding = padding_of(self.problem, self.analysis.plan.layout)
-        if padding is None or job.history or not padded.suits(job.linearizer, job.robust):
+    @property
+    def padding(self) -> Padding | None:
+        """The problem in its size class, if the job can run there."""
+        if self.job.history or not padded.suits(self.job.linearizer, self.job.robust):
             return None
-        if self.is_common or not padded.pays(padding, job.robust, members, outlook):
+        return padding_of(self.problem, self.analysis.plan.layout)
+
+    def among_others(self, members: int) -> _Stage | None:
+        """A short batch of one of several problems compiles no program of its own."""
+        padding, outlook = self.padding, self.outlook
+        if padding is None:
+            return None
+        if not costs.class_pays_among_others(
+            padded.seconds(padding, self.job.robust, members), outlook
+        ):
+            return None
+        adjustments = math.ceil(outlook.problems * outlook.repeats * members)
+        return self._one_by_one(padding, outlook._replace(problems=adjustments))
+
+    def in_size_class(self, members: int) -> _Stage | None:
+        job, padding = self.job, self.padding
+        if (
+            padding is None
+            or self.is_common
+            or not padded.pays(padding, job.robust, members, self.outlook)
+        ):
             return None
         delay = padded.seconds(padding, job.robust, members)
         each = costs.on_shared_factor(self.analysis)
         is_long = self.effort(each, job.robust) is Effort.FULL
         if is_long and delay > _MOST_DELAY * self.seconds(each, job.robust):
             return None
-        job = replace(job, model=padding.model(self.problem))
+        return self._one_by_one(padding, self.outlook)
+
+    def _one_by_one(self, padding: Padding, outlook: Outlook) -> _Stage:
+        job = replace(self.job, model=padding.model(self.problem))
         return Stage(lambda one, *_: padded.solve_one(job, padding, one, outlook), 1, 1)
 
     def with_own_factors(self, path: PathName | None) -> Route[Inputs, paths.Outcome]:

@@ -82,10 +82,10 @@ def study_table(records: Iterable[Mapping[str, Any]]) -> list[list[object]]:
 def _flat(record: Mapping[str, Any]) -> dict[str, object]:
     cells: dict[str, object] = {}
     for key, value in record.items():
-        if key.startswith(_LONG):
+        if key.startswith(_LONG) or (key.endswith("_each") and isinstance(value, list)):
             continue
-        if key.endswith(("_interval", "_range")):
-            name = key.rpartition("_")[0]
+        if key.endswith(("_interval", "_range", "_between")):
+            name = key if key.endswith("_between") else key.rpartition("_")[0]
             cells[f"{name}_low"], cells[f"{name}_high"] = value or (None, None)
         else:
             cells[key] = value

@@ -13,46 +13,53 @@ from jadjust.report.wording import capitalized, count, labels_of, magnitude, per
 
 # What a summary shows of each list.
 _MOST_SCENARIOS, _MOST_CURVES, _MOST_LISTED, _MOST_IN_GROUP = 12, 40, 10, 4
-_SUCCESS = c.estimate("success", "success_rate", ".1f", "%")
+SUCCESS = c.estimate("success", "success_rate", ".1f", "%")
 
 
-class _Contest:
+class Contest:
     """The rows of one scenario, and the paired differences between its estimators."""
 
-    def __init__(self, rows: list[Document], differences: list[Document]) -> None:
-        self.rows = rows
+    def __init__(self, rows: list[Document], differences: list[Document], interval: str) -> None:
+        self.rows, self._interval = rows, interval
         self._pairs = {frozenset((one["estimator"], one["versus"])): one for one in differences}
+
+    def pair(self, *names: str) -> Document:
+        return self._pairs[frozenset(names)]
 
     def leaders(self, key: str) -> list[str]:
         """The best estimator by this figure, then those that are not shown to be worse."""
         if key == "success_rate" and not any(row[key] for row in self.rows):
             return []
-        names = self._ranking(key)
+        names = self.ranking(key)
         return names[:1] + [name for name in names[1:] if self._are_level(key, names[0], name)]
 
     def lowest_error(self, error: Column) -> list[str]:
         """The lowest RMSE against the next, as a paired difference."""
-        if len(names := self._ranking("rmse")[:2]) < 2:
+        if len(names := self.ranking("rmse")[:2]) < 2:
             return []
         if self._are_level("rmse", *names):
             return [f"The lowest RMSE: {names[0]} and {names[1]} cannot be told apart."]
-        by = error.text(self._pairs[frozenset(names)]).lstrip("-")
+        by = error.text(self.pair(*names)).lstrip("-")
         return [f"The lowest RMSE: {names[0]}, {by} below {names[1]} on the same draws."]
 
-    def _ranking(self, key: str) -> list[str]:
+    def ranking(self, key: str) -> list[str]:
         known = [row for row in self.rows if row[key] is not None]
         known.sort(key=lambda row: row[key], reverse=key == "success_rate")
         return list(dict.fromkeys(row["estimator"] for row in known))
 
     def _are_level(self, key: str, *names: str) -> bool:
-        low, high = self._pairs[frozenset(names)][f"{key}_interval"]
+        low, high = self.pair(*names)[f"{key}_{self._interval}"]
         return low is None or high is None or low <= 0 <= high
 
 
 def report(document: Document, form: Form) -> Report:
-    problem, settings, contests = document["problem"], document["settings"], _contests(document)
+    problem, settings, contests = document["problem"], document["settings"], contests_of(document)
     error = c.estimate("RMSE", "rmse", *((".3f", "mm") if problem["unit"] == "m" else (".3g", "")))
-    critical = [c.number("alpha", "alpha", "g"), c.estimate("largest |w|", "value", ".3f")]
+    critical = [
+        c.number("alpha", "alpha", "g"),
+        c.estimate("largest |w|", "value", ".3f"),
+        c.estimate("largest |tau|", "tau", ".3f"),
+    ]
     heading = "Critical values of the largest standardized residual:"
     tables = [
         _breakdown(document, form),
@@ -78,6 +85,7 @@ def report(document: Document, form: Form) -> Report:
         ],
         conclusions=_conclusions(document, contests, error),
         notes=[
+            *planting_notes(settings),
             "Success: just the outliers are excluded, which is a weight factor below "
             f"{settings['excluded_below']:g}.",
             "Missed: an outlier is kept. Extra: a good observation is excluded. Wrong: both.",
@@ -85,6 +93,22 @@ def report(document: Document, form: Form) -> Report:
         leading=leading,
         tables=tables,
     )
+
+
+def planting_notes(settings: Document) -> list[str]:
+    """How the outliers differ from the usual ones. Results of earlier releases lack these keys."""
+    sentences = {
+        "Each outlier spoils all components of a vector.": settings.get("outliers_on") == "vectors",
+        "The outliers lie where the redundancy is least.": settings["positions"]
+        == "least-redundant",
+        "The outliers are those of a model of your own.": settings.get("outlier_model"),
+        "An outlier takes the place of the noise.": settings.get("replace_noise"),
+    }
+    return [sentence for sentence, applies in sentences.items() if applies]
+
+
+def own_columns(settings: Document) -> list[Column]:
+    return [c.estimate(name, name, ".4g") for name in settings.get("figures") or ()]
 
 
 def replay_report(replay: Document) -> Report:
@@ -108,28 +132,29 @@ def _case(row: Document) -> tuple[object, ...]:
     return row["outliers"], row["magnitude"], str(row["magnitude_range"]), row["observation"]
 
 
-def _contests(document: Document) -> list[_Contest]:
+def contests_of(document: Document, interval: str = "interval") -> list[Contest]:
+    """`interval` ends the key of the interval by which two estimators are told apart."""
     differences = defaultdict(list)
     for pair in document["differences"]:
         differences[_case(pair)].append(pair)
     groups = itertools.groupby(document["rows"], _case)
-    return [_Contest(list(rows), differences[case]) for case, rows in groups]
+    return [Contest(list(rows), differences[case], interval) for case, rows in groups]
 
 
-def _conclusions(document: Document, contests: list[_Contest], error: Column) -> list[Conclusion]:
+def _conclusions(document: Document, contests: list[Contest], error: Column) -> list[Conclusion]:
     rows, spoiled = document["rows"], [one for one in contests if one.rows[0]["outliers"]]
     if len(document["settings"]["estimators"]) == 1:
-        found = [_range(rows, "Error", error), _range(rows, "Success", _SUCCESS)]
+        found = [_range(rows, "Error", error), _range(rows, "Success", SUCCESS)]
     else:
         finding = "Finds the outliers best" if spoiled else "Fewest false alarms"
         found = [
-            _winner("Lowest error" + " with outliers" * bool(spoiled), spoiled or contests, "rmse"),
-            _winner(finding, spoiled or contests, "success_rate"),
+            winner("Lowest error" + " with outliers" * bool(spoiled), spoiled or contests, "rmse"),
+            winner(finding, spoiled or contests, "success_rate"),
         ]
-    return [*found, *_efficiency(rows), _failures(rows)]
+    return [*found, *_efficiency(rows), failures(rows)]
 
 
-def _winner(topic: str, contests: list[_Contest], key: str) -> Conclusion:
+def winner(topic: str, contests: list[Contest], key: str) -> Conclusion:
     leaders = [contest.leaders(key) for contest in contests]
     if not (leads := Counter(name for names in leaders for name in names)):
         return Conclusion(topic, "None", "No trial succeeded.", "warn")
@@ -165,7 +190,7 @@ def _efficiency(rows: list[Document]) -> list[Conclusion]:
     return [Conclusion("Efficiency without outliers", answer, detail)]
 
 
-def _failures(rows: list[Document]) -> Conclusion:
+def failures(rows: list[Document]) -> Conclusion:
     total, failed = sum(row["trials"] for row in rows), sum(row["failed"] for row in rows)
     topic = "Trials without a solution"
     if not failed:
@@ -175,13 +200,13 @@ def _failures(rows: list[Document]) -> Conclusion:
     return Conclusion(topic, f"{failed:,} of {total:,}", detail, "warn")
 
 
-def _result_columns(error: Column) -> list[Column]:
+def _result_columns(error: Column, settings: Document) -> list[Column]:
     def rate(name: str) -> Column:
         return c.number(name, f"{name}_rate", ".1f", "%")
 
     return [
         c.text("estimator"),
-        *c.or_else("-", _SUCCESS, rate("missed"), rate("wrong"), rate("extra")),
+        *c.or_else("-", SUCCESS, rate("missed"), rate("wrong"), rate("extra")),
         *c.page_only(rate("breakdown")),
         c.number("FAILED", lambda row: row["failed"] or None),
         *c.or_else(
@@ -190,15 +215,16 @@ def _result_columns(error: Column) -> list[Column]:
             c.number("efficiency", "efficiency", ".3f"),
             c.number("coverage", "coverage", ".1f", "%"),
             c.number("iterations", "iterations", ".1f"),
+            *own_columns(settings),
         ),
     ]
 
 
 def _each_scenario(
-    document: Document, contests: list[_Contest], error: Column, form: Form
+    document: Document, contests: list[Contest], error: Column, form: Form
 ) -> list[Table]:
     """A terminal has no room for the scenario in each row, so each has a table of its own."""
-    labels, columns, tables = labels_of(document), _result_columns(error), []
+    labels, columns, tables = labels_of(document), _result_columns(error, document["settings"]), []
     shown, rest = cut(contests, _MOST_SCENARIOS, form)
     for contest in shown:
         title = capitalized(scenario(contest.rows[0], labels, " sigma"))
@@ -207,7 +233,7 @@ def _each_scenario(
     return tables
 
 
-def _all_scenarios(document: Document, contests: list[_Contest], error: Column) -> list[Table]:
+def _all_scenarios(document: Document, contests: list[Contest], error: Column) -> list[Table]:
     labels = labels_of(document)
     planted = c.text("scenario", lambda row: scenario(row, labels))
     keys = {"lowest RMSE": "rmse", "highest success": "success_rate"}
@@ -216,8 +242,15 @@ def _all_scenarios(document: Document, contests: list[_Contest], error: Column) 
         for one in contests
         if len(one.rows) > 1
     ]
-    results = [planted, *_result_columns(error)]
-    pairs = [planted, c.text("estimator"), c.text("versus"), _SUCCESS, error]
+    results = [planted, *_result_columns(error, document["settings"])]
+    pairs = [
+        planted,
+        c.text("estimator"),
+        c.text("versus"),
+        SUCCESS,
+        error,
+        *own_columns(document["settings"]),
+    ]
     level = "Where several are named, the trials cannot tell them from the first."
     paired = "The first less the second, on the same draws."
     return [
@@ -252,12 +285,13 @@ def _observations(document: Document, form: Form) -> Table:
         c.number("Baarda's", lambda one: one["mdb"] and one["mdb"] / one["sigma"], ".2f"),
         c.estimate("detectable", "mdb_simulated", ".2f", per="sigma"),
         c.estimate("identifiable", "mib", ".2f", per="sigma"),
+        c.estimate("by snooping", "mib_snooping", ".2f", per="sigma"),
     ]
     columns = [
         c.number("row", "observation"),
         c.text("observation", "label"),
         c.number("redundancy", "redundancy", ".3f"),
-        *c.or_else("-", *biases),
+        *c.or_else("-", *biases[: None if rows and "mib_snooping" in rows[0] else -1]),
     ]
     heading = "Minimal biases in sigmas, worst first (-: none):"
     return Table("Observations", shown, columns, "Minimal biases are in sigmas.", heading, rest)

@@ -54,9 +54,11 @@ def biases(document: Document) -> Picture:
     figure, rows = base.picture("Minimal biases", caption, 3.8), document["observations"]
     axes, key = figure.subplots(), {}
     names = {"mdb": "detectable (Baarda)", "mdb_simulated": "detectable", "mib": "identifiable"}
+    if "mib_snooping" in rows[0]:
+        names["mib_snooping"] = "removed alone by snooping"
     for index, (name, label) in enumerate(names.items()):
         sizes = numbers(rows, name) / numbers(rows, "sigma")
-        style: base.Style = base.look(index) | {"linestyle": "", "markersize": 6 - 1.5 * index}
+        style: base.Style = base.look(index) | {"linestyle": "", "markersize": 6 - 1.1 * index}
         (key[label],) = axes.plot(numbers(rows, "observation"), sizes, **style)
     axes.set(xlabel="observation", ylabel="bias [σ]")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

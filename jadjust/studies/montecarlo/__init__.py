@@ -16,5 +16,4 @@
 - `cluster`: chunks on Dask workers.
 - `streaming`: the loop over chunks, with the checkpoint and the per-trial file.
 - `run`: `study`.
-- `tuning`: `tune`, which fits a weight function's settings to such trials.
 """

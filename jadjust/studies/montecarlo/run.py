@@ -213,8 +213,8 @@ def _warn_of(inseparable: list[testability.InseparableGroup], subject: Subject, 
         first, second = (names[row]["label"] for row in inseparable[0]["observations"][:2])
         count = sum(len(group["observations"]) for group in inseparable)
         warnings.warn(
-            f"{where}the tests of {count} observations cannot be told apart from another's, such as "
-            f"{first} and {second}; no estimator can tell which of them holds an outlier",
+            f"{where}the tests of {count} observations cannot be told apart from another's, such "
+            f"as {first} and {second}; no estimator can tell which of them holds an outlier",
             stacklevel=4,
         )
 

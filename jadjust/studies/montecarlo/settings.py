@@ -29,7 +29,8 @@ _TAKEN = re.compile(
     r"|estimator|versus|swept|outliers|magnitude|observation|trials?|row|status|worst_trial|network"
     r"|rmse|relative_rmse|bias|efficiency|coverage|good_excluded|good_weight_loss|chi_square"
     r"|iterations|reweightings|(baseline_)?square_error|both_solved|networks|wins|losses"
-    r"|(parameter_|(error|residual|weight|planted) ).*|.*_(interval|between|range|low|high|trials)"
+    r"|(parameter_|(error|residual|weight|planted) ).*"
+    r"|.*_(interval|between|each|range|low|high|trials)"
 )
 
 

@@ -71,6 +71,15 @@ class Running(NamedTuple):
             raise InputError(f"write per_trial=ja.TrialFile(path), not {per_trial!r}")
         return cls(None if chunk is None else whole("chunk", chunk, 1), checkpoint, per_trial)
 
+    def numbered(self, number: int) -> "Running":
+        """With the files of one of several networks."""
+        chunk, checkpoint, per_trial = self
+        return Running(
+            chunk,
+            checkpoint and checkpoint.numbered(number),
+            per_trial and per_trial.numbered(number),
+        )
+
 
 def tally_of(
     experiment: Experiment,

@@ -109,7 +109,8 @@ def test_mm_equals_that_of_statsmodels():
     solve_scale = first.mscale
     first.mscale = lambda _, residuals: solve_scale(residuals)
     start = first.fit(30)
-    theirs = models.RLMDetSMM(observed, design).fit(start=(start.params, start.scale))
+    second = models.RLMDetSMM(observed, design)
+    theirs = second.fit(start=(start.params, start.scale), scale_binding=True)
     np.testing.assert_allclose(fit.params, theirs.params, atol=1e-5)
 
 

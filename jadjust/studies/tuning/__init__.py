@@ -1,0 +1,4 @@
+"""Fits a weight function's settings to simulated trials.
+
+- `run`: `tune`.
+"""
