@@ -30,6 +30,10 @@ _PADDED_ROW = 3.5e-6
 _CALL, _ITERATION, _OPERATION = 3e-4, 3e-5, 5e-11  # fixed costs, and one of LAPACK's operations
 # The usual number of iterations, with those of all reweightings.
 _PLAIN, _ONE_BY_ONE, _ORDINARY, _GRADUAL = 3.5, 8, 35, 70
+_STEPS_A_SUBSET = 6  # with the last reweightings of the best
+# Members are reweighted one by one in less time than their search took. A program for all of them
+# takes about so long to compile.
+_SHORT_SEARCH = 10.0
 # Low effort makes arithmetic five to nine times slower, and saves about a second of compiling.
 _LOW_UP_TO = 0.08
 # Medium effort makes it up to twice as slow, and saves a few seconds, but only in the first run.
@@ -120,6 +124,19 @@ def alone(analysis: Analysis) -> float:
         return _CALL + _SPARSE_ENTRY * analysis.entries
     factor = _OPERATION * analysis.pattern.size**3 / 3
     return _CALL / _PLAIN + _ITERATION + _DENSE_ENTRY * analysis.entries + factor
+
+
+def search(analysis: Analysis, subsets: int) -> float:
+    """All that the search for one member's start takes."""
+    return _STEPS_A_SUBSET * subsets * in_lanes(analysis)
+
+
+def after_search(outlook: Outlook, seconds: float) -> Outlook | None:
+    """For the reweighting after a search of this length, if that is best done one by one."""
+    is_short = outlook.effort is None and seconds * outlook.repeats < _SHORT_SEARCH
+    return (
+        outlook._replace(effort=Effort.LOW) if is_short and not devices.is_accelerator() else None
+    )
 
 
 def in_class(size: SizeClass) -> float:

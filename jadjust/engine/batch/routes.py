@@ -23,6 +23,7 @@ from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.robust import shared_factor, sharing
 from jadjust.engine.robust.estimators import Robust
+from jadjust.engine.robust.high_breakdown.functions import FromSubsets
 from jadjust.errors import InputError
 from jadjust.linalg.algebra import Algebra
 from jadjust.linalg.lanes import Lanes
@@ -111,6 +112,10 @@ def route(
 ) -> Route[Inputs, paths.Outcome]:
     if path is not None and path not in PATHS:
         raise InputError(f"path must be None or one of {PATHS}, not {path!r}")
+    if job.robust and isinstance(job.robust.function, FromSubsets) and path in (None, "shared"):
+        seconds = member_count(inputs) * costs.search(analysis, job.robust.function.subsets)
+        if (modest := costs.after_search(outlook, seconds)) is not None:
+            return _Batch(job, problem, analysis, inputs, modest).with_own_factors("single")
     batch = _Batch(job, problem, analysis, inputs, outlook)
     stages = batch.with_own_factors(path)
     may_freeze = (

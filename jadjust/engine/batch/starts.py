@@ -1,5 +1,6 @@
 """What some estimators need before the reweighting loop: a start from subsets, or a simulation."""
 
+import math
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -18,17 +19,17 @@ from jadjust.engine.jaxtools.dispatch import through_stages
 from jadjust.engine.jaxtools.pytrees import members_last
 from jadjust.engine.jaxtools.stages import Stage, power_of_two
 from jadjust.engine.problem.plan import Analysis
+from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import pope
 from jadjust.engine.robust.high_breakdown import search, subsets
 from jadjust.engine.robust.high_breakdown.functions import LTS, FromSubsets
 from jadjust.engine.status import Status
 from jadjust.errors import InputError
-from jadjust.linalg.algebra import Algebra
+from jadjust.linalg.algebra import NO_ALGEBRA, Algebra
 from jadjust.linalg.shared import Shared
 
 # Drawing one subset takes n·u² operations. With this many, the search takes about a minute.
 _MOST_WORK = 10**8
-_STEPS_A_SUBSET = 4  # with the last reweightings of the best
 _SECONDS_A_CALL = 0.5  # so that cores share a batch evenly, and Ctrl-C is soon heeded
 
 
@@ -44,15 +45,20 @@ def from_subsets(job: Job, analysis: Analysis, inputs: Inputs, outlook: Outlook)
         return inputs
     _refuse_size(function, cast(Model, job.model), inputs)
     algebra = analysis.lanes or analysis.single
-    each = costs.in_lanes(analysis) * _STEPS_A_SUBSET * function.subsets
+    each = costs.search(analysis, function.subsets)
     level = costs.effort_for(each * member_count(inputs), outlook, analysis)
-    shared = None
+    # What does not bear on the search must not give it another program.
+    job, shared = Job(job.model, job.linearizer, Stop(), None, True, False), None
+    goal, count = (
+        search.Goal.of(function),
+        search.LANES * math.ceil(function.subsets / search.LANES),
+    )
     if member_count(inputs._replace(observed=inputs.sigma)) == 1 and _have_same_gaps(inputs):
-        with effort(level):
-            shared = _drawn(job, algebra, inputs._replace(observed=inputs.observed[:1]))
+        with effort(costs.effort_for(each, outlook, analysis)):
+            shared = _drawn(job, inputs._replace(observed=inputs.observed[:1]), count)
 
     def run(part: Inputs, wanted: Values, _: int) -> _Start:
-        return _searched(job, algebra, shared, part, wanted, search.LANES)
+        return _searched(job, algebra, goal, shared, part, wanted, count, search.LANES)
 
     stage = Stage(run, 1, power_of_two(_SECONDS_A_CALL / each, 1, search.LANES), level)
     found = through_stages([lambda _: stage], inputs, is_tracing() or is_traced(job, inputs))
@@ -90,32 +96,30 @@ def _system(job: Job, algebra: Algebra, part: Inputs) -> LeastSquares:
     return LeastSquares.of(cast(Model, job.model), part, algebra, job.linearizer)
 
 
-def _function(job: Job) -> FromSubsets:
-    assert job.robust is not None
-    return cast(FromSubsets, job.robust.function)
-
-
-def _subsets(job: Job, algebra: Algebra, part: Inputs) -> Array:
-    count = search.LANES * search.rounds_for(_function(job))
-    return subsets.determining(_system(job, algebra, part), jnp.asarray(part.start), count)
-
-
-@program()
-def _drawn(job: Job, algebra: Algebra, inputs: Inputs) -> Array:
+@program("count")
+def _drawn(job: Job, inputs: Inputs, count: int) -> Array:
     """The subsets of the one member in `inputs`."""
-    return _subsets(job, algebra, members_last(inputs))
+    part = members_last(inputs)
+    return subsets.determining(_system(job, NO_ALGEBRA, part), jnp.asarray(part.start), count)
 
 
-@program("chunk")
+@program("count", "chunk")
 def _searched(
-    job: Job, algebra: Algebra, shared: Array | None, inputs: Inputs, wanted: Values, chunk: int
+    job: Job,
+    algebra: Algebra,
+    goal: search.Goal,
+    shared: Array | None,
+    inputs: Inputs,
+    wanted: Values,
+    count: int,
+    chunk: int,
 ) -> _Start:
-    """One member after another. Here the `chunk` is of subsets."""
+    """One member after another, each from `count` subsets. Here the `chunk` is of subsets."""
 
-    def one(part: Inputs, wanted: Array) -> _Start:
+    def one(part: Inputs, _: Array) -> _Start:
         system, start = _system(job, algebra, part), jnp.asarray(part.start)
-        drawn = _subsets(job, algebra, part) if shared is None else shared
-        best = search.best_of(system, _function(job), start, drawn)
+        drawn = subsets.determining(system, start, count) if shared is None else shared
+        best = search.best_of(system, goal, start, drawn)
         # If no subset is regular, the loop is left with what tells why: nothing, or the NaNs.
         broken = 1.0 * ~jnp.isfinite(system.weights.scale(system.residuals(start)))
         factors = jnp.where(jnp.isfinite(best.objective)[None], best.factors, broken)

@@ -10,6 +10,8 @@ import numpy as np
 
 from jadjust.engine.ahead import expect_solution
 from jadjust.engine.fit import Fit
+from jadjust.engine.robust.estimators import Robust
+from jadjust.engine.robust.high_breakdown.functions import LTS
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
 from jadjust.linalg.threads import one_blas_thread
@@ -67,9 +69,19 @@ def _best_solution(network: NetworkData, settings: AdjustmentSettings) -> Soluti
         prepared = prepare(network, settings.free, settings.linearizer, flat)
     told = solution.prepared.notes
     told[:0] = [note for note in notes if note not in told]
+    told += _caveats(settings.reweighting)
     if not solution.fit.converged:
         solution.unsettled = _unsettled(solution)
     return with_scaled_groups(solution) if settings.scale_groups else solution
+
+
+def _caveats(robust: Robust | None) -> list[str]:
+    if robust is None or not isinstance(robust.function, LTS) or robust.function.k0 is not None:
+        return []
+    return [
+        "lts keeps only the observations that fit best, so the sigmas are several times too small "
+        "and the tests mean little; for figures to rely on, use lts:k0=3, mm or snooping"
+    ]
 
 
 def _with_field_reductions(

@@ -12,11 +12,7 @@ PLAN = {"trials": 1200, "figures": {"largest": lambda trial: abs(trial.errors).m
 
 
 def read(path):
-    return (
-        pd.read_parquet(path)
-        if path.suffix == ".parquet"
-        else pd.read_csv(path, float_precision="round_trip")
-    )
+    return pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path)
 
 
 @pytest.fixture(params=["csv", "parquet"])

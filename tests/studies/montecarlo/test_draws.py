@@ -70,9 +70,11 @@ def test_outliers_on_vectors_are_found_as_by_a_plain_loop(draws):
     assert len(set(sizes)) == 144 and stats.kstest(np.abs(sizes), "uniform", (1, 2)).pvalue > 0.001
 
 
+@pytest.mark.filterwarnings("ignore:the tests of")
 def test_a_network_knows_its_vectors():
     network = ja.read(ROOT / "tests/samples/vectors.gkf")
     plan = {"estimators": "ls", "outliers": 1, "magnitudes": 5, "trials": 2, "positions": "each"}
+    plan["free"] = True
     result = ja.study(network, **plan, outliers_on="vectors")
     for one in result.replay(0):
         assert [result.observations[row]["kind"] for row in one["planted"]] == ["dx", "dy", "dz"]

@@ -103,13 +103,12 @@ class MM(FromSubsets):
         return biweight(a * (1 / self.k))
 
 
-def kept_count(h: Scalar | None, present: Array, dof: Array) -> Array:
-    """The h of each member, who keeps one degree of freedom if it has any."""
+def kept_count(h: Scalar, present: Array, dof: Array) -> Array:
+    """One member's h, where 0 asks for the default. It keeps a degree of freedom if it has any."""
     needed = present - dof
-    if h is None:
-        return jnp.minimum((present + needed + 1) // 2, present)
     # The rounding keeps 0.7 · 10 from becoming 8.
     wanted = jnp.where(h < 1, jnp.ceil(jnp.round(h * present, 9)), h).astype(jnp.int32)
+    wanted = jnp.where(h == 0, (present + needed + 1) // 2, wanted)
     return jnp.minimum(jnp.maximum(wanted, needed + 1), present)
 
 

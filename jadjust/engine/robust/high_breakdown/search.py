@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jadjust.arrays import Scalar
 from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.covariance import FactorRule
@@ -27,6 +28,16 @@ _FIRST_STEPS, _LAST_STEPS = 3, 100
 _MOST_REPEATS, _LINEAR_WITHIN, _FEW_LANES = 5, 1e-4, 0.25
 # All subsets of h observations are tried if they are at most so many for each random one.
 _ALL_UP_TO = 32
+
+
+class Goal(NamedTuple):
+    h: Scalar | None  # as `kept_count` takes it, or None for the least scale
+
+    @classmethod
+    def of(cls, function: FromSubsets) -> "Goal":
+        if not isinstance(function, LTS):
+            return cls(None)
+        return cls(0.0 if function.h is None else 1.0 * function.h)
 
 
 class Candidate(NamedTuple):
@@ -95,23 +106,19 @@ class _Round(NamedTuple):
     waits_for: Array  # the round goes on while more than this share of the lanes is active
 
 
-def rounds_for(function: FromSubsets) -> int:
-    return -(-function.subsets // LANES)
-
-
-def best_of(system: LeastSquares, function: FromSubsets, start: Array, drawn: Array) -> Candidate:
+def best_of(system: LeastSquares, goal: Goal, start: Array, drawn: Array) -> Candidate:
     """For one member. `drawn` lists the rows of each subset, and the result has one lane."""
     count, present, lanes = len(system.observed), system.present[:, 0], jnp.arange(LANES)
-    rounds, tries_all = jnp.int32(rounds_for(function)), jnp.array(False)
+    rounds, tries_all = jnp.int32(len(drawn) // LANES), jnp.array(False)
     noise = jnp.sqrt(system.rounding(start, jnp.zeros_like(start)))
     criterion: _Criterion = _Scaling(system, smallest_scale(noise))
     may_try_all = count <= subsets.MOST_FOR_ALL and sizes.vectors_of(system) is None
-    if isinstance(function, LTS):
-        kept = functions.kept_count(function.h, present.sum(dtype=jnp.int32), system.dof[0])
+    if goal.h is not None:
+        kept = functions.kept_count(goal.h, present.sum(dtype=jnp.int32), system.dof[0])
         criterion = _Trimming(system, kept)
         if may_try_all:
             ways = subsets.ways(count, present.sum(), kept)
-            tries_all = ways <= _ALL_UP_TO * function.subsets
+            tries_all = ways <= _ALL_UP_TO * len(drawn)
             rounds = jnp.where(tries_all, jnp.ceil(ways / LANES), rounds).astype(jnp.int32)
 
     def chosen(number: Array) -> Array:
