@@ -17,7 +17,17 @@ from pathlib import Path
 import batch
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-SCRIPTS = ("sizes", "study", "host_share", "epochs", "large", "waiting", "gradient", "sequential")
+SCRIPTS = (
+    "estimators",
+    "sizes",
+    "study",
+    "host_share",
+    "epochs",
+    "large",
+    "waiting",
+    "gradient",
+    "sequential",
+)
 
 
 def machine(device: str) -> str:

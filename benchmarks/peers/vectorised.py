@@ -230,28 +230,40 @@ class Vectorised:
     def _redundancy(self) -> np.ndarray:
         return np.eye(len(self.design)) - self.design @ self.gain
 
-    def snooping(self, observed: np.ndarray, limit: float) -> np.ndarray:
-        """Rank-one updates of the shared residual cofactors, and then steps on the own model."""
+    def snooping(self, observed: np.ndarray, limit: float | np.ndarray) -> np.ndarray:
+        """Rank-one updates of the shared residual cofactors, and then steps on the own model.
+
+        For Pope's test, `limit` holds the critical τ/√dof after each number of removals.
+        """
+
+        def limits(residuals: np.ndarray, removals: int) -> float | np.ndarray:
+            if isinstance(limit, float):
+                return limit
+            return limit[removals] * np.sqrt(np.einsum("ij,ij->j", residuals, residuals))
 
         def solve(observed: np.ndarray) -> np.ndarray:
             shift, every = self._first_step(observed), np.arange(observed.shape[1])
             residuals = self.linearize(shift, observed)[0] * self.root
             variances = np.diag(self._redundancy)[:, None] + 0 * residuals
             kept, columns, gains = np.ones_like(residuals), [], []
-            while (tests := abs(residuals) * _scale(variances, kept)).max() > limit:
-                worst = (tests >= (1 - 1e-7) * (largest := tests.max(0))).argmax(0)
+            fails = np.ones(len(every), bool)
+            while True:
+                largest = (tests := abs(residuals) * _scale(variances, kept)).max(0)
+                if not (fails := fails & (largest > limits(residuals, len(columns)))).any():
+                    break
+                worst = (tests >= (1 - 1e-7) * largest).argmax(0)
                 column, gain = self._redundancy[:, worst], self.gain[:, worst]
                 for earlier, its_gain in zip(columns, gains, strict=True):
                     column -= earlier * earlier[worst, every]
                     gain -= its_gain * earlier[worst, every]
-                scale = _scale(variances[worst, every], largest > limit)
+                scale = _scale(variances[worst, every], fails)
                 columns.append(column * scale)
                 gains.append(gain * scale)
                 blunder = residuals[worst, every] * scale
                 shift += gains[-1] * blunder
                 residuals -= columns[-1] * blunder
                 variances -= columns[-1] ** 2
-                kept[worst, every] *= largest <= limit
+                kept[worst, every] *= ~fails
             gains = np.reshape(gains, (-1, *shift.shape))
             return self._until_still(
                 step, shift, observed, kept * self.root**2, gains, most=_FEW_STEPS
