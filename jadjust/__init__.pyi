@@ -14,7 +14,7 @@ from jadjust.engine.problem.linearizers import (
 )
 from jadjust.engine.problem.stop import Stop as Stop
 from jadjust.engine.robust.estimators import Robust as Robust, estimator as estimator
-from jadjust.engine.robust.high_breakdown.functions import LTS as LTS, MM as MM
+from jadjust.engine.robust.high_breakdown import LTS as LTS, MM as MM
 from jadjust.engine.robust.pope import Tau as Tau
 from jadjust.engine.robust.weight_functions import (
     IGG3 as IGG3,

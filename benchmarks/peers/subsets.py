@@ -1,6 +1,6 @@
 """LTS and MM for members that share a linear model: in NumPy, and in R's robustbase.
 
-NumPy follows FAST-LTS and Fast-S: it improves each of 512 subsets twice, and the best ten to the end.
+NumPy follows FAST-LTS and Fast-S: it improves 512 subsets twice, and the best ten to the end.
 """
 
 import shutil
@@ -32,7 +32,7 @@ one <- if (given[1] == "lts") {
   function(y) lmrob.fit(design, y, control, bare.only = TRUE)$coefficients
 }
 seconds <- system.time(found <- apply(members, 1, one))[["elapsed"]]
-write.table(format(t(found), digits = 15), "found", row.names = FALSE, col.names = FALSE, quote = FALSE)
+write.table(t(found), "found", row.names = FALSE, col.names = FALSE)
 cat(seconds)
 """
 

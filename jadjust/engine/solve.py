@@ -217,7 +217,7 @@ def solve_batch(
 
 
 def fits_of(
-    estimate: paths.Estimate,
+    estimate: paths.OutsideEstimate,
     problem: Problem,
     start: PyTree,
     observed: Values,

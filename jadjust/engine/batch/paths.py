@@ -71,7 +71,7 @@ class Outcome(NamedTuple):
     factors: Array | None = None
 
 
-class Estimate(NamedTuple):
+class OutsideEstimate(NamedTuple):
     """What an estimator from outside the engine says of each member."""
 
     params: Values  # flat
@@ -153,7 +153,7 @@ def own_factors(
 
 
 @program()
-def evaluated(job: Job, inputs: Inputs, claimed: Estimate) -> Outcome:
+def evaluated(job: Job, inputs: Inputs, claimed: OutsideEstimate) -> Outcome:
     """`claimed`, with the residuals and the cost that its parameters and factors give."""
     system = _least_squares(job, members_last(inputs), NO_ALGEBRA, complete=False)
     params, factors, status, iterations, count = map(jnp.asarray, members_last(claimed))

@@ -23,7 +23,7 @@ from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.robust import shared_factor, sharing
 from jadjust.engine.robust.estimators import Robust
-from jadjust.engine.robust.high_breakdown.functions import FromSubsets
+from jadjust.engine.robust.high_breakdown import FromSubsets
 from jadjust.errors import InputError
 from jadjust.linalg.algebra import Algebra
 from jadjust.linalg.lanes import Lanes

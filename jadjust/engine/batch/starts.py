@@ -21,8 +21,8 @@ from jadjust.engine.jaxtools.stages import Stage, power_of_two
 from jadjust.engine.problem.plan import Analysis
 from jadjust.engine.problem.stop import Stop
 from jadjust.engine.robust import pope
-from jadjust.engine.robust.high_breakdown import search, subsets
-from jadjust.engine.robust.high_breakdown.functions import LTS, FromSubsets
+from jadjust.engine.robust.high_breakdown import LTS, FromSubsets
+from jadjust.engine.robust.subsets import choice, search
 from jadjust.engine.status import Status
 from jadjust.errors import InputError
 from jadjust.linalg.algebra import NO_ALGEBRA, Algebra
@@ -100,7 +100,7 @@ def _system(job: Job, algebra: Algebra, part: Inputs) -> LeastSquares:
 def _drawn(job: Job, inputs: Inputs, count: int) -> Array:
     """The subsets of the one member in `inputs`."""
     part = members_last(inputs)
-    return subsets.determining(_system(job, NO_ALGEBRA, part), jnp.asarray(part.start), count)
+    return choice.determining(_system(job, NO_ALGEBRA, part), jnp.asarray(part.start), count)
 
 
 @program("count", "chunk")
@@ -118,7 +118,7 @@ def _searched(
 
     def one(part: Inputs, _: Array) -> _Start:
         system, start = _system(job, algebra, part), jnp.asarray(part.start)
-        drawn = subsets.determining(system, start, count) if shared is None else shared
+        drawn = choice.determining(system, start, count) if shared is None else shared
         best = search.best_of(system, goal, start, drawn)
         # If no subset is regular, the loop is left with what tells why: nothing, or the NaNs.
         broken = 1.0 * ~jnp.isfinite(system.weights.scale(system.residuals(start)))

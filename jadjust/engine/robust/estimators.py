@@ -13,7 +13,7 @@ from jadjust.engine.jaxtools.pytrees import STATIC, as_pytree, register
 from jadjust.engine.problem.covariance import FactorRule
 from jadjust.engine.reliability import w_critical
 from jadjust.engine.robust import weight_functions
-from jadjust.engine.robust.high_breakdown.functions import LTS, MM, FromSubsets
+from jadjust.engine.robust.high_breakdown import LTS, MM, FromSubsets
 from jadjust.engine.robust.pope import Tau
 from jadjust.engine.robust.weight_functions import ResidualKind, ScaleKind, Scheme, WeightFunction
 from jadjust.errors import InputError

@@ -16,9 +16,15 @@ from jadjust.engine.iterate import iteration
 from jadjust.engine.iterate.iteration import State, Work
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.stop import Stop
-from jadjust.engine.robust import least_absolute, low_rank, neighbours, sizes, working_set
+from jadjust.engine.robust import (
+    high_breakdown,
+    least_absolute,
+    low_rank,
+    neighbours,
+    sizes,
+    working_set,
+)
 from jadjust.engine.robust.estimators import Robust
-from jadjust.engine.robust.high_breakdown import functions as high_breakdown
 from jadjust.engine.robust.pope import Tau
 from jadjust.engine.robust.sizes import Deviations
 from jadjust.engine.robust.weight_functions import Snooping, smallest_scale, worst_beyond
@@ -66,7 +72,7 @@ def _extrapolated(
     return jnp.minimum(asked + share[None] * way, 1.0), LastProposal(asked, change)
 
 
-class Record(NamedTuple):
+class WeightHistory(NamedTuple):
     """A row for each finished adjustment, (rows, n, B), and NaN beyond the last."""
 
     factors: Array
@@ -75,9 +81,9 @@ class Record(NamedTuple):
 
     def with_row(
         self, members: Array, changes: Array, factors: Array, standardized: Array
-    ) -> "Record":
+    ) -> "WeightHistory":
         row, member = jnp.where(members, self.used, len(self.factors)), jnp.arange(len(members))
-        return Record(
+        return WeightHistory(
             self.factors.at[row, :, member].set(factors.T, mode="drop"),
             self.standardized.at[row, :, member].set(standardized.T, mode="drop"),
             self.used + changes,
@@ -99,7 +105,7 @@ class Reweighting(NamedTuple):
     proposal: LastProposal | None = None
     slow: bool | Array = False  # the last reweighting was gentle, so low-rank updates will pay
     scale: Scale | None = None
-    record: Record | None = None
+    record: WeightHistory | None = None
 
 
 class _Adjusted(NamedTuple, Generic[L, F]):
@@ -133,7 +139,7 @@ def begin(robust: Robust, factors: Array, records: int) -> Reweighting:
         proposal=LastProposal(ones, 0 * ones) if jumps and robust.scheme == "ordinary" else None,
         slow=count > 0,
         scale=Scale(ones[0], count > 0) if robust.scheme == "mm" else None,
-        record=Record(blank, blank, count) if records else None,
+        record=WeightHistory(blank, blank, count) if records else None,
     )
 
 

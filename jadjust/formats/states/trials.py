@@ -6,6 +6,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,6 @@ import numpy as np
 from jadjust.errors import InputError
 from jadjust.formats.csv.output import guarded
 from jadjust.output import FilePath, atomic, cannot_write, check_writable, numbered_path
-from jadjust.report.catalog import require
 from jadjust.studies.montecarlo.per_trial import Columns
 from jadjust.studies.montecarlo.streaming import Written
 
@@ -48,8 +48,8 @@ class TrialFile:
         self._is_parquet = self.path.suffix.lower() == ".parquet"
         if not self._is_parquet and self.path.suffix.lower() != ".csv":
             raise InputError(f"{path}: end the name with .csv or .parquet to choose the format")
-        if self._is_parquet:
-            require(f"{path}: a Parquet file", "pyarrow")
+        if self._is_parquet and find_spec("pyarrow") is None:
+            raise InputError(f"{path}: Parquet needs pyarrow; run: pip install pyarrow")
         check_writable(path)
         self._part = self.path.with_name(self.path.name + ".part")
 

@@ -11,7 +11,7 @@ import numpy as np
 from jadjust.engine.ahead import expect_solution
 from jadjust.engine.fit import Fit
 from jadjust.engine.robust.estimators import Robust
-from jadjust.engine.robust.high_breakdown.functions import LTS
+from jadjust.engine.robust.high_breakdown import LTS
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
 from jadjust.linalg.threads import one_blas_thread

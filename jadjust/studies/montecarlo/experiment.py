@@ -27,7 +27,7 @@ from jadjust.studies.montecarlo.measures import (
     STATUSES,
     ChunkSums,
     Criteria,
-    Measured,
+    TrialMeasures,
     Trials,
 )
 from jadjust.studies.montecarlo.own.estimators import EstimatorRunner, OwnEstimator
@@ -57,7 +57,7 @@ class _Simulated(NamedTuple):
 
 class _Judged(NamedTuple):
     sums: ChunkSums
-    measured: Measured
+    measured: TrialMeasures
     figures: Values | None
     numbers: TrialNumbers | None
 

@@ -95,7 +95,7 @@ class ChunkSums(NamedTuple):
     worst_trial: Values
 
 
-class Measured(NamedTuple):
+class TrialMeasures(NamedTuple):
     solved: Values
     values: Values  # (MEASURES, trials)
 
@@ -103,7 +103,7 @@ class Measured(NamedTuple):
 @_where_the_trials_are
 def judged(
     criteria: Criteria, trials: Trials, places: Values, counted: Values
-) -> tuple[ChunkSums, Measured]:
+) -> tuple[ChunkSums, TrialMeasures]:
     """The `counted` trials, whose outliers are in the rows `places`, where -1 is none."""
     xp, status = array_module(trials), trials.status
     solved = counted & (status == int(Status.CONVERGED))
@@ -130,7 +130,7 @@ def judged(
         worst_error=sizes.max(),
         worst_trial=sizes.argmax(),
     )
-    return sums, Measured(solved, measures)
+    return sums, TrialMeasures(solved, measures)
 
 
 def _exclusions(criteria: Criteria, factors: Values, places: Values) -> dict[str, Values]:
@@ -162,7 +162,7 @@ def _coverage(criteria: Criteria, regions: Values, errors: Values) -> Values:
 
 
 @_where_the_trials_are
-def pair_sums(estimators: Sequence[Measured], counted: Values) -> Values:
+def pair_sums(estimators: Sequence[TrialMeasures], counted: Values) -> Values:
     """(PAIRED, 4, estimators, estimators), over the trials in which both have the measure."""
     xp, found = array_module(estimators), []
     solved = 1.0 * xp.stack([one.solved for one in estimators])

@@ -9,13 +9,14 @@ from jadjust.arrays import PyTree, UserFunction
 from jadjust.engine.robust.estimators import Robust
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
 from jadjust.studies.arguments import between, whole
+from jadjust.studies.montecarlo.own.draws import NoiseFunction
 from jadjust.studies.progress import ReportProgress, reporter
 from jadjust.studies.propagation import coverage, remarks
 from jadjust.studies.propagation.origin import Adjustable, Origin, origin_of, subject_at
 from jadjust.studies.propagation.quantity import quantity_of
 from jadjust.studies.propagation.result import Propagation
 from jadjust.studies.propagation.summary import summarized
-from jadjust.studies.propagation.trials import DrawSettings, NoiseFunction, VarianceFactor, simulate
+from jadjust.studies.propagation.trials import DrawSettings, VarianceFactor, simulate
 
 # The function's values are kept for the quantiles, and may take 0.5 GB, as may a covariance.
 _MOST_VALUES = 2**26

@@ -1,27 +1,20 @@
 """Draws observations about the adjusted ones and adjusts them, a chunk at a time."""
 
+import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
 from jadjust.engine.batch.costs import Outlook, expecting
-from jadjust.engine.jaxtools.closures import Closure, capture
-from jadjust.engine.jaxtools.compiling import Effort, effort, program
 from jadjust.engine.problem.parameters import ParameterLayout
 from jadjust.engine.robust.estimators import Robust
 from jadjust.engine.status import Status
-from jadjust.errors import InputError
+from jadjust.studies.montecarlo.own.draws import NoiseFunction, OwnNoise
 from jadjust.studies.montecarlo.subject import Subject
 from jadjust.studies.progress import ReportProgress
 from jadjust.studies.propagation.quantity import DerivedQuantity
-
-NoiseFunction = Callable[[Array, tuple[int, ...]], ArrayLike]
 
 # A chunk's observations take 16 MB, unless that would leave it too few trials to vectorize.
 VALUES_AT_ONCE, _FEWEST_AT_ONCE = 2**21, 64
@@ -87,41 +80,13 @@ def _standardized_errors(draws: DrawSettings, size: int, observations: int) -> I
     """Chunks without end. A trial's numbers do not depend on the size of the chunks."""
     of_noise, of_factor = np.random.SeedSequence(draws.seed).spawn(2)
     random, for_factor = np.random.default_rng(of_noise), np.random.default_rng(of_factor)
-    own = None if draws.noise is None else _captured(draws.noise, observations)
-    while True:
+    if (own := None if draws.noise is None else OwnNoise(draws.noise)) is not None:
+        own.check(observations)
+    for first in itertools.count(0, size):
         if own is None:
             unit = random.standard_normal((size, observations))
         else:
-            keys = random.integers(2**32, size=(size, 2), dtype=np.uint32)
-            with effort(Effort.MEDIUM):
-                unit = np.array(_own_noise(own, keys))
-            # The solver would take a NaN for a missing observation, and say nothing.
-            if not np.isfinite(unit).all():
-                raise InputError("noise gave NaN or infinity; it must give finite errors")
+            trials = range(first, first + size)
+            unit = np.array(own.draw(of_noise.generate_state(2), trials, observations))
         unit *= draws.factor.roots(for_factor, size)[:, None]
         yield unit
-
-
-def _captured(noise: NoiseFunction, observations: int) -> Closure:
-    shape = (observations,)
-    if not callable(noise):
-        raise InputError(
-            f"noise must be a function noise(key, shape), such as jax.random.normal, not {noise!r}"
-        )
-
-    def of_one_trial(words: Array) -> Array:
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        return jnp.asarray(noise(key, shape), float)
-
-    closure = capture(of_one_trial, "noise(key, shape)", np.zeros(2, np.uint32))
-    if closure.trace.shape != shape:
-        raise InputError(
-            f"noise(key, shape) must return the shape {shape} that it is given, one error for "
-            f"each observation, not {closure.trace.shape}"
-        )
-    return closure
-
-
-@program()
-def _own_noise(noise: Closure, keys: np.ndarray) -> Array:
-    return jnp.asarray(jax.vmap(noise)(keys))

@@ -1,5 +1,6 @@
 """A study under the accelerator's plan, and with the draws of the device."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -83,3 +84,26 @@ def test_outliers_fall_evenly_and_a_trial_does_not_depend_on_its_chunk(subject):
     alone = next(draws.with_outliers(one, draws.without_outliers(one)))[0]
     np.testing.assert_allclose(alone[0], observed[9005], rtol=1e-12)
     assert len(np.unique(clean[:, 0])) == len(trials)
+
+
+@pytest.mark.parametrize("draws", ["host", "device"])
+def test_own_functions_and_searches_give_the_cpus_figures(draws, tmp_path):
+    plan = {
+        "estimators": [
+            "tau",
+            "lts:k0=3",
+            ja.OwnEstimator(lambda problem, start: start + problem.observed[:4]),
+        ],
+        "figures": {"largest": lambda trial: abs(trial.residuals * (trial.planted != 0)).max()},
+        "noise": jax.random.laplace,
+        "outliers": 1,
+        "magnitudes": 8,
+        "replace_noise": True,
+        "trials": 40,
+        "draws": draws,
+    }
+    expected = study(**plan).rows
+    with accelerator():
+        found = study(**plan, per_trial=ja.TrialFile(tmp_path / "trials.csv")).rows
+    for key in ("success_rate", "rmse", "largest_interval"):
+        assert_same([row[key] for row in found], [row[key] for row in expected])

@@ -98,8 +98,9 @@ def test_a_dask_cluster_that_loses_a_worker(monkeypatch, tmp_path):
     assert_same(found.to_dict(), study(**options).to_dict())
 
 
-def test_the_first_checkpoint_format_still_resumes(expected, tmp_path):
-    told, path = [], shutil.copy(SAMPLE, tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_checkpoint_format_still_resumes(version, expected, tmp_path):
+    told, path = [], shutil.copy(SAMPLE.with_name(f"study-checkpoint-{version}.npz"), tmp_path)
     assert_same(study(checkpoint=ja.Checkpoint(path), progress=told.append).to_dict(), expected)
     assert told[0] == 500
 
@@ -147,3 +148,19 @@ def test_a_checkpoint_of_another_problem_or_a_damaged_one_is_refused(tmp_path):
     path.write_bytes(SAMPLE.read_bytes()[:-100])
     with pytest.raises(ja.InputError, match="damaged.*delete this one"):
         study(checkpoint=ja.Checkpoint(path))
+
+
+def test_minimal_biases_of_a_first_checkpoint_are_completed(tmp_path):
+    plan = {"estimators": "ls", "outliers": 0, "trials": 700, "minimal_biases": True}
+    expected = study(**plan, checkpoint=ja.Checkpoint(tmp_path / "new.npz")).to_dict()
+    with (
+        zipfile.ZipFile(tmp_path / "new.npz") as new,
+        zipfile.ZipFile(tmp_path / "old.npz", "w") as old,
+    ):
+        old.writestr(
+            "header.json", json.dumps(json.loads(new.read("header.json")) | {"version": 1})
+        )
+        for name in {*zipfile.ZipFile(SAMPLE).namelist(), "shifts.npy"} - {"header.json"}:
+            old.writestr(name, new.read(name))
+    assert_same(study(**plan, checkpoint=ja.Checkpoint(tmp_path / "old.npz")).to_dict(), expected)
+    assert expected["observations"][0]["mib_snooping"] and expected["critical_values"][0]["tau"]

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jadjust as ja
 from jadjust.cli.main import main
-from jadjust.network.generate import random_network
+from jadjust.network.generate import dam_network, grid_network
 from tests.engine.efforts import compilations
 from tests.studies.levelling import assert_same
 
@@ -64,7 +64,7 @@ def test_a_pooled_result_has_a_page_plots_and_tables(pooled, tmp_path):
 @pytest.mark.filterwarnings("ignore:.*the tests of")
 def test_short_studies_of_new_networks_compile_nothing():
     plan = PLAN | {"trials": 20, "outliers": 1}
-    networks = [random_network(60 + 5 * seed, seed=seed) for seed in range(4)]
+    networks = [*map(grid_network, (3, 4, 5)), dam_network()]
     ja.study_many(networks[:2], **plan)
     with compilations() as names:
         found = ja.study_many(networks[2:], **plan).studies["network 2"]

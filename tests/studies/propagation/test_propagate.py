@@ -162,8 +162,11 @@ def test_the_document_is_json_and_can_be_shown(one, tmp_path):
         ({"robust": "hubert"}, "unknown estimator"),
         ({"aposteriori": True}, "without redundancy"),
         ({"noise": "laplace"}, "must be a function"),
-        ({"noise": lambda key, shape: jax.random.normal(key)}, "must return the shape"),
-        ({"noise": lambda key, shape: jnp.log(jax.random.normal(key, shape))}, "gave NaN"),
+        (
+            {"noise": lambda key, shape: jax.random.normal(key)},
+            "must return an array of the given shape",
+        ),
+        ({"noise": lambda key, shape: jnp.log(jax.random.normal(key, shape))}, "gives NaN"),
         ({"function": "span"}, "the function to propagate"),
         ({"function": np.sin}, "not a pure JAX function"),
         ({"function": lambda x: jnp.log(-x)}, "at the solution itself"),

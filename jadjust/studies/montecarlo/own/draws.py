@@ -37,6 +37,11 @@ class OwnNoise:
     """`function(key, shape)` gives one trial's errors, in sigmas."""
 
     def __init__(self, function: NoiseFunction) -> None:
+        if not callable(function):
+            raise InputError(
+                "noise must be a function noise(key, shape), such as jax.random.normal, "
+                f"not {function!r}"
+            )
         self._function, self._what = function, f"the noise {name_of(function)}"
         self._drawn = jax.jit(partial(_noise, function), static_argnums=(2, 3))
 

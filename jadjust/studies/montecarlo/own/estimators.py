@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jadjust.arrays import PyTree, Values, array_module
-from jadjust.engine.batch.paths import Estimate
+from jadjust.engine.batch.paths import OutsideEstimate
 from jadjust.engine.fit import Fit
 from jadjust.engine.problem.conditions import Conditions
 from jadjust.engine.problem.definition import Problem
@@ -80,7 +80,7 @@ class EstimatorRunner:
                 found = self._compiled(observed)
             else:
                 each = map(self._one, np.array(observed))
-                found = Estimate(*map(np.stack, zip(*each, strict=True)))
+                found = OutsideEstimate(*map(np.stack, zip(*each, strict=True)))
             return fits_of(found, subject.problem, subject.truth, observed, subject.linearizer)
 
     @property
@@ -88,10 +88,10 @@ class EstimatorRunner:
         return f"the estimator {name_of(self.estimator.function)}"
 
     @cached_property
-    def _compiled(self) -> Callable[[Values], Estimate]:
+    def _compiled(self) -> Callable[[Values], OutsideEstimate]:
         return jax.jit(lambda rows: jax.lax.map(self._one, rows, batch_size=_TRIALS_AT_ONCE))
 
-    def _one(self, observed: Values) -> Estimate:
+    def _one(self, observed: Values) -> OutsideEstimate:
         subject, xp = self.subject, jnp if self.estimator.jit else np
         problem = copy.copy(subject.problem)
         problem.observed = observed.reshape(problem.structure.shape)
@@ -109,7 +109,7 @@ class EstimatorRunner:
                 f"of those and {observed.size} weight factors"
             )
         flat = ParameterLayout.of(subject.truth).flatten(as_params(params))
-        return Estimate(flat, array_module(factors).asarray(factors, float).ravel(), *counts)
+        return OutsideEstimate(flat, array_module(factors).asarray(factors, float).ravel(), *counts)
 
     def _are_params(self, value: object) -> bool:
         try:

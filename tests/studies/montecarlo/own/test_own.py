@@ -196,3 +196,13 @@ def test_no_figure_can_take_the_name_of_a_built_in_one():
     for name in {key for one in records + result.studies["network 1"].differences for key in one}:
         with pytest.raises(ja.InputError, match="is taken"):
             study(figures={name: FIGURES["cost"]})
+
+
+def test_own_functions_and_the_rows_of_trials_travel_to_dask_workers(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    expected = study(**OWN, per_trial=ja.TrialFile(tmp_path / "here.csv")).to_dict()
+    local = {"processes": False, "dashboard_address": None, "n_workers": 1, "protocol": "inproc"}
+    with distributed.Client(**local) as client:
+        found = study(**OWN, per_trial=ja.TrialFile(tmp_path / "there.csv"), client=client)
+    assert_same(found.to_dict(), expected)
+    assert (tmp_path / "there.csv").read_bytes() == (tmp_path / "here.csv").read_bytes()

@@ -15,9 +15,9 @@ from jadjust.arrays import Scalar
 from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.jaxtools.pytrees import choose
 from jadjust.engine.problem.covariance import FactorRule
-from jadjust.engine.robust import sizes
-from jadjust.engine.robust.high_breakdown import functions, subsets
-from jadjust.engine.robust.high_breakdown.functions import LTS, FromSubsets
+from jadjust.engine.robust import high_breakdown, sizes
+from jadjust.engine.robust.high_breakdown import LTS, FromSubsets
+from jadjust.engine.robust.subsets import choice
 from jadjust.engine.robust.weight_functions import smallest_scale
 
 LANES = 64
@@ -40,7 +40,7 @@ class Goal(NamedTuple):
         return cls(0.0 if function.h is None else 1.0 * function.h)
 
 
-class Candidate(NamedTuple):
+class Contender(NamedTuple):
     params: Array
     factors: Array  # whose adjustment `params` is
     objective: Array
@@ -69,7 +69,7 @@ class _Trimming:
         found, vectors = sizes.squares(self.system, residuals, None), sizes.vectors_of(self.system)
         owners = jnp.arange(len(residuals)) if vectors is None else vectors.owners
         each = found.values / jnp.maximum(found.dof, 1)
-        kept = functions.least(each, self.system.present, self.kept, owners)
+        kept = high_breakdown.least(each, self.system.present, self.kept, owners)
         # Whole vectors may make up a few more than h observations.
         mean = weighted.cost(residuals) / weighted.present.sum(0)
         return jnp.where(is_own, mean, jnp.inf), 1.0 * kept
@@ -84,14 +84,14 @@ class _Scaling:
     def judge(
         self, weighted: LeastSquares, residuals: Array, is_own: Array, last: Array
     ) -> tuple[Array, Array]:
-        squares = functions.in_half_losses(*sizes.squares(self.system, residuals, None))
-        scale = functions.m_scale(squares, self.system.dof, self.smallest, last)
-        return scale, functions.s_factors(squares, scale)
+        squares = high_breakdown.in_half_losses(*sizes.squares(self.system, residuals, None))
+        scale = high_breakdown.m_scale(squares, self.system.dof, self.smallest, last)
+        return scale, high_breakdown.s_factors(squares, scale)
 
 
-class _Descent(NamedTuple):
-    now: Candidate  # with the factors of the next adjustment, and the objective of the last
-    best: Candidate
+class _Concentration(NamedTuple):
+    now: Contender  # with the factors of the next adjustment, and the objective of the last
+    best: Contender
     adjusted: Array  # how many sets of weights each lane has finished
     active: Array
     steps: Array
@@ -100,24 +100,24 @@ class _Descent(NamedTuple):
 class _Round(NamedTuple):
     """What the lanes begin with, and how far they go."""
 
-    first: Candidate
+    first: Contender
     is_own: Array  # whether the first factors are a candidate themselves
     steps: Array
     waits_for: Array  # the round goes on while more than this share of the lanes is active
 
 
-def best_of(system: LeastSquares, goal: Goal, start: Array, drawn: Array) -> Candidate:
+def best_of(system: LeastSquares, goal: Goal, start: Array, drawn: Array) -> Contender:
     """For one member. `drawn` lists the rows of each subset, and the result has one lane."""
     count, present, lanes = len(system.observed), system.present[:, 0], jnp.arange(LANES)
     rounds, tries_all = jnp.int32(len(drawn) // LANES), jnp.array(False)
     noise = jnp.sqrt(system.rounding(start, jnp.zeros_like(start)))
     criterion: _Criterion = _Scaling(system, smallest_scale(noise))
-    may_try_all = count <= subsets.MOST_FOR_ALL and sizes.vectors_of(system) is None
+    may_try_all = count <= choice.MOST_FOR_ALL and sizes.vectors_of(system) is None
     if goal.h is not None:
-        kept = functions.kept_count(goal.h, present.sum(dtype=jnp.int32), system.dof[0])
+        kept = high_breakdown.kept_count(goal.h, present.sum(dtype=jnp.int32), system.dof[0])
         criterion = _Trimming(system, kept)
         if may_try_all:
-            ways = subsets.ways(count, present.sum(), kept)
+            ways = choice.ways(count, present.sum(), kept)
             tries_all = ways <= _ALL_UP_TO * len(drawn)
             rounds = jnp.where(tries_all, jnp.ceil(ways / LANES), rounds).astype(jnp.int32)
 
@@ -127,13 +127,13 @@ def best_of(system: LeastSquares, goal: Goal, start: Array, drawn: Array) -> Can
         # Least squares on all observations is one of the starts.
         mask = jnp.where((number == 0) & (lanes == 0)[None], 1.0, mask)
         if isinstance(criterion, _Trimming) and may_try_all:
-            listed = subsets.numbered(present, kept, jnp.minimum(number * LANES + lanes, ways - 1))
+            listed = choice.numbered(present, kept, jnp.minimum(number * LANES + lanes, ways - 1))
             mask = jnp.where(tries_all, listed, mask)
         return mask
 
-    nothing = Candidate(jnp.tile(start, LANES), jnp.zeros((count, LANES)), jnp.full(LANES, jnp.inf))
+    nothing = Contender(jnp.tile(start, LANES), jnp.zeros((count, LANES)), jnp.full(LANES, jnp.inf))
 
-    def one_round(number: Array, best: Candidate) -> Candidate:
+    def one_round(number: Array, best: Contender) -> Contender:
         is_last = number == rounds
         plan = _Round(
             first=choose(is_last, best, nothing._replace(factors=chosen(number))),
@@ -146,13 +146,13 @@ def best_of(system: LeastSquares, goal: Goal, start: Array, drawn: Array) -> Can
 
     best = lax.fori_loop(jnp.int32(0), rounds + 1, one_round, nothing)
     lane = jnp.argmin(best.objective)
-    return Candidate(*(lax.dynamic_slice_in_dim(part, lane, 1, -1) for part in best))
+    return Contender(*(lax.dynamic_slice_in_dim(part, lane, 1, -1) for part in best))
 
 
-def _descend(system: LeastSquares, criterion: _Criterion, plan: _Round) -> Candidate:
+def _descend(system: LeastSquares, criterion: _Criterion, plan: _Round) -> Contender:
     """The best that each lane meets while it adjusts and reweights."""
 
-    def step(state: _Descent) -> _Descent:
+    def step(state: _Concentration) -> _Concentration:
         now, weighted = state.now, system.reweighted(state.now.factors, _rule(system))
         params, residuals, regular, linear = _adjusted(weighted, now.params)
         is_own = plan.is_own | (state.adjusted > 0)
@@ -161,21 +161,21 @@ def _descend(system: LeastSquares, criterion: _Criterion, plan: _Round) -> Candi
         better = sound & (objective < state.best.objective)
         adjusted = state.adjusted + linear
         gains = (adjusted < 2) | (objective < now.objective * (1 - criterion.tolerance))
-        return _Descent(
-            now=Candidate(params, choose(linear, factors, now.factors), objective),
-            best=choose(better, Candidate(params, now.factors, objective), state.best),
+        return _Concentration(
+            now=Contender(params, choose(linear, factors, now.factors), objective),
+            best=choose(better, Contender(params, now.factors, objective), state.best),
             adjusted=adjusted,
             active=sound & (adjusted < plan.steps) & (gains | ~linear),
             steps=state.steps + 1,
         )
 
-    def goes_on(state: _Descent) -> Array:
+    def goes_on(state: _Concentration) -> Array:
         is_wanted = state.active.mean() > plan.waits_for
         most = plan.steps + _MOST_REPEATS
         return state.active.any() & (is_wanted | (state.steps < plan.steps)) & (state.steps < most)
 
     zero = jnp.zeros(LANES, jnp.int32)
-    first = _Descent(plan.first, plan.first, zero, zero == 0, jnp.int32(0))
+    first = _Concentration(plan.first, plan.first, zero, zero == 0, jnp.int32(0))
     return lax.while_loop(goes_on, step, first).best
 
 

@@ -8,8 +8,12 @@ from hypothesis import given, strategies as st
 from scipy import linalg
 
 import jadjust as ja
+from jadjust.engine.equations.formulation import formulate, system_of
+from jadjust.engine.equations.model import Inputs
 from jadjust.engine.problem.definition import minimum_norm
-from jadjust.engine.robust.high_breakdown import functions, subsets
+from jadjust.engine.problem.parameters import ParameterLayout
+from jadjust.engine.robust import high_breakdown
+from jadjust.engine.robust.subsets import choice
 from tests.engine.robust import plain
 
 LTS, MM = ja.estimator("lts"), ja.estimator("mm")
@@ -69,16 +73,12 @@ def test_lts_of_a_free_network_with_gaps_and_correlations():
 
 
 def test_every_random_subset_determines_the_network():
-    from jadjust.engine.equations.formulation import formulate, system_of
-    from jadjust.engine.equations.model import Inputs
-    from jadjust.engine.problem.parameters import ParameterLayout
-
     design = plain.vector_network(np.random.default_rng(0))
     problem, start = plain.linear(design, np.zeros(39)), np.zeros((15, 1))
     model, analysis = formulate(problem, ParameterLayout.of(start[:, 0]))
     inputs = Inputs(start, np.zeros((39, 1)), np.ones((39, 1)), (design[..., None],))
     system = system_of(model, inputs, analysis.single, ja.Autodiff())
-    drawn = np.asarray(jax.jit(lambda: subsets.determining(system, jnp.asarray(start), 128))())
+    drawn = np.asarray(jax.jit(lambda: choice.determining(system, jnp.asarray(start), 128))())
     assert (np.linalg.matrix_rank(design[drawn]) == 15).all()
     assert len({frozenset(rows) for rows in drawn}) == 128 and len(np.unique(drawn)) == 39
 
@@ -87,7 +87,7 @@ def test_every_random_subset_determines_the_network():
 def test_the_least_are_those_that_sorting_finds(seed, count):
     random = np.random.default_rng(seed)
     squares = random.integers(0, 9, (32, 5)) * 10.0 ** random.integers(-200, 200, 5)[None]
-    found = jax.jit(functions.least)(squares, np.ones((32, 1), bool), count, np.arange(32))
+    found = jax.jit(high_breakdown.least)(squares, np.ones((32, 1), bool), count, np.arange(32))
     assert (found == (squares.argsort(0, stable=True).argsort(0) < count)).all()
 
 

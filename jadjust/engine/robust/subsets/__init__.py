@@ -1,0 +1,5 @@
+"""The start of `LTS` and `MM`, which comes from many small subsets of the observations.
+
+- `choice`: the subsets
+- `search`: the best solution that they lead to
+"""
