@@ -168,7 +168,7 @@ def _studied(arguments: argparse.Namespace) -> "Document":
     from jadjust.studies.montecarlo.run import study
     from jadjust.studies.pooled.run import study_many
 
-    settings = _settings(arguments) | {
+    settings: dict[str, Any] = _settings(arguments) | {
         "free": arguments.free,
         "linearizer": options.chosen_linearizer(arguments),
         "chunk": arguments.chunk,

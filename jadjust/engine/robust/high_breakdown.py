@@ -1,6 +1,7 @@
 """Least trimmed squares and the MM-estimator: their settings, and what they minimize."""
 
 from dataclasses import field
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,6 +16,9 @@ _HALF_LOSS_AT = (1.547644980928, 2.660803392947, 3.452881650524)
 # Newton's iteration for the logarithm of a scale ends with this step. Bisection alone, from any
 # bracket, would be there after the most steps.
 _SCALE_TOLERANCE, _MOST_SCALE_STEPS = 1e-10, 50
+# The limit of the h least is guessed so often from the counts at the ends of its bracket, but not
+# nearer to one than this share. Where ties defeat that, bisection follows.
+_GUESSES, _LEAST_SHARE = 16, 0.1
 
 
 class FromSubsets(BuiltInFunction):
@@ -112,25 +116,41 @@ def kept_count(h: Scalar, present: Array, dof: Array) -> Array:
     return jnp.minimum(jnp.maximum(wanted, needed + 1), present)
 
 
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    below: Array  # how many keys are less than `low`
+    within: Array  # and how many are at most `high`
+
+
 def least(squares: Array, counted: Array, count: Array, owners: Values) -> Array:
     """Marks the `count` least of each column, and the rest of their vectors.
 
-    The limit is found by bisection on the bits, since sorting is slow across members. The last
+    The limit is bracketed on the bits, since sorting is slow across members. The last
     bits give way to the number of the vector, which breaks ties.
     """
     spare = len(squares).bit_length()
     usable = jnp.where(counted & ~jnp.isnan(squares), squares, jnp.inf)
     keys = (lax.bitcast_convert_type(usable, jnp.int64) >> spare << spare) + owners[:, None]
 
-    def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bounds
-        middle = low + (high - low) // 2
-        found = jnp.where(keys <= middle[None], 1.0, 0.0).sum(0)
-        low = jnp.where(found > count, low, jnp.minimum(middle + (found < count), high))
-        return low, jnp.where(found >= count, middle, high)
+    def narrow(state: tuple[_Bracket, Array]) -> tuple[_Bracket, Array]:
+        (low, high, below, within), number = state
+        share = ((count - below + 0.5) / (within - below + 1)).clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
+        guess = jnp.where(number < _GUESSES, (share * (high - low)).astype(int), (high - low) // 2)
+        middle = low + guess
+        found = (keys <= middle[None]).sum(0, dtype=jnp.int32)
+        bracket = _Bracket(
+            low=jnp.where(found > count, low, jnp.minimum(middle + (found < count), high)),
+            high=jnp.where(found >= count, middle, high),
+            below=jnp.where(found < count, found, below),
+            within=jnp.where(found >= count, found, within),
+        )
+        return bracket, number + 1
 
-    _, limit = lax.while_loop(lambda b: (b[0] < b[1]).any(), halve, (keys.min(0), keys.max(0)))
-    return (keys <= limit[None]) & counted
+    none = jnp.zeros(keys.shape[1], jnp.int32)
+    first = _Bracket(keys.min(0), keys.max(0), none, none + len(keys)), jnp.int32(0)
+    last, _ = lax.while_loop(lambda state: (state[0].low < state[0].high).any(), narrow, first)
+    return (keys <= last.high[None]) & counted
 
 
 def in_half_losses(squares: Array, components: Array) -> Array:

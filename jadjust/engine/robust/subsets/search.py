@@ -2,12 +2,14 @@
 
 Each subset is adjusted, and then reweighted twice by its own residuals. The subsets of one member
 lie side by side in the lanes of the linear algebra. Each lane keeps the best of its subsets, and
-all of those are then reweighted to their end.
+all of those are then reweighted to their end. Last, rejected observations are exchanged into the
+very best, while that helps.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,6 +30,10 @@ _FIRST_STEPS, _LAST_STEPS = 3, 100
 _MOST_REPEATS, _LINEAR_WITHIN, _FEW_LANES = 5, 1e-4, 0.25
 # All subsets of h observations are tried if they are at most so many for each random one.
 _ALL_UP_TO = 32
+# Exchanges go on, at most so often, while they lower the objective by this share of it.
+_MOST_EXCHANGES, _WORTH_EXCHANGING = 16, 1e-3
+# They give an observation with less than the first factor the second, which outweighs its rivals.
+_REJECTED, _FORCING = 0.1, 100.0
 
 
 class Goal(NamedTuple):
@@ -133,20 +139,47 @@ def best_of(system: LeastSquares, goal: Goal, start: Array, drawn: Array) -> Con
 
     nothing = Contender(jnp.tile(start, LANES), jnp.zeros((count, LANES)), jnp.full(LANES, jnp.inf))
 
-    def one_round(number: Array, best: Contender) -> Contender:
-        is_last = number == rounds
-        plan = _Round(
-            first=choose(is_last, best, nothing._replace(factors=chosen(number))),
-            is_own=is_last | tries_all,
-            steps=jnp.where(is_last, _LAST_STEPS, jnp.where(tries_all, 1, _FIRST_STEPS)),
-            waits_for=jnp.where(is_last | tries_all, 0.0, _FEW_LANES),
+    def plan_of(number: Array, best: Contender) -> _Round:
+        drawing, finishing = number < rounds, number == rounds
+        first = choose(finishing, best, _exchanged(system, _winner(best), number))
+        return _Round(
+            first=choose(drawing, nothing._replace(factors=chosen(number)), first),
+            is_own=finishing | tries_all,
+            steps=jnp.select([finishing, tries_all], [_LAST_STEPS, 1], _FIRST_STEPS + ~drawing),
+            waits_for=jnp.where(finishing | tries_all, 0.0, _FEW_LANES),
         )
-        found = _descend(system, criterion, plan)
-        return choose(found.objective < best.objective, found, best)
 
-    best = lax.fori_loop(jnp.int32(0), rounds + 1, one_round, nothing)
-    lane = jnp.argmin(best.objective)
-    return Contender(*(lax.dynamic_slice_in_dim(part, lane, 1, -1) for part in best))
+    def one_round(state: tuple[Array, Contender, Array]) -> tuple[Array, Contender, Array]:
+        number, best, _ = state
+        found = _descend(system, criterion, plan_of(number, best))
+        gains = found.objective.min() < (1 - _WORTH_EXCHANGING) * best.objective.min()
+        exchanges = ~tries_all & ((number == rounds) | gains) & (number < rounds + _MOST_EXCHANGES)
+        best = choose(found.objective < best.objective, found, best)
+        return number + 1, best, (number < rounds) | exchanges
+
+    first = jnp.int32(0), nothing, jnp.array(True)
+    return _winner(lax.while_loop(lambda state: state[2], one_round, first)[1])
+
+
+def _winner(lanes: Contender) -> Contender:
+    lane = jnp.argmin(lanes.objective)
+    return Contender(*(lax.dynamic_slice_in_dim(part, lane, 1, -1) for part in lanes))
+
+
+def _exchanged(system: LeastSquares, best: Contender, number: Array) -> Contender:
+    """In each lane, a few observations that `best` has rejected are forced to fit.
+
+    Reweighting alone cannot trade an observation of little redundancy for its rival.
+    """
+    rejected = system.present & (best.factors < _REJECTED)
+    key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number)
+    even = jax.random.uniform(key, (len(rejected), LANES), jnp.float32)
+    if (vectors := sizes.vectors_of(system)) is not None:
+        even = even[vectors.owners]
+    even = jnp.where(rejected, even, 1.0)
+    forced = rejected & (even <= even.min(0, keepdims=True) + 1 / jnp.maximum(rejected.sum(), 1))
+    factors = jnp.where(forced, _FORCING, best.factors)
+    return Contender(jnp.tile(best.params, LANES), factors, jnp.full(LANES, jnp.inf))
 
 
 def _descend(system: LeastSquares, criterion: _Criterion, plan: _Round) -> Contender:
