@@ -21,7 +21,7 @@ from peers.vectorised import Vectorised  # noqa: E402
 import jadjust as ja  # noqa: E402
 from jadjust.engine.reliability import tau_critical  # noqa: E402
 
-SEARCHED = 256  # members
+SEARCHED = 128  # members
 # In sigmas of the adjusted observations: beyond this, two results are different solutions.
 SAME = 0.02
 HEADER = (

@@ -28,8 +28,8 @@ one <- if (given[1] == "lts") {
   x <- if (has_constant) design[, -1] else design
   function(y) ltsReg(x, y, intercept = has_constant, mcd = FALSE)$raw.coefficients
 } else {
-  control <- lmrob.control(cov = "none", k.max = 2000, max.it = 2000)
-  function(y) lmrob.fit(design, y, control, bare.only = TRUE)$coefficients
+  control <- lmrob.control(cov = "none", k.max = 2000, max.it = 2000, compute.outlier.stats = NULL)
+  function(y) lmrob.fit(design, y, control)$coefficients
 }
 seconds <- system.time(found <- apply(members, 1, one))[["elapsed"]]
 write.table(t(found), "found", row.names = FALSE, col.names = FALSE)
