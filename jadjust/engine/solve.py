@@ -201,8 +201,8 @@ def solve_batch(
         settings.check(problem)
         problem = captured(problem, layout)
         if robust is not None and robust._overall_level is not None:
-            first = layout.unflatten(inputs.start[0])
-            settings = settings._replace(robust=calibrated(robust, problem, first, linearizer))
+            typical = _fullest_member(problem, inputs, layout)
+            settings = settings._replace(robust=calibrated(robust, *typical, linearizer))
         job, analysis = settings.own_job(problem, layout)
         outlook = costs.outlook_for(problem.structure, "batch")
 
@@ -214,6 +214,26 @@ def solve_batch(
 
         outcome, own = _outcome(run, job, analysis, inputs, outlook), (inputs.sigma, inputs.args)
         return _fit(outcome, FitInputs(problem, job.linearizer, own, layout, rule=rule_of(robust)))
+
+
+def _fullest_member(
+    problem: Problem, inputs: Inputs, layout: ParameterLayout
+) -> tuple[Problem, PyTree]:
+    """The problem and the start of the member for which a batch's critical value is simulated."""
+    if is_traced(inputs):
+        return problem, inputs.start  # which `calibrated` refuses
+    present = ~np.isnan(inputs.observed)
+    number = int(present.sum(1).argmax())
+    if (present != present[number][None]).any():
+        warnings.warn(
+            "the members lack different observations, but tau's `overall` level is simulated only "
+            "for the one that has the most; the others have fewer false alarms",
+            stacklevel=3,
+        )
+    start, observed, sigma, args, _ = jax.tree.map(lambda leaf: leaf[number % len(leaf)], inputs)
+    shape = problem.structure.shape
+    own = problem.replace(observed=observed.reshape(shape), sigma=sigma.reshape(shape), args=args)
+    return own, layout.unflatten(start)
 
 
 def fits_of(

@@ -177,7 +177,7 @@ class Robust:
             ("scheme", schemes, ""),
             ("residuals", residuals.get(scheme, ("sigma",)), f" in the {scheme} scheme"),
             ("scale", scales, ""),
-            ("vectors", vectors, " with these settings" * (len(vectors) == 1)),
+            ("vectors", vectors, " with l1, or with tau's overall" * (len(vectors) == 1)),
             ("correlated", rules, " for whole vectors" * (len(rules) == 1)),
         ):
             if (value := getattr(self, name)) not in choices:
@@ -188,6 +188,11 @@ class Robust:
     def _overall_level(self) -> float | None:
         """The false-alarm rate for which a critical value has yet to be simulated."""
         return self.function.overall if isinstance(self.function, Tau) else None
+
+    @property
+    def _trims(self) -> bool:
+        """Whether it discards good observations by design, which makes vᵀPv far too small."""
+        return isinstance(self.function, LTS) and self.function.k0 is None
 
     @property
     def _needs_equations(self) -> bool:

@@ -11,7 +11,6 @@ import numpy as np
 from jadjust.engine.ahead import expect_solution
 from jadjust.engine.fit import Fit
 from jadjust.engine.robust.estimators import Robust
-from jadjust.engine.robust.high_breakdown import LTS
 from jadjust.engine.status import Status
 from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError
 from jadjust.linalg.threads import one_blas_thread
@@ -76,7 +75,7 @@ def _best_solution(network: NetworkData, settings: AdjustmentSettings) -> Soluti
 
 
 def _caveats(robust: Robust | None) -> list[str]:
-    if robust is None or not isinstance(robust.function, LTS) or robust.function.k0 is not None:
+    if robust is None or not robust._trims:
         return []
     return [
         "lts keeps only the observations that fit best, so the sigmas are several times too small "

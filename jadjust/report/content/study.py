@@ -13,6 +13,7 @@ from jadjust.report.wording import capitalized, count, labels_of, magnitude, per
 
 # What a summary shows of each list.
 _MOST_SCENARIOS, _MOST_CURVES, _MOST_LISTED, _MOST_IN_GROUP = 12, 40, 10, 4
+_SAME_FIGURE = 1e-6  # relative; the rest is rounding, or where an iteration happened to stop
 SUCCESS = c.estimate("success", "success_rate", ".1f", "%")
 
 
@@ -47,9 +48,16 @@ class Contest:
         known.sort(key=lambda row: row[key], reverse=key == "success_rate")
         return list(dict.fromkeys(row["estimator"] for row in known))
 
-    def _are_level(self, key: str, *names: str) -> bool:
-        low, high = self.pair(*names)[f"{key}_{self._interval}"]
-        return low is None or high is None or low <= 0 <= high
+    def _are_level(self, key: str, best: str, other: str) -> bool:
+        """Where trials failed, the paired difference may even contradict the ranking."""
+        pair, own = (
+            self.pair(best, other),
+            next(row for row in self.rows if row["estimator"] == best),
+        )
+        if None in (ends := pair[f"{key}_{self._interval}"]):
+            return True
+        sign = 1 if (pair["estimator"] == best) == (key == "success_rate") else -1
+        return bool(min(sign * end for end in ends) <= _SAME_FIGURE * own[key])
 
 
 def report(document: Document, form: Form) -> Report:

@@ -236,6 +236,11 @@ def _settings(
             "epochs take scale=mad only of standardized residuals; write it like "
             "huber:scale=mad:residuals=standardized"
         )
+    if reweighting is not None and reweighting._trims:
+        raise InputError(
+            "lts is far less precise than its sigmas say, so stable points would seem to move; "
+            "use lts:k0=3, which takes back the observations that fit, or snooping"
+        )
     return settings, reweighting
 
 

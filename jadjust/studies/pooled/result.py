@@ -23,6 +23,7 @@ _OF_ROWS = (
     "coverage",
     "relative_rmse",
 )
+_SAME_RMSE = 1e-6  # a smaller difference of relative RMSEs is rounding
 _OF_DIFFERENCES = ("success_rate", "relative_rmse")
 
 
@@ -67,7 +68,10 @@ class PooledStudy(Displayed):
         for scenario, own in self._alike("differences"):
             _, low, high = _numbers(own, "relative_rmse")
             names = {key: own[0][key] for key in ("estimator", "versus")}
-            counts = {"wins": int((high < 0).sum()), "losses": int((low > 0).sum())}
+            counts = {
+                "wins": int((high < -_SAME_RMSE).sum()),
+                "losses": int((low > _SAME_RMSE).sum()),
+            }
             found.append(names | scenario | counts | self._pooled(own, _OF_DIFFERENCES))
         return found
 

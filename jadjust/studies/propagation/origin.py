@@ -23,6 +23,7 @@ Adjustable = Network | Adjustment | Problem | Fit
 # With less of its weight an observation's sigma has more than tripled. It was found wrong, and
 # trials in which it is good would promise a precision that the survey does not have.
 REJECTED = 0.1
+_WRONG_BEYOND = 3.0  # sigmas; a trimmed observation with a smaller residual is a good one
 # In sigmas. Adjusted observations give their own solution again far more closely than this.
 _SAME_SOLUTION = 0.01
 # Of the largest value: what rounding may add, which matters where a constraint leaves no sigma.
@@ -48,11 +49,13 @@ class Origin(NamedTuple):
     robust: Robust | None  # of the trials
     aposteriori: bool = False  # how it reports its own sigmas
     adjustment: Adjustment | None = None
+    is_trimmed: bool = False  # whether it has discarded good observations by design
 
     @property
     def rejected(self) -> np.ndarray:
         """The mask of the observations that the robust estimator found wrong."""
-        there = ~np.isnan(self.fit.residuals)
+        sizes = abs(np.asarray(self.fit.residuals) / self.fit._source.problem.sigma)
+        there = sizes > _WRONG_BEYOND if self.is_trimmed else ~np.isnan(sizes)
         return there & (np.asarray(self.fit.weight_factors) < REJECTED)
 
 
@@ -123,7 +126,8 @@ def _of_network(result: Adjustment, names: tuple[str, ...], robust: Robust | Non
         for name, own in zip(names, slots, strict=True)
     )
     arguments = Arguments(given, result.layout.parameter_of[np.concatenate(slots)])
-    return Origin(result.fit, arguments, robust, result.aposteriori, result)
+    trims = (own := result.settings.reweighting) is not None and own._trims
+    return Origin(result.fit, arguments, robust, result.aposteriori and not trims, result, trims)
 
 
 def _of_fit(fit: Fit, robust: Robust | None) -> Origin:
@@ -137,4 +141,5 @@ def _of_fit(fit: Fit, robust: Robust | None) -> Origin:
             "these conditions have no parameters; make the quantity a parameter, with one more "
             "condition that ties it to the observations"
         )
-    return Origin(fit, Arguments((jax.tree.map(np.asarray, fit.params),), np.arange(size)), robust)
+    arguments = Arguments((jax.tree.map(np.asarray, fit.params),), np.arange(size))
+    return Origin(fit, arguments, robust, is_trimmed=robust is not None and robust._trims)

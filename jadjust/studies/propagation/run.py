@@ -109,6 +109,8 @@ def propagate(
 def _variance_factor(origin: Origin, aposteriori: bool | None) -> VarianceFactor:
     if not (origin.aposteriori if aposteriori is None else aposteriori):
         return VarianceFactor()
+    if origin.is_trimmed:
+        raise InputError("the variance factor of lts is far too small; leave out aposteriori")
     if (dof := int(origin.fit.dof)) < 1:
         raise InputError("without redundancy there is no variance factor; leave out aposteriori")
     return VarianceFactor(float(origin.fit.chi_square) / dof, dof)

@@ -14,7 +14,8 @@ from jadjust.engine.problem.definition import Problem
 from jadjust.engine.problem.linearizers import Autodiff
 from jadjust.engine.robust import estimators
 from jadjust.engine.robust.estimators import Robust
-from jadjust.engine.robust.weight_functions import Cutoff, WeightFunction
+from jadjust.engine.robust.pope import Tau
+from jadjust.engine.robust.weight_functions import Cutoff, Snooping, WeightFunction
 from jadjust.errors import InputError, NotSolvedError
 from jadjust.network.network import Network
 from jadjust.studies.arguments import pose, whole
@@ -191,13 +192,14 @@ def tune(
 def _ordinary(given: str | Robust | WeightFunction) -> Robust:
     if isinstance(given, str):
         robust = estimators.estimator(given)
-        if robust and robust.scheme == "cumulative" and "scheme" not in given.lower():
+        schemes = getattr(robust and robust.function, "schemes", ())
+        if "ordinary" in schemes and "scheme" not in given.lower():
             robust = estimators.estimator(f"{given}:scheme=ordinary")
     else:
         robust = given if isinstance(given, Robust) else Robust(given, scheme="ordinary")
     if (
         robust is None
-        or isinstance(robust.function, Cutoff)
+        or isinstance(robust.function, Cutoff | Snooping | Tau)
         or not jax.tree.leaves(robust.function)
     ):
         raise InputError(

@@ -94,3 +94,14 @@ def test_the_simulated_critical_value_gives_the_overall_level():
 def test_wrong_settings_are_named(text, message):
     with pytest.raises(ja.InputError, match=message):
         ja.estimator(text)
+
+
+def test_the_overall_level_is_that_of_the_members_and_not_of_the_problem():
+    observed = np.random.default_rng(5).normal(size=(8000, 16))
+    problem, robust = plain.linear(DESIGN, np.zeros(16)), ja.estimator("tau:overall=0.1")
+    observed[:, 9:] = np.nan
+    fits = ja.solve_batch(problem, np.zeros(3), observed=observed, robust=robust)
+    assert stats.binomtest(int((fits.reweightings > 0).sum()), 8000, 0.1).pvalue > 0.005
+    observed[0, 8] = np.nan
+    with pytest.warns(UserWarning, match="members lack different observations"):
+        ja.solve_batch(problem, np.zeros(3), observed=observed, robust=robust)

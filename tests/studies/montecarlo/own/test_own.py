@@ -206,3 +206,13 @@ def test_own_functions_and_the_rows_of_trials_travel_to_dask_workers(tmp_path):
         found = study(**OWN, per_trial=ja.TrialFile(tmp_path / "there.csv"), client=client)
     assert_same(found.to_dict(), expected)
     assert (tmp_path / "there.csv").read_bytes() == (tmp_path / "here.csv").read_bytes()
+
+
+def test_nobody_wins_by_rounding_or_by_failing_in_the_hard_trials():
+    def shy(problem, start):
+        params = shrunk(problem, start, 1 - 1e-12)
+        return jnp.where(abs(params).max() < 3e-3, params, jnp.nan)
+
+    with pytest.warns(ja.NotConvergedWarning):
+        result = study(estimators=["ls", ja.OwnEstimator(shy)], outliers=0, trials=500)
+    assert "shy and ls cannot be told apart" in str(result)
