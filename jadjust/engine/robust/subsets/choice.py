@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.equations.system import linearized
-from jadjust.linalg.dense import Dense
+from jadjust.engine.robust.subsets.steps import scaled_design
 
 # A row adds a direction if this share of the most that any row could add is left of it. That is
 # far above the error of a secant, and keeps a subset from being nearly singular.
@@ -49,10 +49,8 @@ def determining(system: LeastSquares, params: Array, count: int) -> Array:
 
 def _design(system: LeastSquares, params: Array) -> Array:
     """Rows of unit length, without the directions that the datum and the constraints determine."""
-    local, plan = linearized(system, params), system.model.plan
-    groups = Dense(plan.columns[: len(plan.functions)], len(params))
-    design = groups.design(local.jacobians, 1)[0]
-    design = jnp.where(system.present, design * system.weights.root, 0.0)
+    local = linearized(system, params)
+    design = scaled_design(system, local.jacobians)
     # The geometric mean of a column is hardly moved by a few leverage points.
     used = design != 0
     logarithms = jnp.log(jnp.where(used, abs(design), 1.0))

@@ -16,18 +16,18 @@ from jax import Array, lax
 from jadjust.arrays import Scalar
 from jadjust.engine.equations.least_squares import LeastSquares
 from jadjust.engine.jaxtools.pytrees import choose
-from jadjust.engine.problem.covariance import FactorRule
 from jadjust.engine.robust import high_breakdown, sizes
 from jadjust.engine.robust.high_breakdown import LTS, FromSubsets
 from jadjust.engine.robust.subsets import choice
+from jadjust.engine.robust.subsets.steps import Stepped, Stepper, stepper
 from jadjust.engine.robust.weight_functions import smallest_scale
 
 LANES = 64
 # A subset gets so many adjustments: its own, and two reweighted ones. The best get at most so many.
 _FIRST_STEPS, _LAST_STEPS = 3, 100
-# An adjustment is repeated, at most so often, while its linearization misses more than this share
-# of what it began with. Nobody waits for that in fewer than this share of the lanes.
-_MOST_REPEATS, _LINEAR_WITHIN, _FEW_LANES = 5, 1e-4, 0.25
+# An adjustment that one step has not solved gets at most so many more. Nobody waits for that in
+# fewer than this share of the lanes.
+_MOST_REPEATS, _FEW_LANES = 5, 0.25
 # All subsets of h observations are tried if they are at most so many for each random one.
 _ALL_UP_TO = 32
 # Exchanges go on, at most so often, while they lower the objective by this share of it.
@@ -57,9 +57,7 @@ class _Criterion(Protocol):
     def tolerance(self) -> float:
         """A reweighting that lowers the objective by a smaller share of it is the last."""
 
-    def judge(
-        self, weighted: LeastSquares, residuals: Array, is_own: Array, last: Array
-    ) -> tuple[Array, Array]:
+    def judge(self, step: Stepped, is_own: Array, last: Array) -> tuple[Array, Array]:
         """The objective and the next factors. `is_own` if this criterion chose the weights."""
 
 
@@ -69,16 +67,16 @@ class _Trimming:
     kept: Array
     tolerance = 1e-12  # the same observations again, but for rounding
 
-    def judge(
-        self, weighted: LeastSquares, residuals: Array, is_own: Array, last: Array
-    ) -> tuple[Array, Array]:
-        found, vectors = sizes.squares(self.system, residuals, None), sizes.vectors_of(self.system)
-        owners = jnp.arange(len(residuals)) if vectors is None else vectors.owners
+    def judge(self, step: Stepped, is_own: Array, last: Array) -> tuple[Array, Array]:
+        found, vectors = (
+            sizes.squares(self.system, step.residuals, None),
+            sizes.vectors_of(self.system),
+        )
+        owners = jnp.arange(len(found.values)) if vectors is None else vectors.owners
         each = found.values / jnp.maximum(found.dof, 1)
         kept = high_breakdown.least(each, self.system.present, self.kept, owners)
-        # Whole vectors may make up a few more than h observations.
-        mean = weighted.cost(residuals) / weighted.present.sum(0)
-        return jnp.where(is_own, mean, jnp.inf), 1.0 * kept
+        # Whole vectors may make up a few more than h observations, so the mean is compared.
+        return jnp.where(is_own, step.mean_square, jnp.inf), 1.0 * kept
 
 
 @dataclass(frozen=True)
@@ -87,10 +85,8 @@ class _Scaling:
     smallest: Array
     tolerance = 1e-5  # enough to tell two minima apart; the reweighting loop finishes the best
 
-    def judge(
-        self, weighted: LeastSquares, residuals: Array, is_own: Array, last: Array
-    ) -> tuple[Array, Array]:
-        squares = high_breakdown.in_half_losses(*sizes.squares(self.system, residuals, None))
+    def judge(self, step: Stepped, is_own: Array, last: Array) -> tuple[Array, Array]:
+        squares = high_breakdown.in_half_losses(*sizes.squares(self.system, step.residuals, None))
         scale = high_breakdown.m_scale(squares, self.system.dof, self.smallest, last)
         return scale, high_breakdown.s_factors(squares, scale)
 
@@ -139,6 +135,8 @@ def best_of(system: LeastSquares, goal: Goal, start: Array, drawn: Array) -> Con
 
     nothing = Contender(jnp.tile(start, LANES), jnp.zeros((count, LANES)), jnp.full(LANES, jnp.inf))
 
+    adjust = stepper(system, start)
+
     def plan_of(number: Array, best: Contender) -> _Round:
         drawing, finishing = number < rounds, number == rounds
         first = choose(finishing, best, _exchanged(system, _winner(best), number))
@@ -151,7 +149,7 @@ def best_of(system: LeastSquares, goal: Goal, start: Array, drawn: Array) -> Con
 
     def one_round(state: tuple[Array, Contender, Array]) -> tuple[Array, Contender, Array]:
         number, best, _ = state
-        found = _descend(system, criterion, plan_of(number, best))
+        found = _descend(adjust, criterion, plan_of(number, best))
         gains = found.objective.min() < (1 - _WORTH_EXCHANGING) * best.objective.min()
         exchanges = ~tries_all & ((number == rounds) | gains) & (number < rounds + _MOST_EXCHANGES)
         best = choose(found.objective < best.objective, found, best)
@@ -182,23 +180,22 @@ def _exchanged(system: LeastSquares, best: Contender, number: Array) -> Contende
     return Contender(jnp.tile(best.params, LANES), factors, jnp.full(LANES, jnp.inf))
 
 
-def _descend(system: LeastSquares, criterion: _Criterion, plan: _Round) -> Contender:
+def _descend(adjust: Stepper, criterion: _Criterion, plan: _Round) -> Contender:
     """The best that each lane meets while it adjusts and reweights."""
 
     def step(state: _Concentration) -> _Concentration:
-        now, weighted = state.now, system.reweighted(state.now.factors, _rule(system))
-        params, residuals, regular, linear = _adjusted(weighted, now.params)
+        now, stepped = state.now, adjust(state.now.factors, state.now.params)
+        params, solved, sound = stepped.params, stepped.solved, state.active & stepped.regular
         is_own = plan.is_own | (state.adjusted > 0)
-        objective, factors = criterion.judge(weighted, residuals, is_own, now.objective)
-        sound = state.active & regular
+        objective, factors = criterion.judge(stepped, is_own, now.objective)
         better = sound & (objective < state.best.objective)
-        adjusted = state.adjusted + linear
+        adjusted = state.adjusted + solved
         gains = (adjusted < 2) | (objective < now.objective * (1 - criterion.tolerance))
         return _Concentration(
-            now=Contender(params, choose(linear, factors, now.factors), objective),
+            now=Contender(params, choose(solved, factors, now.factors), objective),
             best=choose(better, Contender(params, now.factors, objective), state.best),
             adjusted=adjusted,
-            active=sound & (adjusted < plan.steps) & (gains | ~linear),
+            active=sound & (adjusted < plan.steps) & (gains | ~solved),
             steps=state.steps + 1,
         )
 
@@ -210,19 +207,3 @@ def _descend(system: LeastSquares, criterion: _Criterion, plan: _Round) -> Conte
     zero = jnp.zeros(LANES, jnp.int32)
     first = _Concentration(plan.first, plan.first, zero, zero == 0, jnp.int32(0))
     return lax.while_loop(goes_on, step, first).best
-
-
-def _rule(system: LeastSquares) -> FactorRule:
-    return "bias" if sizes.vectors_of(system) is None else "bifactor"
-
-
-def _adjusted(weighted: LeastSquares, params: Array) -> tuple[Array, Array, Array, Array]:
-    """After one step: the parameters, their residuals, and whether it was regular and linear."""
-    steps = weighted.first_steps(params)
-    local = weighted.linearize(params, steps, weighted.first_memory(params))
-    factor = weighted.factor(local, diagonal := weighted.diagonal(local))
-    change = weighted.step(factor, local).change
-    residuals = weighted.residuals(params + change)
-    miss = weighted.cost(residuals - weighted.residuals_after(local, change))
-    linear = miss <= _LINEAR_WITHIN * local.cost + weighted.rounding(params, diagonal)
-    return params + change, residuals, ~factor.singular & jnp.isfinite(miss), linear
