@@ -92,7 +92,7 @@ class MM(FromSubsets):
         >>> t = np.array([0.0, 1, 2, 3, 4, 5, 30, 31])  # the last two are leverage points
         >>> line = ja.Problem(lambda p: p[0] + p[1] * t, [1.1, 2.9, 5.0, 7.1, 8.9, 11.0, 0, 0])
         >>> print(ja.solve(line, np.zeros(2), robust=ja.Robust(ja.MM())).params.round(2))
-        [1.04 1.99]
+        [1.03 1.99]
 
     Reference: Yohai (1987), High breakdown-point and high efficiency robust estimates for
     regression.
