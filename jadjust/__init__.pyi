@@ -39,7 +39,11 @@ from jadjust.errors import (
     NotConvergedWarning as NotConvergedWarning,
     NotSolvedError as NotSolvedError,
 )
-from jadjust.formats.reading import read as read, read_epochs as read_epochs
+from jadjust.formats.reading import (
+    read as read,
+    read_epochs as read_epochs,
+    read_sights as read_sights,
+)
 from jadjust.formats.states.checkpoint import Checkpoint as Checkpoint
 from jadjust.formats.states.files import load_state as load_state, save_state as save_state
 from jadjust.formats.states.lock import lock_state as lock_state

@@ -9,6 +9,7 @@ AXES = ("ne", "sw", "es", "wn", "en", "nw", "se", "ws")
 GON = math.pi / 200
 DEGREE = math.pi / 180
 FOOT, US_SURVEY_FOOT = 0.3048, 1200 / 3937
+EARTH_RADIUS = 6_371_000.0
 
 _CLOCKWISE_QUARTERS = {"n": 0, "e": 1, "s": 2, "w": 3}
 

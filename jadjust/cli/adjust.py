@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from jadjust.cli import adjust_each, options
 from jadjust.cli.compilation import set_up_compiling
-from jadjust.errors import InputError, NotSolvedError, listing, quietly
+from jadjust.errors import NotSolvedError, quietly
 
 if TYPE_CHECKING:
     from jadjust.network.adjustment.result import Adjustment
@@ -20,13 +20,15 @@ EXAMPLES = """\
   jadjust adjust dam.gkf --html report.html --plot map.png --plot residuals=residuals.pdf
   jadjust adjust dam.gkf --robust --json result.json
   jadjust adjust sights.csv --points control.csv --angle-unit gon --csv adjusted.csv
+  jadjust adjust day1.gsi day2.gsi --points control.csv --instrument direction=1,distance=1+1ppm
+  jadjust adjust job.snproj
   jadjust adjust dam.gkf --datum P1,P2,P3 --full
   jadjust adjust --each jobs/*.gkf --json results --csv summary.csv"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = options.adder(parser)
-    add("files NETWORK", "the network file; with --each, any number of them", nargs="+")
+    add("files NETWORK", "the files of one network; with --each, a network each", nargs="+")
     add(
         "--each",
         "adjust each file on its own; --json then names a folder, and --csv gets the summary",
@@ -57,14 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.each:
         return adjust_each.run(arguments, partial(_warnings, arguments))
-    if len(arguments.files) > 1:
-        raise InputError(
-            f"there are {len(arguments.files)} files ({listing(arguments.files, 3)}); add --each "
-            "to adjust each on its own, or name a CSV file of points with --points"
-        )
-    arguments.network = arguments.files[0]
     tables = {"points": arguments.csv, "observations": arguments.csv_observations}
-    options.check_outputs(arguments, [arguments.network], *tables.values())
+    options.check_outputs(arguments, arguments.files, *tables.values())
     network = options.read_network(arguments)
     if arguments.datum:
         network = network.with_datum(arguments.datum)

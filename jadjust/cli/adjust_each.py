@@ -159,7 +159,7 @@ def _checked_outputs(arguments: argparse.Namespace, paths: Sequence[str]) -> dic
     from jadjust.output import check_writable
 
     # By the file's identity, since comparing each output with each input would take long.
-    inputs = {_identity(path): path for path in [*paths, *filter(None, [arguments.points])]}
+    inputs = {_identity(path): path for path in [*paths, *options.other_inputs(arguments)]}
 
     def check(output: str) -> None:
         source = inputs.get(_identity(output))

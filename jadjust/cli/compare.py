@@ -21,7 +21,7 @@ def _lengths(text: str) -> list[float]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = options.adder(parser)
-    add("network NETWORK", "the network file")
+    add("files NETWORK", "the files of the network", nargs="+")
     options.add_output_options(parser, "compare")
     add(
         "--methods A,B,...",
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options.check_outputs(arguments, [arguments.network])
+    options.check_outputs(arguments, arguments.files)
     network = options.read_network(arguments)
     set_up_compiling()
 

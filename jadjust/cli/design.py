@@ -18,7 +18,7 @@ _ITEM_COLUMNS = ("from", "setup", "to", "kinds", "cost", "repetitions")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = options.adder(parser)
-    add("network NETWORK", "the network file; it needs no measured values")
+    add("files NETWORK", "the files of the network; it needs no measured values", nargs="+")
     options.add_output_options(parser, "design")
     add("--plan OUT", "write the plan as a network file (.gkf, .xml or .csv)")
     add("--csv OUT", "write each sighting or other item, with its repetitions, as CSV")
@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options.check_outputs(arguments, [arguments.network], arguments.plan, arguments.csv)
+    options.check_outputs(arguments, arguments.files, arguments.plan, arguments.csv)
     if arguments.plan and Path(arguments.plan).suffix.lower() not in (".gkf", ".xml", ".csv"):
         raise InputError(f"{arguments.plan}: end the name with .gkf, .xml or .csv")
     move = dict(arguments.move)

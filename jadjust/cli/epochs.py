@@ -36,7 +36,7 @@ _MOST_WARNINGS = 10
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = options.adder(parser)
-    add("files FILE", "network files, or CSV files with a time column", nargs="*")
+    add("files FILE", "a file of any format for each epoch, or CSV with a time column", nargs="*")
     add("--state FILE", "add the epochs to those in this file, and save it")
     options.add_output_options(parser, "epochs")
     add("--csv OUT", "write every point's time series as CSV")

@@ -19,7 +19,7 @@ from jadjust.cli.options import adder, warn
 from jadjust.errors import InputError, NotSolvedError, is_out_of_memory, out_of_memory
 
 # Each is a module here with SUMMARY, EXAMPLES, add_arguments(parser) and run(arguments) -> int.
-COMMANDS = ["adjust", "study", "epochs", "compare", "design", "example"]
+COMMANDS = ["adjust", "study", "epochs", "compare", "design", "convert", "example"]
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
 _M_ARENA_MAX = -8  # from glibc's malloc.h
@@ -27,6 +27,7 @@ _EPILOG = """\
 examples:
   jadjust example adjust
   jadjust adjust dam.gkf --html report.html
+  jadjust adjust job.gsi --points control.csv
   jadjust study --help
 
 Exit status: 0 done, 2 bad input, 3 not solved, 4 and 5 see epochs --fail-on."""
@@ -52,7 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         module.add_arguments(command)
-        if name != "example":
+        if name not in ("convert", "example"):
             adder(command)("--device NAME", "where to compute, such as cpu, gpu or gpu:1")
         command.set_defaults(run=module.run)
     return parser

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -18,7 +19,10 @@ if TYPE_CHECKING:
 # `add(words, text, ...)`, as `adder` returns it.
 AddArgument = Callable[..., None]
 # The options of `add_reading_options`.
-READING = "encoding points angle_unit axes decimal"
+READING = (
+    "encoding points angle_unit axes decimal instrument station length_unit refraction plane flat "
+    "plain_means turning_points leave_out"
+)
 SomeResult = TypeVar("SomeResult", bound=catalog.Result)
 
 
@@ -59,19 +63,43 @@ def warn_of(path: str, notes: Iterable[str]) -> None:
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
     adder(parser)("--encoding NAME", "the input's code page, if not Unicode (e.g. cp1250)")
     add = adder(parser, "CSV input")
-    add("--points FILE", "the points, if in a file of their own")
+    add("--points FILE", "the control points, as CSV or a PNEZD list; for field files too")
     add("--angle-unit UNIT", "gon, deg, dms, dd.mmss or rad, if the file has none")
     add("--axes XY", "where x and y point: ne (default), en, sw, ...")
     add("--decimal", "the decimal mark, if unclear", choices=("point", "comma"))
+    add("--length-unit UNIT", "ft or usft, for lengths without a unit and an instrument's feet")
+    add = adder(parser, "field files: GSI, SDR, STAR*NET and field books")
+    add(
+        "--instrument SPEC",
+        "the accuracy, or a file of it; in arcseconds and mm, the defaults are "
+        "direction=3,distance=2+2ppm,centring=0.5,height=1,levelling=1",
+    )
+    add("--station NAME", "the station of the sights that no setup names")
+    add("--refraction K", "reduce for curvature, and for refraction such as 0.13", type=float)
+    add("--plane", "reduce to horizontal distances, and adjust no heights")
+    add("--flat", "take a STAR*NET job without its map grid, scale factor and curvature")
+    add("--plain-means", "average all readings of a sight, even those that disagree")
+    add("--turning-points A,B*", "the names that are another peg in each levelling line, or none")
+    add("--leave-out LINES", "such as 31,100-120 or day1.gsi:31; intermediate for those sights")
 
 
 def read_network(arguments: argparse.Namespace, planned: bool = False) -> Network:
-    """Read the network, and warn of what its file holds amiss. A design gives its own warnings."""
+    """Read the network, and warn of what its file holds amiss. A design gives its own warnings.
+
+    `arguments.network` becomes what messages call its files.
+    """
     from jadjust.formats.reading import read
 
-    network = read(arguments.network, planned=planned, **passed_on(arguments, READING))
+    network = read(arguments.files, planned=planned, **passed_on(arguments, READING))
+    arguments.network = network.source
     warn_of(arguments.network, [] if planned else network.notes)
     return network
+
+
+def other_inputs(arguments: argparse.Namespace) -> list[str]:
+    """The files that the reading options may name."""
+    named = [arguments.points, arguments.instrument, *(arguments.instrument or "").split(",")]
+    return [name for name in named if name and os.path.exists(name)]
 
 
 def add_free_option(add: AddArgument) -> None:
@@ -149,7 +177,7 @@ def check_outputs(arguments: argparse.Namespace, inputs: Sequence[str], *more: s
         catalog.require("--plot", "matplotlib")
         catalog.check_plot(arguments.topic, name)
         catalog.picture_format(path)
-    sources, seen = [*inputs, *filter(None, [arguments.points])], set()
+    sources, seen = [*inputs, *other_inputs(arguments)], set()
     for path in (arguments.json, arguments.html, *(path for _, path in arguments.plot), *more):
         if path is None:
             continue

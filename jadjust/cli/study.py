@@ -25,7 +25,7 @@ _TABLES = {"csv": "rows", "csv_differences": "differences", "csv_observations": 
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.adder(parser)("network NETWORK", "the network file, or example:dam")
+    options.adder(parser)("files NETWORK", "the files of the network, or example:dam", nargs="+")
     add = options.adder(parser, "what is simulated")
     add(
         "--estimators A,B,...",
@@ -111,7 +111,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     tables = {section: getattr(arguments, name) for name, section in _TABLES.items()}
-    options.check_outputs(arguments, [arguments.network], arguments.checkpoint, *tables.values())
+    options.check_outputs(arguments, arguments.files, arguments.checkpoint, *tables.values())
     if len(dict(arguments.sweep)) < len(arguments.sweep):
         raise InputError("--sweep names a setting twice; list its values with commas")
     network = options.read_network(arguments)

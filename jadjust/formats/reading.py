@@ -1,19 +1,19 @@
-"""Reads a network, or the epochs of one, from files of any supported format."""
+"""Reads a network, its sights, or the epochs of one, from files of any supported format."""
 
 import math
 import os
-from collections.abc import Callable, Collection, Iterable, Sized
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Unpack
 
 from jadjust.errors import InputError
 from jadjust.formats.csv.epochs import add_epochs
-from jadjust.formats.csv.reader import CsvOptions, parse_csv, point_tables
 from jadjust.formats.csv.scan import scan
-from jadjust.formats.gama.reader import is_gama, parse_gama
+from jadjust.formats.field_options import FieldOptions
+from jadjust.formats.fieldbook.epochs import epoch_tables
+from jadjust.formats.inputs import InputFile, Inputs, ReadingOptions
 from jadjust.formats.text.dates import Dates, time_of_file
-from jadjust.formats.text.decoding import read_text
-from jadjust.network.generate import dam_network, grid_network
+from jadjust.network.field.records import Sight
 from jadjust.network.model.series import Epochs, Time, Unusable, seconds
 from jadjust.network.model.zones import zone_named
 from jadjust.network.network import Network
@@ -21,7 +21,7 @@ from jadjust.output import FilePath
 
 
 def read(
-    path: FilePath,
+    path: FilePath | Iterable[FilePath],
     *,
     encoding: str | None = None,
     points: FilePath | None = None,
@@ -29,19 +29,33 @@ def read(
     axes: str | None = None,
     decimal: Literal["point", "comma"] | None = None,
     planned: bool = False,
+    **field: Unpack[FieldOptions],
 ) -> Network:
-    r"""Read the network in a gama-local XML file or a CSV file.
+    r"""Read one network from one file or several, whose formats are told by their content.
 
-    `points`, `angle_unit`, `axes` and `decimal` are for CSV that does not say these things itself.
+    They may be gama-local XML, CSV, a field book, Leica GSI, Sokkia SDR or a STAR*NET job.
+    `angle_unit`, `axes` and `decimal` are for CSV that does not say these things itself.
 
     Args:
-        path: The file. In its place, "example:dam" and "example:grid" name generated networks.
+        path: The file, or a list of them. "example:dam" and "example:grid" name generated
+            networks. Data files beside a STAR*NET project take the place of its own list.
         encoding: A legacy code page that the file does not declare, such as "cp1250".
-        points: A second CSV file, which holds the points.
+        points: A CSV file or a PNEZD list, which holds the control points.
         angle_unit: "gon", "deg", "dms", "dd.mmss" or "rad".
         axes: Where x and y point, such as "en". By default x is north and y east.
         decimal: The decimal mark, where the numbers leave it open.
         planned: Whether observations may lack their values, as in a plan for `ja.design`.
+        **field: For field files, these options:
+
+            instrument: The accuracy, such as "direction=2,distance=1+1.5ppm", or a file of it.
+            station: The station of the sights that no setup names.
+            length_unit: "ft" or "usft", for CSV lengths without a unit, and an instrument's feet.
+            refraction: Reduce zenith angles for curvature and this coefficient of refraction.
+            plane: Reduce the sights to horizontal distances, and adjust no heights.
+            flat: Take a STAR*NET job without its map grid, scale factor and curvature.
+            plain_means: Average all readings of a sight, even those that disagree.
+            turning_points: Patterns of the names that are another peg in each levelling line.
+            leave_out: Lines that are not to be used, such as "31,100-120", or "intermediate".
 
     Returns:
         The network, in metres and radians. Its `notes` say what was ignored or assumed.
@@ -57,32 +71,51 @@ def read(
         >>> sight.points, sight.value, sight.sigma
         (('A', 'B'), 1.25, 0.002)
     """
-    source = str(path)
-    if source.startswith("example:") and not os.path.exists(path):
-        return _example(source)
-    text = read_text(path, encoding)
-    if parse := _parser_for(text, source):
-        if points or angle_unit or axes or decimal:
-            raise InputError(
-                f"{path}: XML states its own points, units and axes; those options are for CSV"
-            )
-        return parse(text, source, planned)
-    options = CsvOptions(point_tables(points, encoding, decimal), angle_unit, axes, decimal)
-    return parse_csv(text, source, options, planned)
+    options = ReadingOptions(encoding, points, angle_unit, axes, decimal, field)
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    return Inputs([options.load(one) for one in paths], options, planned).network()
 
 
-def _parser_for(text: str, source: str) -> Callable[[str, str, bool], Network] | None:
-    """The `parse(text, source, planned)` of the file's format. What no format claims is CSV."""
-    return parse_gama if is_gama(text, source) else None
+def read_sights(
+    path: FilePath | Iterable[FilePath],
+    *,
+    encoding: str | None = None,
+    angle_unit: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    length_unit: str | None = None,
+) -> list[Sight]:
+    r"""Read the total-station sights of a field file as they were recorded.
 
+    Nothing is reduced: face II is not turned, and no mean is taken. Other records are passed over.
 
-def _example(name: str) -> Network:
-    examples = {"example:dam": dam_network, "example:grid": lambda: grid_network(5)}
-    if name not in examples:
-        raise InputError(f"{name}: there is no such example; choose {' or '.join(examples)}")
-    network = examples[name]()
-    network.source = name
-    return network
+    Args:
+        path: A GSI, SDR or STAR*NET file or a field book, or a list of them.
+        encoding: A legacy code page that the file does not declare, such as "cp1250".
+        angle_unit: "gon", "deg", "dms", "dd.mmss" or "rad", for a field book that names none.
+        decimal: The decimal mark of a field book, where the numbers leave it open.
+        length_unit: "ft" or "usft", for lengths without a unit and for an instrument's feet.
+
+    Returns:
+        The sights in their order, in metres and radians. Each has `station`, `target`, `direction`,
+        `zenith`, `slope_distance`, `instrument_height`, `target_height`, `face`, `file` and `line`,
+        with None for what was not recorded. `help` of a sight lists the rest.
+
+    Raises:
+        InputError: The file cannot be read, is wrong, or is no field file.
+
+    Example:
+        >>> import jadjust as ja
+        >>> from pathlib import Path
+        >>> _ = Path("book.csv").write_text("Station,Target,Hz,V,SD\nA,B,200,300,51.2\n")
+        >>> sight = ja.read_sights("book.csv", angle_unit="gon")[0]
+        >>> sight.target, round(sight.direction, 4), sight.face, sight.target_height, sight.line
+        ('B', 3.1416, 2, None, 2)
+    """
+    options = ReadingOptions(
+        encoding, None, angle_unit, None, decimal, {"length_unit": length_unit}
+    )
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    return Inputs([options.load(one) for one in paths], options).sights()
 
 
 def read_epochs(
@@ -97,15 +130,17 @@ def read_epochs(
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     gap: float | None = None,
     timezone: str | None = None,
+    **field: Unpack[FieldOptions],
 ) -> Epochs:
-    r"""Read the epochs in network files, one each, or in CSV files with a time or epoch column.
+    r"""Read the epochs in files of any format, one each, or in CSV with a time or epoch column.
 
     Args:
-        files: One file, or several.
+        files: One file, or several. A STAR*NET project is an epoch of its own data files, unless
+            data files follow it; then it only gives those its settings.
         times: A date, text or decimal year for each network file. By default a file's time is
             taken from its description, or else from its name.
         encoding: A legacy code page that the files do not declare, such as "cp1250".
-        points: A CSV file that holds the points of all CSV files.
+        points: A CSV file that holds the points of all CSV files and field files.
         angle_unit: "gon", "deg", "dms", "dd.mmss" or "rad", for CSV that names none.
         axes: Where x and y point, such as "en", for CSV that does not say.
         decimal: The decimal mark of CSV, where the numbers leave it open.
@@ -114,6 +149,7 @@ def read_epochs(
             new epoch. By default the pauses in the file tell.
         timezone: The zone of times that state none, such as "Europe/Prague" or "+01:00"; by
             default UTC.
+        **field: The options for field files, as in `ja.read`.
 
     Returns:
         The epochs, for `ja.epochs`. What could not be read is listed in their `unusable`.
@@ -132,48 +168,90 @@ def read_epochs(
     paths = [files] if isinstance(files, str | os.PathLike) else files
     if gap is not None and not 0 < gap < math.inf:
         raise InputError(f"gap must be a positive number of minutes, not {gap}")
-    moments, _ = [], zone_named(timezone)  # a wrong name is no fault of any one file
+    zone_named(timezone)  # a wrong name is no fault of any one file
+    moments = []
     if times is not None:
         dates = Dates([time for time in times if isinstance(time, str)], date_order, timezone)
         moments = [dates.seconds(t) if isinstance(t, str) else seconds(t) for t in times]
-        if not isinstance(paths, Sized):  # a progress bar has a length, and must not run out here
-            paths = list(paths)
-        if len(moments) != len(paths):
-            raise InputError(f"there are {len(paths)} files, but {len(moments)} times")
-    tables = point_tables(points, encoding, decimal)
-    options = CsvOptions(tables, angle_unit, axes, decimal, date_order, gap, timezone)
-    epochs = Epochs()
+    options = ReadingOptions(encoding, points, angle_unit, axes, decimal, field)
+    options.csv = options.csv._replace(date_order=date_order, gap=gap, timezone=timezone)
+    epochs, count = Epochs(), 0
     epochs.gap, epochs.timezone = 60 * (gap or 0.0), timezone
-    for number, path in enumerate(map(str, paths)):
+    for count, (path, loaded) in enumerate(_each_epoch(paths, options), 1):
+        time = moments[count - 1] if count <= len(moments) else None
         try:
-            _add_file(epochs, path, moments[number] if moments else None, encoding, options)
+            if isinstance(loaded, InputError):
+                raise loaded
+            _add_file(epochs, loaded, time, options)
         except InputError as error:
             epochs.unusable.append(Unusable(path, str(error)))
             named = time_of_file(Path(path).name, "", date_order, timezone)
-            epochs.unread[path] = moments[number] if moments else named
+            epochs.unread[path] = named if time is None else time
+    if times is not None and len(moments) != count:
+        raise InputError(f"there are {count} files, but {len(moments)} times")
     if not epochs.epochs:
         raise InputError(epochs.unusable[0].reason if epochs.unusable else "there are no files")
     return epochs
 
 
+def _each_epoch(
+    paths: Iterable[FilePath], options: ReadingOptions
+) -> Iterator[tuple[str, list[InputFile] | InputError]]:
+    """Each file, after the project that gives it its settings; or why it cannot be read."""
+    project: InputFile | None = None
+    waiting = False  # whether no data file has followed the project yet
+    for path in map(str, paths):
+        try:
+            one = options.load(path)
+        except InputError as error:
+            yield path, error
+            continue
+        if one.format == "project":
+            if project and waiting:
+                yield project.source, [project]
+            project, waiting = one, True
+        elif one.format == "starnet" and project:
+            waiting = False
+            yield path, [project, one]
+        else:
+            yield path, [one]
+    if project and waiting:
+        yield project.source, [project]
+
+
 def _add_file(
-    epochs: Epochs, path: str, time: float | None, encoding: str | None, options: CsvOptions
+    epochs: Epochs, files: list[InputFile], time: float | None, options: ReadingOptions
 ) -> None:
-    text = read_text(path, encoding)
-    if parse := _parser_for(text, path):
-        network = parse(text, path, False)
-    elif found := scan(text, path):
-        if time is not None:
-            raise InputError(f"{path}: the file has its own times, so give none for it")
-        del text
-        return add_epochs(epochs, found, path, options)
-    else:
-        network = parse_csv(text, path, options)
+    one, csv = files[-1], options.csv
+    found = scan(one.text, one.source) if one.format == "csv" else None
+    parts = epoch_tables(one.text, one.source, csv, epochs) if one.format == "book" else []
+    if (found or parts) and time is not None:
+        raise InputError(f"{one.source}: the file has its own times, so give none for it")
+    if found:
+        files.clear()
+        source = one.source
+        del one  # the text of a long file is no longer needed
+        return add_epochs(epochs, found, source, csv)
+    for group, tables in parts:
+        try:
+            inputs = Inputs([one._replace(tables=tables)], options)
+            _add_network(epochs, inputs, group.name, group.time)
+            epochs.epochs[-1] = epochs.epochs[-1]._replace(labelled=group.labelled)
+        except InputError as error:
+            epochs.unusable.append(Unusable(group.name, str(error)))
+            epochs.unread[group.name] = group.time
+    if not parts:
+        _add_network(epochs, Inputs(files, options), one.source, time)
+
+
+def _add_network(epochs: Epochs, inputs: Inputs, name: str, time: float | None) -> None:
+    network, csv = inputs.network(), inputs.options.csv
     if not network.observations:
-        raise InputError(f"{path}: there are no observations")
-    epochs.notes += [f"{path}: {note}" for note in network.notes]
+        raise InputError(f"{name}: there are no observations")
+    # What every epoch would say alike, such as the accuracy that was assumed, is said once.
+    told = {note.partition(": ")[2] for note in epochs.notes} if inputs.books else set()
+    epochs.notes += [f"{name}: {note}" for note in network.notes if note not in told]
     if time is None:
-        time = time_of_file(
-            Path(path).name, network.description, options.date_order, options.timezone
-        )
-    epochs.add_network(network, [path], [time])
+        time = time_of_file(Path(name).name, network.description, csv.date_order, csv.timezone)
+    epochs.free_stations |= inputs.free_stations(network)
+    epochs.add_network(network, [name], [time])

@@ -69,7 +69,8 @@ def write(
     elif (table := table or "points") not in TABLES:
         raise InputError(f"unknown table {table!r}; use {' or '.join(TABLES)}")
     else:
-        check_writable(path, filter(None, [content.network.source]))
+        files = {content.network.source, *(one.file for one in content.network.observations)}
+        check_writable(path, filter(None, files))
         write_csv(path, TABLES[table](content))
 
 

@@ -21,8 +21,8 @@ from jadjust.network.model.slips.review import reviewed
 from jadjust.network.model.table import NetworkTable
 from jadjust.network.network import Network
 from jadjust.network.problem.definition import covariance_blocks, lay_out
-from jadjust.network.problem.rereading import computed_places
 from jadjust.network.starts import approximation
+from jadjust.network.starts.solver import computed_places
 
 # The way to a parameter through the state's dicts, such as ("points", "P1", "x").
 KeyPath = tuple[str, ...]

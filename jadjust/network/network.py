@@ -30,6 +30,7 @@ class Network(NetworkData):
         source: The name of the file, for messages.
         kinds: The user's own kinds of observation by name; `observe` adds them.
         unknowns: The start values of extra unknowns by name; see `add_unknown`.
+        field_checks: What the checks of a field file's readings found, as tables by name.
 
     Example:
         >>> import jadjust as ja

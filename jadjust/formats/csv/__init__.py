@@ -8,6 +8,7 @@ Reading:
 - `observations`: from a row to an observation, and the correlations.
 - `unit_doubts`: notes where a file suggests another unit than the one that was taken.
 - `reader`: from the tables to a network.
+- `point_lists`: a file of points, which may be a PNEZD list without a header.
 - `scan`: one quick pass over a long file of epochs.
 - `grouping`: which rows of a long file form an epoch.
 - `epochs`: from that pass to the epochs.

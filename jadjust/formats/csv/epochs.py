@@ -93,7 +93,7 @@ def _values(
             sample = CsvRow(row.line, cells if own[number] else cells | {"value": "1"})
             try:
                 with table.at(row.line):
-                    one = observation(table, sample, reader.angle_unit)
+                    one = observation(table, sample, reader.angle_unit, level=reader.level)
                     if not own[number]:
                         _check_mark(table, CsvRow(row.line, cells), reader.angle_unit)
             except InputError as error:

@@ -24,6 +24,7 @@ OBSERVATIONS = TableLayout(
         "extern": "",
         "group": "",
         "number": "",
+        "length": "",
     },
     required=("kind", "from", "value"),
     numeric=("value", "sigma", "stdev", "from_dh", "to_dh"),
@@ -31,10 +32,10 @@ OBSERVATIONS = TableLayout(
 POINTS = TableLayout(
     "points",
     {
-        "id": "point name point_id point_name",
+        "id": "point name point_id point_name p pt",
         "x": "",
         "y": "",
-        "z": "h height elevation",
+        "z": "h height elevation elev rl",
         "east": "e easting",
         "north": "n northing",
         "fix": "fixed",
@@ -42,6 +43,12 @@ POINTS = TableLayout(
     },
     required=("id",),
     numeric=("x", "y", "z", "east", "north"),
+)
+# With a column At beside From, an angle's From is its backsight.
+AT_OBSERVATIONS = replace(
+    OBSERVATIONS,
+    columns={**OBSERVATIONS.columns, "from": "", "at": "station"},
+    required=("kind", "at", "from", "value"),
 )
 SETTINGS = TableLayout("settings", {"setting": "", "value": ""}, required=("setting", "value"))
 CORRELATIONS = TableLayout(

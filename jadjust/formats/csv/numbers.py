@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from jadjust.errors import InputError
-from jadjust.formats.text.values import MAX_MAGNITUDE, from_sexagesimal, quote
+from jadjust.formats.text.values import MAX_MAGNITUDE, PLAIN_NUMBER, from_sexagesimal, quote
 from jadjust.frame import DEGREE, FOOT, GON, US_SURVEY_FOOT
 
 LENGTH_UNITS = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "ft": FOOT, "usft": US_SURVEY_FOOT}
@@ -31,7 +31,7 @@ _SPELLINGS = {
     **dict.fromkeys(('"', "″", "”", "''", "sec", "arcseconds"), "arcsec"),
     **dict.fromkeys(("radian", "radians"), "rad"),
 }
-_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_PPM = re.compile(r"(?:(.+?)\s*\+\s*)?([0-9]+[.,]?[0-9]*)\s*ppm", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([ '’.,])[0-9]{3}(\1[0-9]{3})*")
 _WITH_UNIT = re.compile(r"(.*[0-9.,])\s*([a-zA-Z°º″”\"]+|'')")
 _DMS = re.compile(
@@ -52,13 +52,20 @@ def unit_name(text: str) -> str:
 
 def split_unit(text: str) -> tuple[str, str | None]:
     """A cell such as "2 mm" or 57°32'28" as its number and its own unit, if it has one."""
-    if _PLAIN.fullmatch(text):
+    if PLAIN_NUMBER.fullmatch(text):
         return text, None
     text = text.translate(_TYPOGRAPHY)
     if _DMS.fullmatch(text):
         return text, "dms"
     found = _WITH_UNIT.fullmatch(text)
     return (found[1], unit_name(found[2])) if found else (text, None)
+
+
+def split_ppm(text: str) -> tuple[str, float | None]:
+    """A sigma such as "2mm+2ppm" as its constant part, and the share of the length, if any."""
+    if not (found := _PPM.fullmatch(text)):
+        return text, None
+    return found[1] or "0", 1e-6 * float(found[2].replace(",", "."))
 
 
 class Numbers:
@@ -80,7 +87,7 @@ class Numbers:
         self._customary = {",": ".", ";": ","}.get(delimiter, ".")
 
     def _learn(self, line: int, text: str) -> None:
-        digits = text.translate(_TYPOGRAPHY).rstrip('mcgonradeskftui°" ')
+        digits = split_ppm(text)[0].translate(_TYPOGRAPHY).rstrip('mcgonradeskftui°" ')
         marks = re.findall("[.,]", digits)
         if not marks or (len(marks) == 1 and _GROUPED.fullmatch(digits)):
             return
@@ -92,7 +99,7 @@ class Numbers:
 
     def number(self, text: str) -> float:
         mark = self.mark or self._customary
-        plain = text if mark == "." and _PLAIN.fullmatch(text) else self._plain(text, mark)
+        plain = text if mark == "." and PLAIN_NUMBER.fullmatch(text) else self._plain(text, mark)
         if abs(value := float(plain)) >= MAX_MAGNITUDE:
             raise InputError(f"{quote(text)} is beyond the limit of {MAX_MAGNITUDE:g}")
         return value
@@ -106,13 +113,17 @@ class Numbers:
                     "numbers alike, or give --decimal point or --decimal comma"
                 )
             whole = whole.replace(grouped[1], "")
-        if _other(mark) in whole and _PLAIN.fullmatch(whole.replace(",", ".")) and not fraction:
+        if (
+            _other(mark) in whole
+            and PLAIN_NUMBER.fullmatch(whole.replace(",", "."))
+            and not fraction
+        ):
             raise InputError(
                 f"{quote(text)} has the wrong decimal mark; this file uses "
                 f'"{mark}", {self._evidence}'
             )
         plain = f"{whole}.{fraction}" if mark in text else whole
-        if not _PLAIN.fullmatch(plain):
+        if not PLAIN_NUMBER.fullmatch(plain):
             raise InputError(f"{quote(text)} is not a number")
         return plain
 

@@ -1,17 +1,19 @@
 """Reads the rows of an observation table, and the correlations between them."""
 
 import math
+import re
 import sys
 from collections.abc import Iterable
 
 import numpy as np
 
 from jadjust.errors import InputError
-from jadjust.formats.csv.numbers import ANGLE_UNITS, LENGTH_UNITS, split_unit, unit_name
+from jadjust.formats.csv.numbers import ANGLE_UNITS, LENGTH_UNITS, split_ppm, split_unit, unit_name
 from jadjust.formats.csv.table import CsvRow, CsvTable, squeezed
-from jadjust.formats.text.values import MAX_CORRELATED, check_definite, quote
+from jadjust.formats.text.values import MAX_CORRELATED, check_definite, from_quadrant, quote
+from jadjust.network.field.instrument import Instrument
 from jadjust.network.model.data import Correlated, Observation, omitted_heights
-from jadjust.network.model.kinds import ANGULAR_KINDS, SHAPES
+from jadjust.network.model.kinds import ANGULAR_KINDS, DISTANCE_KINDS, SHAPES
 
 _KINDS = {squeezed(kind): kind for kind in SHAPES} | {
     "horizontaldistance": "distance",
@@ -22,7 +24,10 @@ _KINDS = {squeezed(kind): kind for kind in SHAPES} | {
 }
 # What `stdev` is in, as in gama-local, by the unit of the value.
 _STDEV_UNITS = {"gon": "cc", **dict.fromkeys(("deg", "dms", "dd.mmss"), "arcsec")}
-_KEPT_UNITS = {"gon": "gon", "deg": "deg", "dms": "dms", "dd.mmss": "dms"}
+KEPT_UNITS = {"gon": "gon", "deg": "deg", "dms": "dms", "dd.mmss": "dms"}
+_PER_KILOMETRE = re.compile(r"(.+?)\s*/\s*(?:√|sqrt)?\(?km\)?", re.IGNORECASE)
+# Beside ppm, a bare constant of this size is millimetres, since no instrument is so bad in metres.
+_MILLIMETRES_FROM = 0.1
 
 
 def length(table: CsvTable, row: CsvRow, column: str) -> float | None:
@@ -30,14 +35,56 @@ def length(table: CsvTable, row: CsvRow, column: str) -> float | None:
     if column not in row.cells:
         return None
     text, unit = split_unit(row.cells[column])
-    unit = _checked(unit or _heading_unit(table, column, False) or "m", False, column)
+    unit = _checked(unit or _heading_unit(table, column, False) or _usual(table), False, column)
     return table.numbers.quantity(text, unit)
 
 
+def _usual(table: CsvTable) -> str:
+    return table.length_unit or "m"
+
+
+def quantity(
+    table: CsvTable, row: CsvRow, column: str, angular: bool, angle_unit: str | None
+) -> tuple[float, str]:
+    """Metres or radians, and the unit of the cell.
+
+    `angle_unit` serves where neither the cell, the row nor the heading names one.
+    """
+    text, unit = _with_unit(table, row, column, "unit", angular)
+    unit = unit or (angle_unit if angular else _usual(table))
+    if unit is None:
+        raise InputError(
+            f"the angle {quote(text)} has no unit; give --angle-unit gon, deg, dms or dd.mmss "
+            f"(angle_unit= in Python), or name it in the heading, as in {column} [gon]"
+        )
+    return math.nan if text == "?" else table.numbers.quantity(text, unit), unit
+
+
+def azimuth(table: CsvTable, row: CsvRow, column: str, angle_unit: str | None) -> tuple[float, str]:
+    """The same, for a cell that may hold a quadrant bearing."""
+    units = []
+
+    def angle_of(text: str) -> float:
+        value, unit = quantity(
+            table, CsvRow(0, row.cells | {column: text}), column, True, angle_unit
+        )
+        units.append(unit)
+        return value
+
+    bearing = from_quadrant(row.need(column), angle_of)
+    return angle_of(row.cells[column]) if bearing is None else bearing, units[0]
+
+
 def observation(
-    table: CsvTable, row: CsvRow, angle_unit: str | None, planned: bool = False
+    table: CsvTable,
+    row: CsvRow,
+    angle_unit: str | None,
+    planned: bool = False,
+    level: Instrument | None = None,
 ) -> Observation:
-    """`angle_unit` serves where neither the cell, the row nor the heading names one."""
+    """`level` gives the sigma of a height difference that has only a length."""
+    if "at" in row.cells:
+        row = _from_its_station(row)
     cells = row.cells
     kind = _KINDS.get(squeezed(row.need("kind")))
     if kind is None:
@@ -48,30 +95,49 @@ def observation(
     angular = kind in ANGULAR_KINDS
     if unmeasured := planned and "value" not in cells and len(ends) > 1:
         row = CsvRow(row.line, {**cells, "value": "?"})
-    text, unit = _with_unit(table, row, "value", "unit", angular)
-    unit = unit or (angle_unit if angular else "m")
-    if unit is None:
-        raise InputError(
-            f"the angle {quote(text)} has no unit; give --angle-unit gon, deg or dms "
-            "(angle_unit= in Python), or add a column named unit"
-        )
-    value = math.nan if unmeasured else table.numbers.quantity(text, unit)
-    if value < 0 and kind in ("distance", "s-distance"):
-        raise InputError(f"the distance {quote(text)} is negative")
+    if kind == "azimuth":
+        value, unit = azimuth(table, row, "value", angle_unit)
+    else:
+        value, unit = quantity(table, row, "value", angular, angle_unit)
+    if math.isnan(value) and not unmeasured:
+        raise InputError(f"{quote(cells['value'])} is not a number")
+    if value < 0 and kind in DISTANCE_KINDS:
+        raise InputError(f"the distance {quote(cells['value'])} is negative")
+    if kind == "dh" and "length" in cells and cells.keys().isdisjoint(("sigma", "stdev")):
+        sigma = (level or Instrument()).levelling_sigma(line_length(table, row), None)
+    else:
+        sigma = _sigma(table, row, unit, value if kind in DISTANCE_KINDS else None)
     return Observation(
         kind=kind,
         points=tuple([sys.intern(row.need(end)) for end in ends]),
         value=value,
-        sigma=_sigma(table, row, unit, angular),
+        sigma=sigma,
         setup=_setup(cells.get("setup")) if kind == "direction" else None,
         from_dh=length(table, row, "from_dh") or 0.0,
         to_dh=length(table, row, "to_dh") or 0.0,
         extern=cells.get("extern"),
-        unit=_KEPT_UNITS.get(unit),
+        unit=KEPT_UNITS.get(unit),
         group=cells.get("group"),
         line=row.line,
         omitted=omitted_heights("from_dh" not in cells, "to_dh" not in cells),
     )
+
+
+def _from_its_station(row: CsvRow) -> CsvRow:
+    """A row of At, From and To in the usual columns. Only an angle has all three."""
+    cells = dict(row.cells)
+    station = cells.pop("at")
+    other = cells.pop("from", station)
+    if other != station:
+        cells["bs" if "to" in cells else "to"] = other
+    return CsvRow(row.line, cells | {"from": station})
+
+
+def line_length(table: CsvTable, row: CsvRow) -> float | None:
+    """That of a levelled line, if the row has one."""
+    if (found := length(table, row, "length")) is not None and found <= 0:
+        raise InputError(f"the length {quote(row.cells['length'])} must be positive")
+    return found
 
 
 def _setup(text: str | None) -> int | str | None:
@@ -111,22 +177,41 @@ def _with_unit(
     return text, unit and _checked(unit, angular, column)
 
 
-def _sigma(table: CsvTable, row: CsvRow, value_unit: str, angular: bool) -> float:
+def _sigma(table: CsvTable, row: CsvRow, value_unit: str, distance: float | None) -> float:
     given = [column for column in ("sigma", "stdev") if column in row.cells]
     if len(given) != 1:
         raise InputError(
             "give either sigma (in the unit of the value) or stdev (mm, cc or arcseconds)"
         )
-    text, unit = _with_unit(table, row, given[0], "sigma_unit", angular)
-    if unit is None and given == ["sigma"]:
+    return stated_sigma(table, row, given[0], value_unit, distance)
+
+
+def stated_sigma(
+    table: CsvTable, row: CsvRow, column: str, value_unit: str, distance: float | None = None
+) -> float:
+    """A column named sigma is in the unit of the value, and any other in mm, cc or arcseconds."""
+    written, angular, factor = row.cells[column], value_unit in ANGLE_UNITS, 1.0
+    constant, share = split_ppm(written)
+    if per_kilometre := _PER_KILOMETRE.fullmatch(written):
+        if not (run := line_length(table, row)):
+            raise InputError(f"the sigma {quote(written)} needs the line's length, under length")
+        constant, factor = per_kilometre[1], math.sqrt(run / 1000)
+    if share is not None and (distance is None or math.isnan(distance)):
+        raise InputError(f"the sigma {quote(written)} needs the value of a distance")
+    own = CsvRow(row.line, row.cells | {column: constant})
+    text, unit = _with_unit(table, own, column, "sigma_unit", angular)
+    in_value_unit = column == "sigma"
+    if in_value_unit and constant != written and unit is None:
+        in_value_unit = table.numbers.number(text) < _MILLIMETRES_FROM
+    if unit is None and in_value_unit:
         unit = "arcsec" if value_unit in ("dms", "dd.mmss") else value_unit
     elif unit is None:
         unit = _STDEV_UNITS.get(value_unit) if angular else "mm"
     if unit is None:
         raise InputError(f"stdev has no customary unit beside {value_unit}; name the column sigma")
-    sigma = table.numbers.quantity(text, unit)
-    if sigma <= 0:
-        raise InputError(f"{given[0]} must be positive, not {quote(text)}")
+    base = factor * table.numbers.quantity(text, unit)
+    if base < 0 or (sigma := base + (share * distance if share and distance else 0.0)) <= 0:
+        raise InputError(f"{column} must be positive, not {quote(written)}")
     return sigma
 
 

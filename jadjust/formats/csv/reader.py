@@ -1,24 +1,22 @@
 """Builds a Network from CSV tables."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
 from jadjust.errors import InputError
-from jadjust.formats.csv.layouts import FORMAT, LAYOUTS, PLANNED_LAYOUTS, VERSION
+from jadjust.formats.csv.layouts import FORMAT, VERSION
 from jadjust.formats.csv.numbers import ANGLE_UNITS, Numbers, unit_name
 from jadjust.formats.csv.observations import correlated, length, observation
-from jadjust.formats.csv.table import CsvRow, CsvTable, read_tables, squeezed
+from jadjust.formats.csv.table import CsvRow, CsvTable, squeezed
 from jadjust.formats.csv.unit_doubts import unit_doubts
-from jadjust.formats.text.decoding import read_text
 from jadjust.formats.text.values import quote
 from jadjust.frame import GON, Frame
-from jadjust.network.model.data import Point, make_point
-from jadjust.network.model.kinds import ANGULAR_KINDS, SHAPES
+from jadjust.network.field.instrument import Instrument
+from jadjust.network.model.data import Point, adjust_what_is_observed, make_point
+from jadjust.network.model.kinds import ANGULAR_KINDS
 from jadjust.network.network import Network
-from jadjust.output import FilePath
 
 _SETTINGS = [
     "format",
@@ -38,7 +36,10 @@ _DOUBTFUL_SIGMA = 0.5
 
 
 class CsvOptions(NamedTuple):
-    """What a file may not say itself. `points` are the tables of a second file."""
+    """What a file may not say itself. `points` are the tables of a second file.
+
+    `level` is the accuracy that the user gave for levelling.
+    """
 
     points: Sequence[CsvTable]
     angle_unit: str | None
@@ -47,17 +48,8 @@ class CsvOptions(NamedTuple):
     date_order: str | None = None
     gap: float | None = None
     timezone: str | None = None
-
-
-def point_tables(path: FilePath | None, encoding: str | None, mark: str | None) -> list[CsvTable]:
-    """The tables of the second file, if there is one. `mark` is the option `decimal`."""
-    return [] if path is None else read_tables(read_text(path, encoding), str(path), LAYOUTS, mark)
-
-
-def parse_csv(text: str, source: str, options: CsvOptions, planned: bool = False) -> Network:
-    """The network in a CSV file. `source` is what messages call it."""
-    tables = read_tables(text, source, PLANNED_LAYOUTS if planned else LAYOUTS, options.decimal)
-    return CsvReader([*tables, *options.points], source, options).read(planned)
+    length_unit: str | None = None
+    level: Instrument | None = None
 
 
 class CsvReader:
@@ -71,6 +63,9 @@ class CsvReader:
         self.angle_unit = _angle_unit(options.angle_unit) if options.angle_unit else None
         self.axes = options.axes and Frame(options.axes.lower()).axes
         self.seen: set[str] = set()
+        self.level = options.level
+        for table in tables:
+            table.length_unit = options.length_unit
         for table in self.named("settings"):
             for row in table.rows:
                 with table.at(row.line):
@@ -79,18 +74,19 @@ class CsvReader:
     def named(self, layout: str) -> list[CsvTable]:
         return [table for table in self.tables if table.layout.name == layout]
 
-    def read(self, planned: bool = False) -> Network:
+    def read(self, planned: bool = False, alone: bool = True) -> Network:
+        """Unless it stands `alone`, the network may get its observations from elsewhere."""
         network, points = self.network, self.named("points")
         self._read_points(points)
         numbered = self._read_observations(self.named("observations"), planned)
-        if not network.observations:
+        if alone and not network.observations:
             raise InputError(
                 f"{network.source}: there are no observations; name the file that has the columns "
                 "kind, from, to and value, and give a file of points with --points"
             )
         network.correlated = correlated(self.named("correlations"), numbered, network.observations)
         if not any("adj" in table.units for table in points):
-            _adjust_what_is_observed(network)
+            adjust_what_is_observed(network, network.observations)
         for table in self.tables:
             origin = "" if table.source == network.source else f"{table.source}, "
             network.notes += [origin + note for note in table.notes]
@@ -187,7 +183,8 @@ class CsvReader:
                     index, number = len(observations), row.cells.get("number")
                     if number and numbered.setdefault(number, index) != index:
                         raise InputError(f"two observations have the number {number}")
-                    observations.append(observation(table, row, self.angle_unit, planned))
+                    one = observation(table, row, self.angle_unit, planned, self.level)
+                    observations.append(one)
         return numbered
 
     def _note_doubts(self) -> None:
@@ -203,6 +200,12 @@ class CsvReader:
                     "and a column named stdev in mm, cc or arcseconds"
                 )
                 break
+        rows = (row.cells for table in self.named("observations") for row in table.rows)
+        if not self.level and any(cells.keys().isdisjoint(("sigma", "stdev")) for cells in rows):
+            notes.append(
+                f"the sigmas rest on a default accuracy: {Instrument().of_levelling()}; "
+                "--instrument sets your own"
+            )
         shared = (o for o in network.observations if o.kind == "direction" and o.setup is None)
         visited = set()
         for station, directions in groupby(shared, lambda one: one.points[0]):
@@ -213,17 +216,6 @@ class CsvReader:
                 )
                 break
             visited.add(station)
-
-
-def _adjust_what_is_observed(network: Network) -> None:
-    used: dict[str, set[str]] = defaultdict(set)
-    for one in network.observations:
-        for name, axes in zip(one.points, SHAPES[one.kind], strict=True):
-            used[name].update(axes)
-    for name, wanted in used.items():
-        point = network.points.get(name) or Point(name)
-        adjusted = "".join(sorted(wanted.difference(point.fixed)))
-        network.points[name] = replace(point, adjusted=adjusted)
 
 
 def _angle_unit(text: str) -> str:

@@ -43,7 +43,20 @@ def observation_rows(result: "Adjustment") -> Rows:
     ranks = {suspect.observation: rank for rank, suspect in enumerate(result.suspects, 1)}
     used = result.each_observation()
     row = next(used, None)
-    yield *_NAMING, "line", "unit", *_SCALED, *_PLAIN, "suspect", "status", "excluded"
+    files = any(
+        one.file not in (None, result.network.source) for one in result.network.observations
+    )
+    yield (
+        *_NAMING,
+        "line",
+        "unit",
+        *_SCALED,
+        *_PLAIN,
+        "suspect",
+        "status",
+        "excluded",
+        *["file"] * files,
+    )
     for index, one in enumerate(result.network.observations):
         figures = {"value": one.value, "sigma": one.sigma}
         if row is not None and row.observation == index:
@@ -59,6 +72,7 @@ def observation_rows(result: "Adjustment") -> Rows:
             ranks.get(index),
             result.status,
             reasons.get(index),
+            *[one.file] * files,
         )
 
 

@@ -117,7 +117,8 @@ class _Scanner:
                 number, sort = math.nan, None if text.strip() else NO_VALUE
             if (sample := sorts.get(sort)) is None:
                 sample = self._keep(cells)
-                if sort is None:
+                # A sigma in ppm depends on the row's own value.
+                if sort is None or any(cell.lower().endswith("ppm") for cell in cells):
                     found.unusual.add(sample)
                 else:
                     sorts[sort] = sample

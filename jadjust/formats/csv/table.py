@@ -26,6 +26,8 @@ _HEAD_CHARACTERS, _HINT_CHARACTERS = 100_000, 10_000
 # From this likeness on, an unknown heading is a misspelling, as "stddev" is of "stdev".
 _ALIKE = 0.85
 _HEADING = re.compile(r"([^(\[]*)(?:[(\[](.*)[)\]])?", re.DOTALL)
+_UNIT_AFTER = re.compile(r"(.+)[ _](m|mm|km|ft|usft|gon|deg|dms)", re.IGNORECASE)
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description", "desc", "d")
 _NUMBER = re.compile(r"\s*[-+.,]*[0-9][-0-9.,]*\s*")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
 
@@ -70,6 +72,7 @@ class CsvTable:
 
     `units` has an entry for each known column: what its heading has in brackets, or "".
     A file's first table has all its titles and comments as `remarks`, each with its line.
+    `length_unit` is the one that the user gave for lengths without one.
     """
 
     layout: TableLayout
@@ -81,6 +84,7 @@ class CsvTable:
     notes: list[str] = field(default_factory=list)
     remarks: list[tuple[int, str]] = field(default_factory=list)
     numbers: Numbers = field(default_factory=lambda: Numbers((), ",", None))
+    length_unit: str | None = None
 
     @contextmanager
     def at(self, line: int) -> Iterator[None]:
@@ -97,19 +101,22 @@ def squeezed(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
+def normalized(text: str) -> str:
+    """Two programs may spell an accented name with different code points."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+
+
 def read_tables(
     text: str, source: str, layouts: Sequence[TableLayout], decimal: str | None = None
 ) -> list[CsvTable]:
     """The tables in `text`. `source` is what messages call it; `decimal` is "point" or "comma"."""
-    if not text.isascii():
-        # Two programs may spell an accented name with different code points.
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    text = normalized(text)
     delimiter = find_delimiter(text, source, layouts)
     tables: list[CsvTable] = []
     above: list[str] = []
     held: list[tuple[int, list[str]]] = []  # a lone cell waits here, as it may be a title
     remarks: list[tuple[int, list[str]]] = []
-    for line, cells in _records(text, source, delimiter):
+    for line, cells in records(text, source, delimiter):
         if is_comment(cells):
             remarks.append((line, cells))
         elif layout := layout_of(cells, layouts):
@@ -146,7 +153,7 @@ def read_tables(
     return tables
 
 
-def _records(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def records(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Rows that are not empty, trimmed, with the line that each starts on."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
@@ -188,8 +195,14 @@ def find_delimiter(text: str, source: str, layouts: Sequence[TableLayout]) -> st
     raise _no_header(text, source, layouts)
 
 
+def header_layouts(text: str, source: str, layouts: Sequence[TableLayout]) -> list[TableLayout]:
+    """Those of the headers near the start of the file."""
+    rows = _head(text, find_delimiter(text, source, layouts))
+    return [layout for _, cells in rows if (layout := layout_of(cells, layouts))]
+
+
 def _heading(cell: str) -> tuple[str, str]:
-    found = _HEADING.fullmatch(cell.strip())
+    found = _UNIT_AFTER.fullmatch(cell.strip()) or _HEADING.fullmatch(cell.strip())
     return (squeezed(found[1]), (found[2] or "").strip()) if found else (squeezed(cell), "")
 
 
@@ -218,7 +231,7 @@ def _read_header(table: CsvTable, cells: list[str]) -> None:
         absent = [spelling for spelling, meant in spellings.items() if meant not in columns]
         if close := difflib.get_close_matches(name, absent, 1, _ALIKE):
             raise InputError(f"unknown column {quote(cell)}; did you mean {spellings[close[0]]}?")
-        if name not in ("note", "notes", "comment", "comments", "remark", "remarks"):
+        if name not in _REMARKS:
             label = quote(cell) if cell else f"number {number}, which has no heading,"
             table.notes.append(f"line {table.line}: the column {label} is ignored")
 
@@ -243,9 +256,11 @@ def _no_header(text: str, source: str, layouts: Sequence[TableLayout]) -> InputE
         for line, cells in _head(text[:_HINT_CHARACTERS], delimiter):
             for layout in layouts:
                 found = set(map(layout.column, cells)) - {None}
-                if len(found) > best:
+                if len(found) > best and not found.issuperset(layout.required):
                     lacking = " and ".join(c for c in layout.required if c not in found)
                     best, hint = len(found), f", line {line}: the header lacks the column {lacking}"
-    wanted = "; ".join(f"{layout.name}: {', '.join(layout.required)}" for layout in layouts[:2])
-    hint = hint or f": neither XML nor CSV with a header row that names the columns ({wanted})"
+    hint = hint or (
+        ": this is not gama-local XML, GSI, SDR or STAR*NET, nor CSV with a header row that names "
+        "the columns, such as kind,from,to,value or Station,Target,Hz,V,SD or Point,BS,FS"
+    )
     return InputError(f"{source}{hint}")

@@ -21,6 +21,8 @@ def unit_doubts(tables: Sequence[CsvTable], network: Network) -> list[str]:
     ]
     texts.append(("the description", network.description))
     notes = other_angle_unit(texts, {one.unit for one in network.observations})
+    if any(table.length_unit for table in tables):
+        return notes
     stated = {unit for table in tables for unit in _length_units(table)}
     if not stated and (note := feet_in(texts)):
         notes.append(f"{note}; {_REMEDY}")

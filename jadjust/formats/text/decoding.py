@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from jadjust.errors import InputError
@@ -23,10 +24,28 @@ _CODE_PAGE = re.compile(r"^cp[-_ ]", re.IGNORECASE)  # Python knows cp1250, but 
 
 def read_text(path: FilePath, encoding: str | None = None) -> str:
     """The text of a file, with every line end as a newline. An empty file is refused."""
-    text = _decoded(_read_bytes(path), str(path), encoding)
+    return read_any_text(path, encoding, lambda _: False)[0]
+
+
+def read_any_text(
+    path: FilePath, encoding: str | None, tolerates: Callable[[str], bool]
+) -> tuple[str, bool]:
+    """The same, and whether the code page is unknown, so that each byte was taken as a letter.
+
+    That happens only to a text that `tolerates` it, as an instrument's notes do.
+    """
+    data, unknown = _read_bytes(path), False
+    try:
+        text = _decoded(data, str(path), encoding)
+    except InputError:
+        if encoding or b"\0" in data.rstrip(b"\x1a\0"):
+            raise
+        text = _decoded(data.removeprefix(codecs.BOM_UTF8), str(path), "latin-1")
+        if not (unknown := tolerates(text)):
+            raise
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty")
-    return text
+    return text, unknown
 
 
 def _read_bytes(path: FilePath) -> bytes:

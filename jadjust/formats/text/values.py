@@ -1,5 +1,9 @@
 """What every format does with a number: its limits, sexagesimal angles, and rounding."""
 
+import math
+import re
+from collections.abc import Callable
+
 import numpy as np
 
 from jadjust.errors import InputError
@@ -9,6 +13,28 @@ from jadjust.frame import DEGREE
 MAX_CORRELATED = 5_000
 # Beyond this, a float can hardly tell one whole number from the next.
 MAX_MAGNITUDE = 1e15
+PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_QUADRANT = re.compile(r"([NS])\s*([0-9].*?)\s*([EW])", re.IGNORECASE)
+
+
+def plain_number(text: str) -> float:
+    """For formats that programs write, which have a decimal point and no separators."""
+    if not PLAIN_NUMBER.fullmatch(text := text.strip()):
+        remedy = "; write it with a decimal point" * ("," in text)
+        raise InputError(f"{quote(text)} is not a number{remedy}")
+    if abs(value := float(text)) >= MAX_MAGNITUDE:
+        raise InputError(f"{quote(text)} is beyond the limit of {MAX_MAGNITUDE:g}")
+    return value
+
+
+def from_quadrant(text: str, angle_of: Callable[[str], float]) -> float | None:
+    """The azimuth of a bearing such as N48-58-06E, or None if the text is no such bearing."""
+    if not (found := _QUADRANT.fullmatch(text)):
+        return None
+    if (angle := angle_of(found[2])) > math.pi / 2 + 1e-12:
+        raise InputError(f"the bearing {quote(text)} is more than a quarter of a circle")
+    angle = angle if found[1] in "Nn" else math.pi - angle
+    return angle if found[3] in "Ee" else -angle % math.tau
 
 
 def quote(text: str) -> str:

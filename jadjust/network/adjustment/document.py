@@ -64,6 +64,7 @@ def document(result: AdjustmentFigures, lazy: bool = False) -> dict[str, Any]:
         "tau_critical": _finite(reliability.tau_critical(result.dof, settings.alpha)),
         "most_suspects": None if settings.robust_name else most_suspects(used),
         "notes": list(result.notes),
+        **({"field_checks": network.field_checks} if network.field_checks else {}),
         "suspects": [
             observations.identity(suspect.observation)
             | {key: value for key, value in suspect._asdict().items() if key != "points"}
@@ -116,6 +117,7 @@ class ObservationRecords:
 
     def __init__(self, result: AdjustmentFigures, usual_unit: object) -> None:
         self._given: list[Observation] = result.network.observations
+        self._source = result.network.source
         self._other_units = set(_ANGLE_UNITS) - {usual_unit}
         self.columns = result.columns | {"observation": result.layout.rows}
 
@@ -144,6 +146,8 @@ class ObservationRecords:
         if observation.unit in self._other_units:
             named["angle_unit"] = observation.unit
         named["extern"], named["line"] = observation.extern, observation.line
+        if observation.file not in (None, self._source):
+            named["file"] = observation.file
         named["observation"] = index
         return named
 

@@ -25,8 +25,8 @@ from jadjust.network.model.rounds import with_reduced_rounds
 from jadjust.network.model.table import NetworkTable
 from jadjust.network.problem.correcting import corrected
 from jadjust.network.problem.preparation import prepare
-from jadjust.network.problem.rereading import computed_places
 from jadjust.network.starts.approximation import oriented, start_values
+from jadjust.network.starts.solver import computed_places
 
 # A variance factor this large may be a false minimum, and is worth a second start.
 _ABSURD = 1e4

@@ -84,6 +84,7 @@ class Observation:
     `group` names the variance component. `unknowns` and `constants` are what a user's own kind
     takes beside coordinates; for a built-in kind, `unknowns` follows `kinds.CORRECTIONS`.
     `omitted` names those of "from_dh" and "to_dh" that are 0 only because the input has none.
+    `file` is set where the network's `source` need not be the file that holds `line`.
     """
 
     kind: str
@@ -100,6 +101,7 @@ class Observation:
     constants: tuple[float, ...] = ()
     line: int | None = field(default=None, compare=False)
     omitted: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    file: str | None = field(default=None, compare=False, repr=False)
 
     @property
     def label(self) -> str:
@@ -110,6 +112,23 @@ class Observation:
         if not others:
             return f"{self.kind} of {first}" if first else self.kind
         return f"{self.kind} from {first} to {', '.join(others)}"
+
+
+def line_of(file: str | None, line: int | None, source: str | None) -> str:
+    """Such as "line 7", with the file's name unless messages begin with it as the `source`."""
+    return f"line {line}" + f" of {file}" * (file not in (None, source))
+
+
+def adjust_what_is_observed(network: "NetworkData", observations: Iterable[Observation]) -> None:
+    """Let every coordinate that these observations involve be adjusted, unless it is fixed."""
+    used: dict[str, set[str]] = {}
+    for one in observations:
+        for name, axes in zip(one.points, SHAPES[one.kind], strict=True):
+            used.setdefault(name, set()).update(axes)
+    for name, wanted in used.items():
+        point = network.points.get(name) or Point(name)
+        adjusted = "".join(sorted(wanted.union(point.adjusted).difference(point.fixed)))
+        network.points[name] = replace(point, adjusted=adjusted)
 
 
 @lru_cache(maxsize=4)  # so that a million observations share four tuples
@@ -152,6 +171,7 @@ class NetworkData:
     source: str | None = None
     kinds: dict[str, Kind] = field(default_factory=dict)
     unknowns: dict[str, float] = field(default_factory=dict)
+    field_checks: dict[str, list[dict[str, object]]] = field(default_factory=dict)
     _lengths: dict[frozenset[str], float] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:

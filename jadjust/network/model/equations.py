@@ -12,8 +12,7 @@ from jax import Array
 
 from jadjust.engine.jaxtools.elementary import arctan2
 from jadjust.engine.padded.repertoire import Repertoire
-
-EARTH_RADIUS = 6_371_000.0
+from jadjust.frame import EARTH_RADIUS
 
 
 def _sqrt(x: Array) -> Array:

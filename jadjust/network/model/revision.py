@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jadjust.errors import listing
-from jadjust.network.model.data import Correlated, NetworkData, Observation
+from jadjust.network.model.data import Correlated, NetworkData, Observation, line_of
 
 
 class Revision(NamedTuple):
@@ -38,4 +38,5 @@ def with_observations(
 def named(network: NetworkData, rows: Iterable[int]) -> str:
     """For a note: the first few of these observations, each with its line if it has one."""
     observations = map(network.observations.__getitem__, sorted(rows))
-    return listing((one.label + f" (line {one.line})" * bool(one.line) for one in observations), 2)
+    places = ((one, line_of(one.file, one.line, network.source)) for one in observations)
+    return listing((one.label + f" ({place})" * bool(one.line) for one, place in places), 2)

@@ -32,6 +32,12 @@ _LARGEST_FACE_ERROR = 5e-4  # radians; 100 seconds is more than an instrument in
 DISAGREEING = "left out, because the faces or rounds of the sight disagree"
 
 
+def numbered(keys: Sequence[object]) -> np.ndarray:
+    """The same number for equal keys, from 0 on in the order in which they first come."""
+    numbers: dict[object, int] = {}
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
+
+
 class Readings(NamedTuple):
     """An entry for each observation. Equal numbers in `sights` or `lines` mean the same one."""
 
@@ -44,10 +50,6 @@ class Readings(NamedTuple):
 
     @classmethod
     def of(cls, observations: Sequence[Observation]) -> "Readings":
-        def numbered(keys: Sequence[object]) -> np.ndarray:
-            numbers: dict[object, int] = {}
-            return np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
-
         kinds = np.array([_KINDS.get(one.kind, OTHER) for one in observations], int)
         setups = numbered([(one.points[:1], one.setup) for one in observations])
         return cls(
@@ -92,10 +94,19 @@ def has_raw_rounds(readings: Readings, table: np.ndarray) -> np.ndarray:
     return found
 
 
-def reduced(readings: Readings, values: np.ndarray, turned: np.ndarray | None = None) -> Means:
-    """`turned` marks the directions of face II, if they are in face I already.
+def reduced(
+    readings: Readings,
+    values: np.ndarray,
+    turned: np.ndarray | None = None,
+    faces: np.ndarray | None = None,
+    plain: bool = False,
+) -> Means:
+    """NaN values are left out. By default each direction is in the face of its zenith angle.
 
-    Otherwise each direction is in the face of its zenith angle. NaN values are left out.
+    Args:
+        turned: Marks the directions of face II, if they are in face I already.
+        faces: The face of each reading as it was recorded: 1, 2, or 0 if that is not known.
+        plain: Keep every reading, and correct none for a face error or a small turn of the circle.
     """
     present = np.flatnonzero(np.isfinite(values))
     own, values = readings.pick(present), values[present]
@@ -110,26 +121,29 @@ def reduced(readings: Readings, values: np.ndarray, turned: np.ndarray | None = 
     instruments = _numbered(own.kinds, setups)
     known = np.ones(len(values), bool)
     if turned is None:
-        partner = _partners(own, directions, zeniths)
-        known[directions] = partner[directions] >= 0
-        second[directions] = second[partner[directions]] & known[directions]
+        if faces is None:
+            partner = _partners(own, directions, zeniths)
+            known[directions] = partner[directions] >= 0
+            second[directions] = second[partner[directions]] & known[directions]
+        else:
+            known, second = faces[present] > 0, faces[present] == 2
         values = _in_one_face(values, directions, second, known, groups)
     else:
         second[directions] = turned[present][directions]
     rounds = np.zeros(len(values), int)
     for setup in np.unique(setups[directions]).tolist():
         rows = np.flatnonzero(directions & (setups == setup))
-        faces = second[rows], known[rows]
-        values[rows], second[rows], count = _oriented_alike(values[rows], groups[rows], *faces)
-        rounds[rows] = rounds.max() + 1 + count
-    values = _without_face_errors(values, _numbered(groups, rounds), second, instruments)
-    # Only now that the faces agree can the rounds be turned onto each other to within the noise.
-    for _ in range(_PASSES):
-        offsets = values - _medians(values, groups, len(values))[groups]
-        values = (
-            values - (rounds > 0) * _medians(offsets, rounds, rounds.max(initial=0) + 1)[rounds]
+        values[rows], second[rows], count = _oriented_alike(
+            values[rows], groups[rows], second[rows], known[rows], _SHIFTED * plain
         )
-    kept = _agreeing(values, own.sigmas, groups, own.kinds)
+        rounds[rows] = 0 if plain else rounds.max() + 1 + count
+    kept = np.ones(len(values), bool)
+    if not plain:
+        # A distance has no face error.
+        reversed_ = second & (own.kinds != DISTANCE)
+        values = _without_face_errors(values, _numbered(groups, rounds), reversed_, instruments)
+        values = _without_turns(values, groups, rounds)
+        kept = _agreeing(values, own.sigmas, groups, own.kinds)
     rows, values, sigmas = _means(*(a[kept] for a in (values, own.sigmas, groups, second, rounds)))
     values = np.where(directions[kept][rows], values % math.tau, values)
     return Means(present[kept][rows], values, sigmas, present[~kept])
@@ -213,12 +227,13 @@ def _in_one_face(
 
 
 def _oriented_alike(
-    values: np.ndarray, targets: np.ndarray, second: np.ndarray, known: np.ndarray
+    values: np.ndarray, targets: np.ndarray, second: np.ndarray, known: np.ndarray, least: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One setup's directions, all near those of its first round; their faces; and their rounds.
 
     A round ends where a target recurs in the same face. A reading whose face is not `known` gets
-    the one in which it agrees with the other readings of its target.
+    the one in which it agrees with the other readings of its target. A round is not turned by
+    less than `least`.
     """
     values, second, rounds = values.copy(), second.copy(), np.zeros(len(values), int)
     targets = np.unique(targets, return_inverse=True)[1]
@@ -239,6 +254,7 @@ def _oriented_alike(
             turns = turns[sure]
             middle = np.arctan2(np.sin(turns).sum(), np.cos(turns).sum())
             last, turn = number, middle + np.median(wrapped(turns - middle))
+            turn *= abs(turn) >= least
         # A closing sight to one target cannot show an orientation, and stays with its round.
         rounds[rows] = last
         values[rows] -= turn
@@ -276,6 +292,15 @@ def _without_face_errors(
     few = np.bincount(owners[paired], minlength=total) < _FOR_FACE_ERROR
     errors[few & (np.abs(errors) > _LARGEST_FACE_ERROR)] = 0.0
     return values - np.where(second, -1.0, 1.0) * errors[instruments]
+
+
+def _without_turns(values: np.ndarray, groups: np.ndarray, rounds: np.ndarray) -> np.ndarray:
+    """Once the faces agree, the rounds can be turned onto each other to within the noise."""
+    for _ in range(_PASSES):
+        offsets = values - _medians(values, groups, len(values))[groups]
+        turns = _medians(offsets, rounds, rounds.max(initial=0) + 1)
+        values = values - (rounds > 0) * turns[rounds]
+    return values
 
 
 def _agreeing(

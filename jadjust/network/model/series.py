@@ -94,6 +94,7 @@ class Epochs:
         notes: What the readers want the user to know.
         gap: The pause, in seconds, within which the files of several stations form one epoch.
         timezone: The name of the zone in which times were read, if one was given.
+        free_stations: The stations of field files that nothing sights or declares.
         unread: The time of each of `unusable`, by its name, where that is known.
     """
 
@@ -103,6 +104,7 @@ class Epochs:
         self.notes: list[str] = []
         self.gap = 0.0
         self.timezone: str | None = None
+        self.free_stations: set[str] = set()
         self.unread: dict[str, float] = {}
         self._observations: list[Observation] = []
         self._columns: dict[int, int] = {}
@@ -287,7 +289,8 @@ class Epochs:
                 return last
         if names:
             self._review.tell(names[0], alike_names(network))
-        return replace(network, points=dict(network.points), observations=[], correlated=[])
+        points = dict(network.points)
+        return replace(network, points=points, observations=[], correlated=[], field_checks={})
 
 
 @dataclass(frozen=True, eq=False)

@@ -206,7 +206,9 @@ class NetworkTable:
         good = np.isfinite(self.values) & np.isfinite(self.sigmas) & (self.sigmas >= _LEAST_SIGMA)
         if not good.all():
             bad = self.network.observations[int(np.argmin(good))]
-            place = filter(None, [self.network.source, bad.line and f"line {bad.line}", bad.label])
+            place = filter(
+                None, [bad.file or self.network.source, bad.line and f"line {bad.line}", bad.label]
+            )
             raise InputError(
                 f"{', '.join(map(str, place))}: it needs a finite value and a sigma of at least "
                 f"{_LEAST_SIGMA}, not {bad.value:.10g} and {bad.sigma:.3g}"

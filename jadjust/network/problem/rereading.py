@@ -1,22 +1,14 @@
 """Prepares a network as it was meant, which computed start coordinates help to find out."""
 
-import math
 from collections.abc import Callable
 
 from jadjust.errors import NotSolvedError
 from jadjust.network.model.data import NetworkData
-from jadjust.network.model.misclosures import Places
 from jadjust.network.model.slips.angles import CAUSE, explaining_misfit, mirror_causes
 from jadjust.network.model.slips.review import reviewed
 from jadjust.network.model.table import NetworkTable
 from jadjust.network.problem.definition import NetworkProblem
-from jadjust.network.starts.solver import start_coordinates
-
-
-def computed_places(network: NetworkData) -> Places:
-    """The given coordinates and the start coordinates, if need be in a local frame."""
-    found = start_coordinates(network, free=True, thorough=False)
-    return {name: [known.get(axis, math.nan) for axis in "xyz"] for name, known in found.items()}
+from jadjust.network.starts.solver import computed_places
 
 
 def as_meant(

@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 
 from jadjust.network.model.data import NetworkData
+from jadjust.network.model.misclosures import Places
 from jadjust.network.starts.assembly import Assembly, best_assembly, with_hinges
 from jadjust.network.starts.figure import Geometry, Position
 from jadjust.network.starts.fitting import FROM_AFAR, Misfit, cauchy_loss
@@ -27,6 +28,12 @@ _ON_TARGET, _FAR_AWAY = 1e-4, 1e3
 _POOR_FIT, _SAME_PLACE = 0.02, 2e-3  # likewise: a median misclosure, and a scatter of solutions
 _MAX_FAILURES = 24  # searching is slow, and an undetermined network would ask for it everywhere
 _AXES = {TieKind.SLOPE: (0, 1, 2), TieKind.ZENITH: (0, 1, 2), TieKind.DZ: (2,)}  # else x and y
+
+
+def computed_places(network: NetworkData) -> Places:
+    """The given coordinates and the start coordinates, if need be in a local frame."""
+    found = start_coordinates(network, free=True, thorough=False)
+    return {name: [known.get(axis, math.nan) for axis in "xyz"] for name, known in found.items()}
 
 
 def start_coordinates(

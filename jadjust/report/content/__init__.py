@@ -5,5 +5,6 @@
 - `adjustment`, `study`, `epochs`, `compare`, `design`: one for each kind of result.
 - `verdicts`: a monitored network's verdict, limits and accelerating points.
 - `faults`: an adjustment's wrong control, and the explanations that fit alike.
+- `field`: the checks of a field file's readings.
 - `many`: the table of many adjustments, with a row for each.
 """

@@ -7,7 +7,7 @@ import numpy as np
 
 from jadjust.errors import listing
 from jadjust.report.catalog import Document
-from jadjust.report.content import columns as c, faults
+from jadjust.report.content import columns as c, faults, field
 from jadjust.report.content.columns import Column
 from jadjust.report.content.parts import Conclusion, Form, Report, Table, Tone, cut
 from jadjust.report.wording import (
@@ -45,6 +45,7 @@ def report(document: Document, form: Form) -> Report:
             *_suspected(document),
             *_weakest(adjusted),
             checks(document["observations"], document["excluded"]),
+            *field.verdict(document),
         ],
         notes=_notes(document, points),
         warnings=document["notes"],
@@ -55,6 +56,7 @@ def report(document: Document, form: Form) -> Report:
             _left_out(document, form),
         ],
         tables=[
+            *field.tables(document, units, form),
             _points(document, adjusted if form == "summary" else points, units, form),
             *_groups_and_unknowns(document, form),
             *([] if form == "summary" else _long_tables(document, units, form)),
@@ -196,6 +198,7 @@ def _suspects(document: Document, units: Units, form: Form) -> Table:
     columns = [
         c.number("rank", "rank"),
         c.text("observation", label),
+        c.text("file"),
         c.number("line", "line"),
         *c.tests(),
         c.small("blunder", "blunder", units),
@@ -233,10 +236,11 @@ def _left_out(document: Document, form: Form) -> Table:
 
 def left_out(records: Sequence[Document], total: int) -> Table:
     def sentence(one: Document) -> str:
-        line = f" (line {one['line']})" if one["line"] else ""
+        file = f" of {one['file']}" if "file" in one else ""
+        line = f" (line {one['line']}{file})" if one["line"] else ""
         return f"{label(one)}{line}: {one['reason']}"
 
-    columns = [c.text("what", label), c.text("reason"), c.number("line", "line")]
+    columns = [c.text("what", label), c.text("reason"), c.text("file"), c.number("line", "line")]
     return Table("Left out", records, columns, heading=f"Left out ({total}):", sentence=sentence)
 
 
@@ -263,7 +267,8 @@ def _ellipse(units: Units) -> list[Column]:
 
 def identity(form: Form) -> list[Column]:
     """The columns that say which observation a row is. A page sorts and filters by each part."""
-    in_the_input = [] if form == "summary" else [c.text("extern"), c.number("line", "line")]
+    place = [c.text("extern"), c.text("file"), c.number("line", "line")]
+    in_the_input = [] if form == "summary" else place
     if form != "page":
         return [c.text("observation", label), *in_the_input]
     index = c.number("no.", "observation", hint="its place in the input, counted from 0")

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from jadjust.network.network import Network
 from jadjust.studies.monitoring.adjustment.intake import as_epochs
 from jadjust.studies.monitoring.adjustment.recognition import sorted_out, to_hold
 from jadjust.studies.monitoring.analysis.deformation import Baseline
-from jadjust.studies.monitoring.criteria import Limit, MonitoringCriteria
+from jadjust.studies.monitoring.criteria import Limit, MonitoringCriteria, matches
 from jadjust.studies.monitoring.figures import Awaited, Stored
 from jadjust.studies.monitoring.joint import JointAdjustment, check_joint
 from jadjust.studies.monitoring.monitor import Monitor
@@ -71,6 +72,7 @@ def epochs(
         reference: The points that are expected to stay: names, patterns such as "R*", or "all".
             By default they are the fixed ones. They are released, and tested.
         ignore: Names or patterns of points that are adjusted but not compared, like free stations.
+            By default they are the stations of field files that nothing sights or declares.
         method: How the stable reference points are found. "stepwise", the default, releases the
             worst one until the rest pass; "iwst" fits the least sum of shift lengths.
         alpha: The false-alarm rate of each test; by default 0.01.
@@ -122,6 +124,8 @@ def epochs(
     options["corrections"] = None if corrections is None else chosen_corrections(corrections)
     settings, robust = _settings(previous, robust, **options, alpha=alpha, hold_fixed=hold_fixed)
     given = as_epochs(source, times, observed, sigma)
+    if ignore is None and previous is None:
+        settings, given = _without_free_stations(settings, given)
     criteria = (previous.criteria if previous else MonitoringCriteria()).updated(
         limits=limits,
         baseline=baseline,
@@ -142,6 +146,24 @@ def epochs(
     result = _extended(stored, given, robust, linearizer, joint, progress)
     _ = result.verdict  # a baseline or a reset that names no epoch is an error now
     return result
+
+
+def _without_free_stations(
+    settings: MonitoringSettings, given: Epochs
+) -> tuple[MonitoringSettings, Epochs]:
+    """A free station has the same name in each epoch, but not the same place."""
+    names = sorted(
+        name for name in given.free_stations if not matches(name, settings.reference or ())
+    )
+    if not names:
+        return settings, given
+    given = copy(given)
+    note = (
+        f"nothing sights {listing(names)}, so these are taken as free stations, and not compared; "
+        "to compare a pillar, list it in the file of points"
+    )
+    given.notes = [note, *given.notes]
+    return replace(settings, ignore=names), given
 
 
 def _extended(

@@ -13,7 +13,7 @@ from jadjust.frame import GON
 from jadjust.network.generate import dam_network, random_network, random_points
 from jadjust.network.model.faces import in_first_face
 from jadjust.network.model.misclosures import given_places, misclosures
-from jadjust.network.problem.rereading import computed_places
+from jadjust.network.starts.solver import computed_places
 
 SEEDS = st.integers(0, 10**6)
 

@@ -13,7 +13,7 @@ from jadjust.network.generate import dam_network, random_network
 from jadjust.network.model.kinds import ANGULAR_KINDS
 from jadjust.network.model.slips.review import reviewed
 from jadjust.network.problem.preparation import prepare
-from jadjust.network.problem.rereading import computed_places
+from jadjust.network.starts.solver import computed_places
 
 SEEDS = st.integers(0, 10**6)
 CONTROL = "id,x,y,z,fix\nA,0,0,100,xyz\nB,0,400,101,xyz\n\nkind,from,to,value,stdev,hi,ht\n"

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jadjust.frame import EARTH_RADIUS
 from jadjust.network.model.corrections import LOOSE_SIGMAS
 from jadjust.network.model.data import Observation
-from jadjust.network.model.equations import EARTH_RADIUS
 from jadjust.network.model.misclosures import wrapped
 from jadjust.network.model.table import NetworkTable, point_slots
 from jadjust.studies.monitoring.record import CONVERGED, Record

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jadjust.frame import EARTH_RADIUS
 from jadjust.network.model.corrections import NAMES, UNKNOWNS
-from jadjust.network.model.equations import EARTH_RADIUS
 from jadjust.studies.monitoring.analysis.congruence import p_value
 from jadjust.studies.monitoring.record import Record
 from jadjust.studies.monitoring.settings import MonitoringSettings

@@ -1,0 +1,89 @@
+"""A file of points: a table with a header, or a PNEZD or PENZD list without one."""
+
+import re
+from pathlib import Path
+
+from jadjust.errors import InputError
+from jadjust.formats.csv.layouts import LAYOUTS, POINTS
+from jadjust.formats.csv.numbers import Numbers
+from jadjust.formats.csv.output import unguarded
+from jadjust.formats.csv.table import CsvRow, CsvTable, is_comment, normalized, read_tables, records
+
+# A comma may be a decimal mark, and a space may stand in a description, so these come last.
+_DELIMITERS = (";", "\t", "|", ",", " ")
+_NUMBER = re.compile(r"[-+−]?[0-9][0-9.,'’\xa0\u202f]*|[-+]?[.,][0-9]+")
+_ORDERS = {"pnez": ("north", "east"), "penz": ("east", "north")}
+
+
+def point_tables(text: str, source: str, axes: str | None, decimal: str | None) -> list[CsvTable]:
+    """Where the file does not say which points are fixed, all are."""
+    try:
+        tables = read_tables(text, source, LAYOUTS, decimal)
+    except InputError:
+        if not (rows := listed_points(text, source)):
+            raise
+        tables = [_table(*rows, source, axes, decimal)]
+    return list(map(with_all_fixed, tables))
+
+
+def with_all_fixed(table: CsvTable) -> CsvTable:
+    if table.layout is POINTS and not table.units.keys() & {"fix", "adj"}:
+        table.units["fix"] = ""
+        for row in table.rows:
+            row.cells["fix"] = "yes" if len(row.cells) > 1 else "no"
+        table.notes.append(
+            f"all {len(table.rows)} points are held fixed; list only the control, or add a "
+            "column fix"
+        )
+    return table
+
+
+def listed_points(text: str, source: str) -> tuple[str, list[tuple[int, list[str]]]] | None:
+    """The delimiter and the rows, if most rows are a name and then a number."""
+    for delimiter in _DELIMITERS:
+        try:
+            rows = [r for r in records(normalized(text), source, delimiter) if not is_comment(r[1])]
+        except InputError:
+            continue
+        fitting = [len(cells) > 1 and bool(_NUMBER.fullmatch(cells[1])) for _, cells in rows]
+        spaced = delimiter == "," and all(re.search(r"\s-?[0-9]+$", c[0]) for _, c in rows)
+        if not spaced and 2 * sum(fitting) >= len(rows) and any(fitting):
+            first = fitting.index(True)
+            # A title may stand above the list, but not a header that was not understood.
+            if all(len(cells) < 3 or delimiter == " " for _, cells in rows[:first]):
+                return delimiter, rows[first:]
+    return None
+
+
+def _table(
+    delimiter: str,
+    rows: list[tuple[int, list[str]]],
+    source: str,
+    axes: str | None,
+    decimal: str | None,
+) -> CsvTable:
+    in_plan = any(len(cells) > 2 and _NUMBER.fullmatch(cells[2]) for _, cells in rows)
+    columns = ["id", *(_plane_columns(source, axes) if in_plan else ()), "z"]
+    table = CsvTable(POINTS, source, rows[0][0], [*columns], dict.fromkeys(columns, ""))
+    for line, cells in rows:
+        own = {name: unguarded(cell) for name, cell in zip(columns, cells, strict=False) if cell}
+        # Without a height, the description may follow the plane coordinates at once.
+        if in_plan and len(cells) <= len(columns) and own.get("z", "0")[0].isalpha():
+            del own["z"]
+        table.rows.append(CsvRow(line, own))
+    numeric = ((row.line, c) for row in table.rows for name, c in row.cells.items() if name != "id")
+    table.numbers = Numbers(numeric, delimiter, decimal)
+    return table
+
+
+def _plane_columns(source: str, axes: str | None) -> tuple[str, str]:
+    """The numbers cannot tell north from east, so the file's name or the user must."""
+    named = [columns for order, columns in _ORDERS.items() if order in Path(source).name.lower()]
+    if len(named) == 1:
+        return named[0]
+    if axes is None:
+        raise InputError(
+            f"{source}: the list has no header, so north cannot be told from east; give --axes ne "
+            "for PNEZD or --axes en for PENZD, or add a header such as P,N,E,Z,D"
+        )
+    return "x", "y"

@@ -1,0 +1,75 @@
+"""Lines that were measured forward and back."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from statistics import fmean
+from typing import NamedTuple
+
+from jadjust.network.field.checks.limits import CheckRecord, judged, with_verdict
+from jadjust.network.model.data import Observation
+
+
+class Leg(NamedTuple):
+    """A horizontal distance or a height difference between two marks, and where it stands."""
+
+    value: float
+    sigma: float
+    file: str | None
+    line: int | None
+
+
+Legs = Mapping[tuple[str, str], Sequence[Leg]]
+
+
+def legs_of(observations: Iterable[Observation]) -> tuple[Legs, Legs]:
+    """The horizontal distances and the height differences, by the start and the end of each."""
+    levels: dict[tuple[str, str], list[Leg]] = defaultdict(list)
+    rises: dict[tuple[str, str], list[Leg]] = defaultdict(list)
+    zeniths: dict[tuple[str, ...], Observation] = {}
+    for one in observations:
+        ends = one.points[0], one.points[-1]
+        if one.kind == "z-angle":
+            zeniths[one.points] = one
+        elif one.kind == "dh":
+            rise = one.value + one.from_dh - one.to_dh
+            rises[ends].append(Leg(rise, one.sigma, one.file, one.line))
+        elif one.kind == "distance":
+            levels[ends].append(Leg(one.value, one.sigma, one.file, one.line))
+        # A sight's zenith angle stands just before its distance.
+        elif one.kind == "s-distance" and one.points in zeniths:
+            zenith = zeniths.pop(one.points)
+            sine, cosine = abs(math.sin(zenith.value)), math.cos(zenith.value)
+            across, place = one.value * zenith.sigma, (one.file, one.line)
+            level = Leg(one.value * sine, math.hypot(one.sigma * sine, across * cosine), *place)
+            rise = one.value * cosine + one.from_dh - one.to_dh
+            levels[ends].append(level)
+            rises[ends].append(Leg(rise, math.hypot(one.sigma * cosine, across * sine), *place))
+    return dict(levels), dict(rises)
+
+
+def mean_leg(legs: Sequence[Leg]) -> Leg:
+    """Its sigma is not made smaller, since repeated sights share their centring and heights."""
+    value, sigma = fmean(leg.value for leg in legs), fmean(leg.sigma for leg in legs)
+    return legs[0]._replace(value=value, sigma=sigma)
+
+
+def both_ways(legs: Legs, start: str, end: str, sign: float) -> list[Leg]:
+    """All from start to end, with those the other way multiplied by `sign`."""
+    back = (leg._replace(value=sign * leg.value) for leg in legs.get((end, start), ()))
+    return [*legs.get((start, end), ()), *back]
+
+
+def forward_and_back(legs: Legs, kind: str, sign: float) -> Iterator[CheckRecord]:
+    """`sign` is what a value is multiplied by when its line is reversed."""
+    seen = set()
+    for start, end in legs:
+        seen.add((start, end))
+        if start != end and (end, start) in legs and (end, start) not in seen:
+            forward, back = mean_leg(legs[start, end]), mean_leg(legs[end, start])
+            record: CheckRecord = {"kind": kind, "from": start, "to": end, "value": forward.value}
+            record |= {"file": forward.file, "line": forward.line}
+            record |= {"back_file": back.file, "back_line": back.line}
+            sigma = math.hypot(forward.sigma, back.sigma)
+            difference = judged("difference", forward.value - sign * back.value, sigma)
+            yield with_verdict(record | difference)

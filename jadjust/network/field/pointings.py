@@ -1,0 +1,137 @@
+"""From sights to single values, and to the means of their faces and rounds."""
+
+import math
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jadjust.network.field.records import UNUSED, FieldBook, Sight
+from jadjust.network.field.selection import lines_named
+from jadjust.network.field.settings import FieldSettings
+from jadjust.network.model.data import Observation, omitted_heights
+from jadjust.network.model.faces import in_other_face
+from jadjust.network.model.kinds import ANGULAR_KINDS, RAISED_KINDS
+from jadjust.network.model.rounds import DISAGREEING, Readings, numbered, reduced
+
+# The kind of observation that each attribute of a sight gives.
+KINDS = {
+    "direction": "direction",
+    "angle": "angle",
+    "azimuth": "azimuth",
+    "zenith": "z-angle",
+    "slope_distance": "s-distance",
+    "horizontal_distance": "distance",
+    "height_difference": "dh",
+}
+
+
+class Measured(NamedTuple):
+    """One value in face I, and the first sight that it comes from.
+
+    The sigma of `observation` is NaN unless the file states it.
+    """
+
+    observation: Observation
+    sight: Sight
+
+    @property
+    def pointing(self) -> Hashable:
+        """What the values share that belong together, such as a distance and its zenith angle."""
+        one = self.sight
+        return one.file, one.setup, one.set, one.target, one.instrument_height, one.target_height
+
+    @property
+    def is_used(self) -> bool:
+        return self.observation.sigma != UNUSED
+
+
+class Reduction(NamedTuple):
+    """`discarded` has the line and the kind of each reading that disagreed with the others."""
+
+    values: list[Measured]
+    discarded: set[tuple[int, str]]
+
+
+def reduction(book: FieldBook, settings: FieldSettings) -> Reduction:
+    """The values of a book. What is left out goes into its notes."""
+    sights = book.sights if book.every_reading else _by_round(book.sights)
+    values = [one for sight in (*book.azimuths, *sights) for one in _values(sight, book.angle_unit)]
+    if book.every_reading or not values:
+        return Reduction(list(map(_in_first_face, values)), set())
+    raw = np.array([one.observation.value for one in values])
+    faces = np.array([one.sight.face or 0 for one in values])
+    means = reduced(_readings(values, settings), raw, faces=faces, plain=settings.plain_means)
+    discarded = [values[row].observation for row in means.discarded.tolist()]
+    for points in dict.fromkeys(one.points for one in discarded):
+        own = [one for one in discarded if one.points == points]
+        kinds = " and ".join(dict.fromkeys(one.kind for one in own))
+        where = lines_named(one.line or 0 for one in own)
+        book.notes.append(f"{where}: the {kinds} from {points[0]} to {points[-1]}: {DISAGREEING}")
+    found = [
+        values[row]._replace(observation=replace(values[row].observation, value=mean))
+        for row, mean in zip(means.rows.tolist(), means.values.tolist(), strict=True)
+    ]
+    return Reduction(found, {(one.line or 0, one.kind) for one in discarded})
+
+
+def _by_round(sights: list[Sight]) -> list[Sight]:
+    """A book may list all rounds of one target before the next target."""
+    sets, rounds = numbered([one.set for one in sights]), numbered([one.round for one in sights])
+    return [sights[k] for k in np.lexsort((rounds, sets)).tolist()]
+
+
+def _values(sight: Sight, unit: str) -> Iterator[Measured]:
+    heights = sight.instrument_height, sight.target_height
+    for name, kind in KINDS.items():
+        value = getattr(sight, name)
+        # An instrument computes the last two from the slope distance and the zenith angle.
+        computed = kind in ("distance", "dh") and None not in (sight.slope_distance, sight.zenith)
+        if value is None or computed:
+            continue
+        ends = (sight.station, sight.backsight if kind == "angle" else None, sight.target)
+        raised = kind in RAISED_KINDS or kind == "dh"
+        observation = Observation(
+            kind,
+            tuple(name for name in ends if name is not None),
+            value,
+            sight.sigmas.get(name, math.nan),
+            setup=sight.set if kind == "direction" else None,
+            from_dh=(heights[0] or 0.0) if raised else 0.0,
+            to_dh=(heights[1] or 0.0) if raised else 0.0,
+            unit=unit if kind in ANGULAR_KINDS else None,
+            line=sight.line,
+            omitted=omitted_heights(heights[0] is None, heights[1] is None),
+            file=sight.file,
+        )
+        yield Measured(observation, sight)
+
+
+def _in_first_face(one: Measured) -> Measured:
+    if one.sight.face == 2 and one.observation.kind in ("direction", "z-angle"):
+        return one._replace(observation=in_other_face(one.observation))
+    return one
+
+
+def _readings(values: list[Measured], settings: FieldSettings) -> Readings:
+    """Here the set of every value is known, and need not be found from the directions."""
+    sets = [(one.sight.setup, one.sight.set) for one in values]
+    observations = [one.observation for one in values]
+    return Readings.of(observations)._replace(
+        sights=numbered([(s, o.kind, o.points) for s, o in zip(sets, observations, strict=True)]),
+        lines=numbered([(s, o.points) for s, o in zip(sets, observations, strict=True)]),
+        setups=numbered(sets),
+        sigmas=np.array(list(_reading_sigmas(values, settings))),
+    )
+
+
+def _reading_sigmas(values: Iterable[Measured], settings: FieldSettings) -> Iterator[float]:
+    """All readings of a sight take the length of its first, so that they weigh the same."""
+    lengths: dict[Hashable, float | None] = {}
+    for observation, sight in values:
+        own = sight.slope_distance or sight.horizontal_distance
+        length = lengths.setdefault((sight.setup, sight.set, sight.target), own)
+        instrument = settings.instrument(sight.instrument, sight.file, sight.line)
+        usual = instrument.reading_sigma(observation.kind, length)
+        yield observation.sigma if observation.sigma > usual else usual
