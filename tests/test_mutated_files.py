@@ -15,6 +15,8 @@ import jadjust as ja
 from jadjust.cli.main import main
 from jadjust.formats.reading import read_epochs
 from jadjust.formats.starters import FILES
+from tests.formats.starnet.projects import project_text
+from tests.formats.surveys import TEXTS, level_text, survey
 from tests.mutation import absurd_number, damaged_archive, damaged_text
 from tests.paths import SAMPLES
 
@@ -91,6 +93,46 @@ def test_adjusting_and_reporting_a_damaged_network(survives, name, damage, capsy
     survives(
         name, (SAMPLES / name).read_bytes(), damage, 6 if damage is absurd_number else 14, adjust
     )
+
+
+_ROWS = survey(rounds=1)[1]
+_SETTINGS = {"adjustment": "3D", "instruments": {"default": {"distance_m": 0.002}}}
+_LEVELLED = [("A", 0.0), ("1", 0.3), ("B", 0.5)], [("B", 0.5), ("1", 0.1), ("A", 0.0)]
+FIELD_FILES = {name: text(_ROWS) for name, text in TEXTS.items()} | {
+    "level.gsi": level_text(*_LEVELLED),
+    "level.csv": "Point,BS,IS,FS,Dist\nA,1.5,,,20\nT,1.2,,0.5,40\nX,,1.0,,20\nA,,,2.2,20\n",
+    "angles.csv": "At,From,To,Angle,HD,s_hd\nA,C,B,60-0-0,10,2+2ppm\nB,A,C,60-0-0,10,2\n"
+    "C,B,A,60-0-0,10,2\nFrom,To,dH,Length\nA,B,1.5,100\n",
+    "traverse.dat": ".2D\n.ORDER NE\nC 1 0 0 ! !\nE 1 5 0.01\nB 1-2 N10-0-0E !\nTB 3\n"
+    "T 1 60-0-0 10\nT 2 60-0-0 10 3 0.01\nT 3 60-0-0 10\nTE 1\nSS 1-2-4 9-0-0 5\nL 1-2 1 10\n",
+    "job.snproj": project_text(_SETTINGS),
+}
+
+
+@pytest.mark.parametrize("name", FIELD_FILES)
+def test_reading_a_damaged_field_file(survives, name, tmp_path):
+    (tmp_path / "data.dat").write_text(FIELD_FILES["job.dat"])
+    more = [tmp_path / "data.dat"] * name.endswith("snproj")
+
+    def read(path):
+        try:
+            network = ja.read([path, *more])
+        except ja.InputError as error:
+            # A damaged project may make the sound data file wrong.
+            raise ja.InputError(f"{path.name * bool(more)}{error}") from None
+        json.dumps(network.field_checks, allow_nan=False)
+
+    survives(name, FIELD_FILES[name].encode(), damaged_text, 150, read)
+
+
+def test_reading_damaged_control_and_accuracy(survives, tmp_path):
+    (job := tmp_path / "job.gsi").write_text(FIELD_FILES["job.gsi"])
+    points, accuracy = (
+        b"A,1000,2000,100,pin\nB,1000,2090,101,nail\n",
+        b"direction=2\ndistance=1+2ppm\n",
+    )
+    survives("pnezd.txt", points, damaged_text, 60, lambda path: ja.read(job, points=path))
+    survives("ts.txt", accuracy, damaged_text, 60, lambda path: ja.read(job, instrument=path))
 
 
 def test_reading_damaged_epochs(survives):

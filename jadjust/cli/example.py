@@ -45,6 +45,13 @@ STARTERS = {
             "jadjust design dam-plan.csv --budget 200 --html design.html",
         ),
     ),
+    "convert": (
+        ("slope.gsi", "slope-control.csv"),
+        (
+            "jadjust adjust slope.gsi --points slope-control.csv --refraction 0.13 --html gsi.html",
+            "jadjust convert slope.gsi --points slope-control.csv --refraction 0.13 -o slope.gkf",
+        ),
+    ),
 }
 
 

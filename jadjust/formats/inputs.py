@@ -18,7 +18,7 @@ from jadjust.formats.instruments import stated_accuracies
 from jadjust.formats.sdr.reader import is_sdr, parse_sdr
 from jadjust.formats.starnet.modes import Modes
 from jadjust.formats.starnet.project import StarnetProject, is_project, parse_project
-from jadjust.formats.starnet.reader import is_starnet, parse_starnet
+from jadjust.formats.starnet.reader import is_starnet, parse_starnet, without_remarks
 from jadjust.formats.text.decoding import read_any_text, read_text
 from jadjust.frame import FOOT, US_SURVEY_FOOT, Frame
 from jadjust.network.field.building import add_books
@@ -26,6 +26,7 @@ from jadjust.network.field.instrument import Instrument
 from jadjust.network.field.records import FieldBook, Sight
 from jadjust.network.generate import dam_network, grid_network
 from jadjust.network.joining import joined_networks
+from jadjust.network.model.faces import in_other_face
 from jadjust.network.network import Network
 from jadjust.output import FilePath
 
@@ -34,6 +35,7 @@ _INSTRUMENTS = {"gsi": parse_gsi, "sdr": parse_sdr}
 _EXAMPLES = {"example:dam": dam_network, "example:grid": lambda: grid_network(5)}
 # In metres. Local coordinates are seldom so large, and those of a map grid nearly always.
 _LIKE_A_GRID = 1e5
+_MOST_NAMED = 3  # files, at the start of every message
 
 
 class InputFile(NamedTuple):
@@ -56,12 +58,13 @@ def _format_of(text: str, source: str) -> FileFormat:
         return "sdr"
     if is_gsi(text):
         return "gsi"
-    if is_starnet(text):
-        return "starnet"
+    # A book's stations may be named like its codes, and a job's comments may read like a header.
+    like_job = is_starnet(text)
     try:
-        return "book" if any(map(is_book, header_layouts(text, source, all_layouts()))) else "csv"
+        layouts = header_layouts(without_remarks(text) if like_job else text, source, all_layouts())
     except InputError:
-        return "starnet" if is_starnet(text, loosely=True) else "csv"
+        return "starnet" if like_job else "csv"
+    return "book" if any(map(is_book, layouts)) else "csv"
 
 
 class ReadingOptions:
@@ -98,7 +101,7 @@ class ReadingOptions:
         return InputFile(source, _format_of(text, source), text, unknown)
 
 
-class Inputs:
+class NetworkInputs:
     """The files of one network. `books` are filled when it or its sights are asked for."""
 
     def __init__(
@@ -106,7 +109,7 @@ class Inputs:
     ) -> None:
         _check_distinct(files)
         self.options, self.planned = options, planned
-        self.source = ", ".join(one.source for one in files)
+        self.source = listing((one.source for one in files), _MOST_NAMED)
         self.books: list[FieldBook] = []
         self._declared: set[str] = set()
         projects = [parse_project(one.text, one.source) for one in files if one.format == "project"]
@@ -156,6 +159,15 @@ class Inputs:
         entered = {point.name for book in self.books for point in book.given}
         targets = {n for one in network.observations for n in one.points[one.kind != "dh" :]}
         return stations - targets - entered - self._declared
+
+    def with_recorded_faces(self, network: Network) -> Network:
+        """Readings that were not averaged go back to their own face, for epochs to average them."""
+        sights = (one for book in self.books if book.every_reading for one in book.sights)
+        second = {(one.file, one.line) for one in sights if one.face == 2}
+        for row, one in enumerate(network.observations):
+            if one.kind in ("direction", "z-angle") and (one.file, one.line) in second:
+                network.observations[row] = in_other_face(one)
+        return network
 
     def _parts(self, only_sights: bool = False) -> list[Network]:
         """The networks in the files, and that of the control. It fills `books`."""

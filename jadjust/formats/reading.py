@@ -11,7 +11,7 @@ from jadjust.formats.csv.epochs import add_epochs
 from jadjust.formats.csv.scan import scan
 from jadjust.formats.field_options import FieldOptions
 from jadjust.formats.fieldbook.epochs import epoch_tables
-from jadjust.formats.inputs import InputFile, Inputs, ReadingOptions
+from jadjust.formats.inputs import InputFile, NetworkInputs, ReadingOptions
 from jadjust.formats.text.dates import Dates, time_of_file
 from jadjust.network.field.records import Sight
 from jadjust.network.model.series import Epochs, Time, Unusable, seconds
@@ -73,7 +73,7 @@ def read(
     """
     options = ReadingOptions(encoding, points, angle_unit, axes, decimal, field)
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    return Inputs([options.load(one) for one in paths], options, planned).network()
+    return NetworkInputs([options.load(one) for one in paths], options, planned).network()
 
 
 def read_sights(
@@ -115,7 +115,7 @@ def read_sights(
         encoding, None, angle_unit, None, decimal, {"length_unit": length_unit}
     )
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    return Inputs([options.load(one) for one in paths], options).sights()
+    return NetworkInputs([options.load(one) for one in paths], options).sights()
 
 
 def read_epochs(
@@ -234,17 +234,17 @@ def _add_file(
         return add_epochs(epochs, found, source, csv)
     for group, tables in parts:
         try:
-            inputs = Inputs([one._replace(tables=tables)], options)
+            inputs = NetworkInputs([one._replace(tables=tables)], options)
             _add_network(epochs, inputs, group.name, group.time)
             epochs.epochs[-1] = epochs.epochs[-1]._replace(labelled=group.labelled)
         except InputError as error:
             epochs.unusable.append(Unusable(group.name, str(error)))
             epochs.unread[group.name] = group.time
     if not parts:
-        _add_network(epochs, Inputs(files, options), one.source, time)
+        _add_network(epochs, NetworkInputs(files, options), one.source, time)
 
 
-def _add_network(epochs: Epochs, inputs: Inputs, name: str, time: float | None) -> None:
+def _add_network(epochs: Epochs, inputs: NetworkInputs, name: str, time: float | None) -> None:
     network, csv = inputs.network(), inputs.options.csv
     if not network.observations:
         raise InputError(f"{name}: there are no observations")
@@ -254,4 +254,4 @@ def _add_network(epochs: Epochs, inputs: Inputs, name: str, time: float | None) 
     if time is None:
         time = time_of_file(Path(name).name, network.description, csv.date_order, csv.timezone)
     epochs.free_stations |= inputs.free_stations(network)
-    epochs.add_network(network, [name], [time])
+    epochs.add_network(inputs.with_recorded_faces(network), [name], [time])

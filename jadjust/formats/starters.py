@@ -11,7 +11,7 @@ from jadjust.network.generate import dam_network
 from jadjust.network.model.data import Observation
 from jadjust.network.model.kinds import ANGULAR_KINDS
 from jadjust.network.network import Network
-from jadjust.studies.monitoring.generate import slope_campaign
+from jadjust.studies.monitoring.generate import in_the_field, slope_campaign
 
 _CREST_MOVED = {"D3": (-0.004, 0.001), "D4": (-0.007, 0.0), "D5": (-0.004, -0.001)}
 _SLOPE_VELOCITIES = {"P2": (-0.06, 0.02, -0.04), "P5": (-0.09, 0.01, -0.05)}
@@ -67,6 +67,34 @@ def _slope_csv(days: slice) -> str:
     return csv_text(rows)
 
 
+def _slope_gsi() -> str:
+    """Two rounds in both faces from each station, as a total station stores them."""
+    # Curvature bends a sight as a coefficient of -1 would, and the air takes 0.13 of that back.
+    campaign = slope_campaign(1, 9, references=4)
+    network = in_the_field(campaign, refraction=0.13 - 1, rounds=2, noise=5, missing=0).networks()[
+        0
+    ]
+    lines, station = [f"# {network.description}"], None
+    for first in range(0, len(network.observations), 3):
+        direction, zenith, distance = network.observations[first : first + 3]
+        if station != direction.points[0]:
+            station = direction.points[0]
+            lines.append(f"41{len(lines):04}+{21:08} 42....+{station:0>8} 43....+{0:08}")
+        lines.append(
+            f"11{len(lines):04}+{direction.points[1]:0>8} "
+            f"21.322+{direction.value / GON * 1e5:08.0f} 22.322+{zenith.value / GON * 1e5:08.0f} "
+            f"31..06+{distance.value * 1e4:08.0f} 87..10+{0:08}"
+        )
+    return "\n".join([*lines, ""])
+
+
+def _slope_control() -> str:
+    network = slope_campaign(1, 9, references=4).network
+    rows = [(p.id, p.x, p.y, p.z, p.fixed) for p in network.points.values() if p.fixed]
+    settings = [("setting", "value"), ("description", network.description), ()]
+    return csv_text([*settings, ("id", "north", "east", "z", "fix"), *rows])
+
+
 FILES = {
     "dam.gkf": Starter("five pillars and seven targets on a dam, as gama-local XML", _dam_xml),
     "dam.csv": Starter("the same as CSV", _dam_csv),
@@ -84,4 +112,6 @@ FILES = {
         lambda: _slope_csv(slice(_DAYS)),
     ),
     "tonight.csv": Starter("the slope's next epoch", lambda: _slope_csv(slice(_DAYS, None))),
+    "slope.gsi": Starter("rounds from three free stations, as Leica GSI", _slope_gsi),
+    "slope-control.csv": Starter("the four fixed prisms that they sight", _slope_control),
 }

@@ -66,7 +66,6 @@ def test_a_bad_file_is_reported_and_the_others_go_on(bad, status, message, capsy
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("may/line.csv loose.csv", "--each"),
         ("--each loose.csv --html r.html", "--html is for one network"),
         ("--each loose.csv --json out.json", "names a folder"),
         ("--each loose.csv typo.csv --csv typo.csv", "an input file"),

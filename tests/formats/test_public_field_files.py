@@ -202,11 +202,12 @@ def test_a_grid_job_is_refused_by_name_unless_it_is_to_be_flat(field, tmp_path):
     assert_adjusts_to(network, expected["reference_adjustment"], 2e-5)
 
 
-def test_curvature_and_refraction_bring_the_traverse_to_its_published_fit(field, tmp_path):
+def test_curvature_and_refraction_give_the_published_heights_of_the_traverse(field, tmp_path):
     path, expected = field("starnet/traverse.dat")
     (tmp_path / "job.snproj").write_text(project_text(expected["settings"] | {"grid": None}))
     result = ja.adjust(ja.read([tmp_path / "job.snproj", path]))
-    assert result.chi_square == pytest.approx(1155, abs=0.5)
+    for name, point in expected["published"]["points"].items():
+        assert result.points[name].z == pytest.approx(point["height"], abs=1e-4)
 
 
 def test_two_data_files_with_their_own_project(field):
@@ -237,7 +238,7 @@ def test_readings_that_disagree_are_named_and_left_out(field):
 def test_resection_sights_go_to_the_setup_after_them(field):
     network = ja.read(field("gsi/ertola.gsi")[0])
     stations = {one.line: one.points[0] for one in network.observations}
-    wanted = dict.fromkeys([496, 497, 524], "STAZLIB3") | dict.fromkeys([525, 526, 529], "STAZLIB4")
+    wanted = dict.fromkeys([496, 497, 524], "STAZLIB3") | dict.fromkeys([525, 526, 532], "STAZLIB4")
     assert {line: stations[line] for line in wanted} == wanted
     assert any("lines 1 to 495: left out" in note for note in network.notes)
 

@@ -251,14 +251,15 @@ def _add_rows(table: CsvTable, rows: list[tuple[int, list[str]]]) -> None:
 
 
 def _no_header(text: str, source: str, layouts: Sequence[TableLayout]) -> InputError:
-    best, hint = 1, ""
+    best, hint = (1, 0), ""
     for delimiter in _DELIMITERS:
         for line, cells in _head(text[:_HINT_CHARACTERS], delimiter):
             for layout in layouts:
                 found = set(map(layout.column, cells)) - {None}
-                if len(found) > best and not found.issuperset(layout.required):
-                    lacking = " and ".join(c for c in layout.required if c not in found)
-                    best, hint = len(found), f", line {line}: the header lacks the column {lacking}"
+                lacking = [column for column in layout.required if column not in found]
+                if lacking and (fit := (len(found), -len(lacking))) > best:
+                    names = " and ".join(lacking)
+                    best, hint = fit, f", line {line}: the header lacks the column {names}"
     hint = hint or (
         ": this is not gama-local XML, GSI, SDR or STAR*NET, nor CSV with a header row that names "
         "the columns, such as kind,from,to,value or Station,Target,Hz,V,SD or Point,BS,FS"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from jadjust.formats.csv.table import CsvTable
 from jadjust.formats.fieldbook.levels import add_differences, add_level_book, add_level_setups
-from jadjust.formats.fieldbook.sights import SightRows
+from jadjust.formats.fieldbook.sights import SightRows, with_own_circles
 from jadjust.formats.text.titles import feet_in, other_angle_unit
 from jadjust.network.field.records import FieldBook
 
@@ -31,6 +31,7 @@ def book_of(tables: Sequence[CsvTable], angle_unit: str | None) -> FieldBook:
                 f"line {table.line}: the rows of all epochs are taken as one survey; jadjust "
                 "epochs keeps them apart"
             )
+    book.sights = with_own_circles(book.sights)
     book.notes += _unit_doubts(tables, book)
     return book
 

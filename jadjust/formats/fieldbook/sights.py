@@ -158,6 +158,21 @@ class SightRows:
         return [one._replace(face=face_of(one.zenith) or one.face) for one in turned]
 
 
+def with_own_circles(sights: list[Sight]) -> list[Sight]:
+    """A round may have its circle turned. Only two shared targets let it join the earlier ones."""
+    rounds: dict[tuple[int | None, str | None], set[str]] = {}
+    for one in sights:
+        rounds.setdefault((one.set, one.round), set()).add(one.target)
+    seen: dict[int | None, set[str]] = {}
+    sets, last = {}, max((one.set or 0 for one in sights), default=0)
+    for (own, name), targets in rounds.items():
+        if own in seen and len(targets & seen[own]) < 2:
+            sets[own, name] = last = last + 1
+        else:
+            seen[own] = seen.get(own, set()) | targets
+    return [one._replace(set=sets.get((one.set, one.round), one.set)) for one in sights]
+
+
 def _face(text: str | None) -> int | None:
     if text is not None and squeezed(text) not in _FACES:
         raise InputError(f"the face {quote(text)} is not 1 or 2, I or II, or L or R")

@@ -12,10 +12,10 @@ from jadjust.network.field.selection import lines_named
 
 _STATION_CODES = ("2", "21")
 _MEASURED = {21, 22, 31, 32}
-_USED = {11, *_MEASURED, *READINGS, *range(81, 89)}
+_USED = {11, 25, *_MEASURED, *READINGS, *range(81, 89)}
 # These change no observation: the instrument and the time, corrections that the distance has
 # already, remarks and attributes, and the statistics and sums of a level.
-_INFORMATIVE = {12, 13, *range(16, 20), 25, 51, 52, 53, 58, 59, *range(71, 80), 390, 391, 392}
+_INFORMATIVE = {12, 13, *range(16, 20), 51, 52, 53, 58, 59, *range(71, 80), 390, 391, 392}
 _INFORMATIVE |= {*range(41, 50), 531, 532, 538, 560, 561, 562, *range(571, 575), *range(590, 596)}
 _FIRST_LINES = 5  # a title may stand above the first block
 
@@ -52,7 +52,9 @@ class _GsiReader:
         self.setups, self.begun = 0, False
 
     def read(self, line: int, text: str) -> None:
-        if text[0] in "#!" or not (self.begun or WORD_START.search(text)):
+        if text[0] == "#":
+            return None
+        if text[0] == "!" or not (self.begun or WORD_START.search(text)):
             return self.remarks.add(line, "this is no GSI block, and is not used")
         words, self.begun = words_of(text), True
         first = next(iter(words), None)
@@ -112,14 +114,17 @@ class _GsiReader:
     def _setup_block(self, line: int, words: dict[int, Word]) -> None:
         if 11 in words:
             self._store(line, words, 84)
-            self._set_up(words[11].text, self._place(words, 84))
+            turn = words[25].angle() if 25 in words else None
+            self._set_up(words[11].text, self._place(words, 84), turn)
         elif place := self._place(words, 84):
             self._move_to(place)
 
-    def _set_up(self, station: str | None, place: Place | None) -> None:
+    def _set_up(self, station: str | None, place: Place | None, turn: float | None = None) -> None:
         self.station, self.station_place, self.setups = station, place, self.setups + 1
         if station:
-            self.blocks.append(SetupBlock(station, place, self.heights[88], len(self.book.sights)))
+            self.blocks.append(
+                SetupBlock(station, place, self.heights[88], len(self.book.sights), turn)
+            )
 
     def _move_to(self, place: Place) -> None:
         """Some masks give only the station's coordinates. Their point is the station."""

@@ -13,12 +13,13 @@ _MOST_TARGETS = 10  # of a resection on board
 
 
 class SetupBlock(NamedTuple):
-    """`before` counts the sights that stand before it."""
+    """`before` counts the sights that stand before it, and `turn` is what it adds to the circle."""
 
     station: str
     place: Place | None
     instrument_height: float | None
     before: int
+    turn: float | None
 
 
 def resection_sights(
@@ -34,26 +35,47 @@ def resection_sights(
     """
     found: dict[int, Sight] = {}
     last = max((one.set or 0 for one in sights), default=0)
-    for previous, block in zip([None, *blocks], blocks, strict=False):
-        first, old = (previous.before, previous.place) if previous else (0, None)
-        rows = range(first, block.before)
-        # A whole setup without coordinates may as well have had another recording mask.
-        whole = block.before in with_place and (not previous or previous.station == block.station)
-        unplaced = _unplaced_tail(sights, rows, with_place, whole)
-        tail = max(unplaced, _fitting_tail(sights, rows, places, block.place, old), key=len)
-        stays = (
-            _fits(sights[k], places, old) and not _fits(sights[k], places, block.place)
-            for k in tail
-        )
-        if 1 < len({sights[k].target for k in tail}) <= _MOST_TARGETS and not any(stays):
-            last += 1
-            for k in tail:
-                found[k] = (
-                    sights[k]
-                    ._replace(station=block.station, instrument_height=block.instrument_height)
-                    ._replace(set=last, setup=-last)
-                )
+    # From the end, since the sights after a setup may themselves belong to the next.
+    for previous, block in reversed(list(zip([None, *blocks], blocks, strict=False))):
+        if not (tail := _resection(sights, previous, block, places, with_place)):
+            continue
+        last += 1
+        own, setup, turn = last, -last, 0.0
+        after = sights[block.before] if block.before < len(sights) else None
+        if block.turn is not None and after and after.station == block.station:
+            meant = found.get(block.before, after)
+            if meant.station == block.station and meant.set is not None:
+                own, setup = meant.set, meant.setup
+                turn = block.turn + (meant.direction or 0.0) - (after.direction or 0.0)
+        for k in tail:
+            direction = sights[k].direction
+            found[k] = sights[k]._replace(
+                station=block.station,
+                instrument_height=block.instrument_height,
+                direction=None if direction is None else (direction + turn) % math.tau,
+                set=own,
+                setup=setup,
+            )
     return found
+
+
+def _resection(
+    sights: Sequence[Sight],
+    previous: SetupBlock | None,
+    block: SetupBlock,
+    places: Mapping[str, Place],
+    with_place: set[int],
+) -> range:
+    """The sights between two setups that belong to the second."""
+    first, old = (previous.before, previous.place) if previous else (0, None)
+    rows, new = range(first, block.before), block.place
+    # A whole setup without coordinates may as well have had another recording mask.
+    whole = block.before in with_place and (not previous or previous.station == block.station)
+    unplaced = _unplaced_tail(sights, rows, with_place, whole)
+    tail = max(unplaced, _fitting_tail(sights, rows, places, new, old), key=len)
+    stays = any(_fits(sights[k], places, old) and not _fits(sights[k], places, new) for k in tail)
+    targets = {sights[k].target for k in tail}
+    return tail if 1 < len(targets) <= _MOST_TARGETS and not stays else range(0)
 
 
 def _unplaced_tail(

@@ -17,6 +17,8 @@ _ANGLES = {"1": ("deg", DEGREE), "2": ("gon", GON), "3": ("deg", math.tau / 6400
 # The widths of a name and of a number.
 _SDR33, _SDR2X = (16, 16), (4, 10)
 _FIRST_LINES = 5
+_NAME_AND_NUMBER = re.compile(r"\s.*[0-9]\.[0-9]{3}")
+_COLUMNS = "fields have fixed columns, so use the file as the instrument wrote it"
 _NOT_USED = {
     "04": "the collimation record 04 is not applied; the mean of both faces needs none",
     "11": "record 11, a keyed-in or computed azimuth, is no observation and is not used",
@@ -61,10 +63,7 @@ class _SdrReader:
         if not self.options:
             raise InputError("the header record 00, which gives the units, must come first")
         if not _RECORD.match(text.ljust(4)) or (kind != "13" and "\t" in text):
-            raise InputError(
-                f"{quote(text)} is no SDR record, which has its fields in fixed columns; if the "
-                "file was edited or saved anew, use the instrument's own"
-            )
+            raise InputError(f"{quote(text)} is no SDR record; {_COLUMNS}")
         readers = {"01": self._instrument, "02": self._setup, "03": self._target}
         readers |= {"06": self._scale, "07": self._orientation, "08": self._point}
         readers |= {"09": self._sight, "10": self._job, "13": self._note}
@@ -90,10 +89,12 @@ class _SdrReader:
         cells = [text[first + k * number :][:number] for k in range(numbers)]
         if not all(points):
             raise InputError("a point has no name")
+        if shifted := [point for point in points if _NAME_AND_NUMBER.search(point)]:
+            raise InputError(f"{quote(shifted[0])} stands in the place of a name; {_COLUMNS}")
         try:
             return points, [plain_number(cell) if cell.strip() else None for cell in cells]
         except InputError as error:
-            raise InputError(f"{error}; each field must have {number} characters") from None
+            raise InputError(f"{error}; {_COLUMNS}") from None
 
     def _metres(self, value: float | None) -> float | None:
         size = {"1": 1.0, "2": self.foot, "3": US_SURVEY_FOOT}[self.options[1]]
@@ -171,6 +172,8 @@ class _SdrReader:
                 line, f"no record 02 sets up {station}, so it has no instrument height"
             )
             self._set_up(station, None)
+        if (slope, zenith, direction) == (None, None, None):
+            raise InputError(f"the sight has no reading; {_COLUMNS}")
         if (slope or 0) < 0:
             raise InputError("the distance is negative")
         heights = self.instrument_height, self.target_height

@@ -38,12 +38,16 @@ _CODES = {*_SIGHTS, *_ON_THE_ELLIPSOID, "C", "E", "L", "DB", "DE", "TB", "TE"}
 _REMARK = re.compile(r"#.*|(?<![^\s&!*0-9])['‘’].*", re.DOTALL)
 
 
-def is_starnet(text: str, loosely: bool = False) -> bool:
-    """Whether the first record and most others have its codes; `loosely`, also before a comma."""
-    firsts = [words[0].upper() for line in head(text) if (words := _words(line))]
-    firsts = [re.split("[,;]", word)[0] for word in firsts] if loosely else firsts
+def is_starnet(text: str) -> bool:
+    """Whether most of the first records have one of its codes."""
+    firsts = [re.split(r"[,;\s]", line)[0].upper() for line in without_remarks(text).split("\n")]
     known = [word in _CODES or bool(re.match(r"\.([23]D|[A-Z])", word)) for word in firsts]
-    return 2 * sum(known) > len(known) and (loosely or known[0])
+    return 2 * sum(known) > len(known)
+
+
+def without_remarks(text: str) -> str:
+    """The first records of a file, without comments and descriptions."""
+    return "\n".join(filter(None, (_REMARK.sub("", line).strip() for line in head(text))))
 
 
 def parse_starnet(

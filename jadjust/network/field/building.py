@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jadjust.errors import InputError
+from jadjust.errors import InputError, listing
 from jadjust.network.field.checks.review import add_checks
 from jadjust.network.field.coordinates import add_given, add_start_values
 from jadjust.network.field.lengths import Lengths
 from jadjust.network.field.levelling import height_differences, levelled
-from jadjust.network.field.pointings import Measured, reduction
+from jadjust.network.field.pointings import SightValue, reduction
 from jadjust.network.field.records import FieldBook
+from jadjust.network.field.reused_names import part_reused_names
 from jadjust.network.field.selection import selected
 from jadjust.network.field.settings import FieldSettings
 from jadjust.network.field.sights import SightObservations
@@ -27,6 +28,8 @@ _OF_SIGHTS = {"direction", "zenith", "distance", "instrument_centring", "target_
 def add_books(network: NetworkData, books: Sequence[FieldBook], settings: FieldSettings) -> None:
     """The network gains the observations, their points, the checks and the notes."""
     books = _with_own_sets(selected(books, settings), network)
+    averaged = [book for book in books if not book.every_reading]
+    part_reused_names(averaged, network.points)
     reductions = [reduction(book, settings) for book in books]
     values = [one for own in reductions for one in own.values]
     if values and not network.frame.clockwise:
@@ -59,6 +62,7 @@ def add_books(network: NetworkData, books: Sequence[FieldBook], settings: FieldS
     network.notes += notes + sights.notes
     unweighted = any(one.sigma is None for one in differences)
     network.notes += _assumed(settings, values, unweighted)
+    network.notes += _unconnected(network)
     add_start_values(network, books, values)
     discarded = [own.discarded for own in reductions]
     add_checks(network, books, discarded, sights.observations, differences, levelling, settings)
@@ -66,6 +70,22 @@ def add_books(network: NetworkData, books: Sequence[FieldBook], settings: FieldS
 
 def _given(network: NetworkData, name: str) -> str:
     return "".join(axis for axis in "xyz" if getattr(network.points[name], axis) is not None)
+
+
+def _unconnected(network: NetworkData) -> list[str]:
+    """A free adjustment gives each part a datum of its own, which is easy to overlook."""
+    parts: dict[str, list[str]] = {}
+    fixed = tuple(name for name, point in network.points.items() if point.fixed)
+    for names in (fixed, *(one.points for one in network.observations)):
+        for name in names:
+            small, large = sorted((parts.setdefault(n, [n]) for n in (name, names[0])), key=len)
+            if small is not large:
+                large += small
+                parts.update(dict.fromkeys(small, large))
+    apart = sorted({id(part): part for part in parts.values()}.values(), key=len)[:-1]
+    loose = listing(name for part in apart for name in part)
+    note = f"no observation ties {loose} to the rest, so they do not share its datum"
+    return [note] if apart else []
 
 
 def _with_own_sets(books: list[FieldBook], network: NetworkData) -> list[FieldBook]:
@@ -79,7 +99,7 @@ def _with_own_sets(books: list[FieldBook], network: NetworkData) -> list[FieldBo
     return books
 
 
-def _located(network: NetworkData, values: Sequence[Measured]) -> Places:
+def _located(network: NetworkData, values: Sequence[SightValue]) -> Places:
     """Start coordinates, for the lengths that no distance gives. They need a true scale."""
     rough = [
         replace(one.observation, sigma=_ROUGH_SIGMA)
@@ -95,7 +115,7 @@ def _located(network: NetworkData, values: Sequence[Measured]) -> Places:
     return computed_places(trial)
 
 
-def _assumed(settings: FieldSettings, values: Sequence[Measured], levelling: bool) -> list[str]:
+def _assumed(settings: FieldSettings, values: Sequence[SightValue], levelling: bool) -> list[str]:
     """A note of the accuracy that was taken, if a part of it is a default."""
     usual, parts = settings.instruments[None], []
     unweighted = (math.isnan(one.observation.sigma) and not one.sight.instrument for one in values)

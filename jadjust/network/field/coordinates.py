@@ -10,7 +10,7 @@ from itertools import combinations
 from jadjust.errors import InputError, listing
 from jadjust.frame import Frame
 from jadjust.network.field.lengths import measured_extents
-from jadjust.network.field.pointings import Measured
+from jadjust.network.field.pointings import SightValue
 from jadjust.network.field.records import FieldBook, StoredPoint
 from jadjust.network.model.data import NetworkData, Observation, Point
 
@@ -70,24 +70,23 @@ def _with_coordinate(point: Point, axis: str, value: float | None) -> Point:
 
 
 def add_start_values(
-    network: NetworkData, books: Sequence[FieldBook], values: Sequence[Measured]
+    network: NetworkData, books: Sequence[FieldBook], values: Sequence[SightValue]
 ) -> None:
     """Take the stored coordinates that agree with the sights, unless others are given."""
     stored = {p.name: p for book in books for p in book.stored if p.name in network.points}
-    figures, taken = _figures(values, stored), set[str]()
+    figures, taken = _figures(values, stored), dict[str, list[str]]()
     for axes, agree in (("xy", _agree_in_plan), ("z", _agree_in_height)):
-        if any(getattr(point, axes[0]) is not None for point in network.points.values()):
-            continue
-        for name in _agreeing(figures, stored, agree):
-            taken.add(name)
+        if all(getattr(point, axes[0]) is None for point in network.points.values()):
+            taken[axes] = _agreeing(figures, stored, agree)
+        for name in taken.get(axes, ()):
             for axis, value, _ in _by_axis(stored[name], network.frame):
                 if axis in axes:
                     network.points[name] = _with_coordinate(network.points[name], axis, value)
-    if taken:
-        others = f"; those of {listing(sorted(stored.keys() - taken), 3)} do not fit the sights"
+    what = {"xy": "plane coordinates", "z": "heights"}
+    if used := [f"{what[axes]} of {listing(own, 3)}" for axes, own in taken.items() if own]:
         network.notes.append(
-            f"the stored coordinates of {listing(sorted(taken), 3)} serve as start values, not as "
-            f"control{others * (len(taken) < len(stored))}"
+            f"the stored {' and the '.join(used)} fit the sights, and serve as start values; no "
+            "stored point is control, which comes from --points"
         )
     elif stored:
         network.notes.append(
@@ -106,7 +105,7 @@ def _add_start_height(network: NetworkData, books: Sequence[FieldBook]) -> None:
             network.points[name] = replace(network.points[name], z=run.start_height)
 
 
-def _figures(values: Sequence[Measured], stored: dict[str, StoredPoint]) -> list[_Figure]:
+def _figures(values: Sequence[SightValue], stored: dict[str, StoredPoint]) -> list[_Figure]:
     extents = measured_extents(values)
     figures: dict[Hashable, _Figure] = defaultdict(dict)
     for one in values:
@@ -137,13 +136,15 @@ def _agreeing(
     stored: dict[str, StoredPoint],
     agree: Callable[[StoredPoint, StoredPoint, complex, float], bool | None],
 ) -> list[str]:
-    """The points that agree with another and contradict none, once the worst are set aside."""
+    """All points if none contradicts another; else those that agree once the worst are gone."""
     pairs = []
     for figure in figures:
         for a, b in combinations(list(figure)[:_MOST_COMPARED], 2):
             step, rise = figure[b][0] - figure[a][0], figure[b][1] - figure[a][1]
             if (fits := agree(stored[a], stored[b], step, rise)) is not None:
                 pairs.append((a, b, fits))
+    if pairs and all(fits for *_, fits in pairs):
+        return [name for name, point in stored.items() if agree(point, point, 0j, 0.0) is not None]
     while against := Counter(name for *ends, fits in pairs if not fits for name in ends):
         totals = Counter(name for *ends, _ in pairs for name in ends)
         worst = max(count / totals[name] for name, count in against.items())

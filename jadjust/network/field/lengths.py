@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
 
 from jadjust.network.field.instrument import Extent
-from jadjust.network.field.pointings import Measured
+from jadjust.network.field.pointings import SightValue
 from jadjust.network.model.misclosures import Places
 
 # Start coordinates whose length is off by more than this share are dummies, not approximations.
@@ -14,7 +14,7 @@ _ROUGH = 0.25
 _SHORTEST = 1e-3
 
 
-def measured_extents(values: Iterable[Measured]) -> dict[Hashable, Extent]:
+def measured_extents(values: Iterable[SightValue]) -> dict[Hashable, Extent]:
     """Of each pointing that has a distance, from the instrument to the target."""
     figures: dict[Hashable, dict[str, float]] = {}
     for one in values:
@@ -38,7 +38,9 @@ class Lengths:
     STAR*NET takes them from the start coordinates, and so these come first.
     """
 
-    def __init__(self, values: list[Measured], given: Places, locate: Callable[[], Places]) -> None:
+    def __init__(
+        self, values: list[SightValue], given: Places, locate: Callable[[], Places]
+    ) -> None:
         self._given, self._locate = given, locate
         self._own = measured_extents(values)
         self._lines: dict[tuple[str, str], Extent] = {}
@@ -48,7 +50,7 @@ class Lengths:
                 self._lines.setdefault((start, end), extent)
                 self._lines.setdefault((end, start), Extent(extent.level, -extent.rise))
 
-    def of(self, one: Measured) -> Extent | None:
+    def of(self, one: SightValue) -> Extent | None:
         """From its station to its target."""
         start, end = one.observation.points[0], one.observation.points[-1]
         return self.between(start, end, self._own.get(one.pointing))

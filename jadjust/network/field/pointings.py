@@ -1,6 +1,7 @@
 """From sights to single values, and to the means of their faces and rounds."""
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,9 +26,10 @@ KINDS = {
     "horizontal_distance": "distance",
     "height_difference": "dh",
 }
+_MOST_NAMED = 5  # sights whose readings disagree, each in a note of its own
 
 
-class Measured(NamedTuple):
+class SightValue(NamedTuple):
     """One value in face I, and the first sight that it comes from.
 
     The sigma of `observation` is NaN unless the file states it.
@@ -50,7 +52,7 @@ class Measured(NamedTuple):
 class Reduction(NamedTuple):
     """`discarded` has the line and the kind of each reading that disagreed with the others."""
 
-    values: list[Measured]
+    values: list[SightValue]
     discarded: set[tuple[int, str]]
 
 
@@ -64,16 +66,26 @@ def reduction(book: FieldBook, settings: FieldSettings) -> Reduction:
     faces = np.array([one.sight.face or 0 for one in values])
     means = reduced(_readings(values, settings), raw, faces=faces, plain=settings.plain_means)
     discarded = [values[row].observation for row in means.discarded.tolist()]
-    for points in dict.fromkeys(one.points for one in discarded):
-        own = [one for one in discarded if one.points == points]
-        kinds = " and ".join(dict.fromkeys(one.kind for one in own))
-        where = lines_named(one.line or 0 for one in own)
-        book.notes.append(f"{where}: the {kinds} from {points[0]} to {points[-1]}: {DISAGREEING}")
+    book.notes += _of_discarded(discarded)
     found = [
         values[row]._replace(observation=replace(values[row].observation, value=mean))
         for row, mean in zip(means.rows.tolist(), means.values.tolist(), strict=True)
     ]
     return Reduction(found, {(one.line or 0, one.kind) for one in discarded})
+
+
+def _of_discarded(discarded: list[Observation]) -> list[str]:
+    sights: dict[tuple[str, ...], list[Observation]] = defaultdict(list)
+    for one in discarded:
+        sights[one.points].append(one)
+    notes, listed = [], list(sights.items())
+    for points, own in listed[:_MOST_NAMED]:
+        kinds = " and ".join(dict.fromkeys(one.kind for one in own))
+        where = lines_named(one.line or 0 for one in own)
+        notes.append(f"{where}: the {kinds} from {points[0]} to {points[-1]}: {DISAGREEING}")
+    if rest := [one.line or 0 for _, own in listed[_MOST_NAMED:] for one in own]:
+        notes.append(f"{lines_named(rest, len(rest))}: further readings, {DISAGREEING}")
+    return notes
 
 
 def _by_round(sights: list[Sight]) -> list[Sight]:
@@ -82,7 +94,7 @@ def _by_round(sights: list[Sight]) -> list[Sight]:
     return [sights[k] for k in np.lexsort((rounds, sets)).tolist()]
 
 
-def _values(sight: Sight, unit: str) -> Iterator[Measured]:
+def _values(sight: Sight, unit: str) -> Iterator[SightValue]:
     heights = sight.instrument_height, sight.target_height
     for name, kind in KINDS.items():
         value = getattr(sight, name)
@@ -105,16 +117,16 @@ def _values(sight: Sight, unit: str) -> Iterator[Measured]:
             omitted=omitted_heights(heights[0] is None, heights[1] is None),
             file=sight.file,
         )
-        yield Measured(observation, sight)
+        yield SightValue(observation, sight)
 
 
-def _in_first_face(one: Measured) -> Measured:
+def _in_first_face(one: SightValue) -> SightValue:
     if one.sight.face == 2 and one.observation.kind in ("direction", "z-angle"):
         return one._replace(observation=in_other_face(one.observation))
     return one
 
 
-def _readings(values: list[Measured], settings: FieldSettings) -> Readings:
+def _readings(values: list[SightValue], settings: FieldSettings) -> Readings:
     """Here the set of every value is known, and need not be found from the directions."""
     sets = [(one.sight.setup, one.sight.set) for one in values]
     observations = [one.observation for one in values]
@@ -126,7 +138,7 @@ def _readings(values: list[Measured], settings: FieldSettings) -> Readings:
     )
 
 
-def _reading_sigmas(values: Iterable[Measured], settings: FieldSettings) -> Iterator[float]:
+def _reading_sigmas(values: Iterable[SightValue], settings: FieldSettings) -> Iterator[float]:
     """All readings of a sight take the length of its first, so that they weigh the same."""
     lengths: dict[Hashable, float | None] = {}
     for observation, sight in values:

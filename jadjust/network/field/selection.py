@@ -11,12 +11,12 @@ from jadjust.network.field.records import FieldBook, LevelLine, LevelSetup, Sigh
 from jadjust.network.field.settings import FieldSettings, LineRange
 
 
-def lines_named(lines: Iterable[int]) -> str:
+def lines_named(lines: Iterable[int], most: int = 6) -> str:
     """Such as "lines 3 to 9, 12"."""
     numbers = sorted(set(lines))
     runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
     spans = (f"{run[0]} to {run[-1]}" if len(run) > 1 else run[0] for run in runs)
-    return f"line{'s' * (len(numbers) > 1)} {listing(spans)}"
+    return f"line{'s' * (len(numbers) > 1)} {listing(spans, most)}"
 
 
 def selected(books: Sequence[FieldBook], settings: FieldSettings) -> list[FieldBook]:

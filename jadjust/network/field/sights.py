@@ -8,7 +8,7 @@ from jadjust.errors import InputError, listing
 from jadjust.frame import EARTH_RADIUS
 from jadjust.network.field.instrument import Instrument
 from jadjust.network.field.lengths import Lengths
-from jadjust.network.field.pointings import Measured
+from jadjust.network.field.pointings import SightValue
 from jadjust.network.field.settings import FieldSettings
 from jadjust.network.model.data import Observation, line_of
 
@@ -25,7 +25,7 @@ class SightObservations:
 
     def __init__(
         self,
-        values: list[Measured],
+        values: list[SightValue],
         lengths: Lengths,
         settings: FieldSettings,
         with_height: Collection[str],
@@ -40,12 +40,12 @@ class SightObservations:
         self.observations = [self._weighted(one) for one in values if one.is_used]
         self._note_curvature(values)
 
-    def _refraction(self, one: Measured) -> float | None:
+    def _refraction(self, one: SightValue) -> float | None:
         if self._settings.refraction is not None or self._settings.flat:
             return self._settings.refraction
         return one.sight.refraction
 
-    def _straightened(self, one: Measured) -> Measured:
+    def _straightened(self, one: SightValue) -> SightValue:
         """A zenith angle as it would be over a flat Earth without air."""
         coefficient = self._refraction(one)
         if one.observation.kind != "z-angle" or coefficient is None:
@@ -59,7 +59,7 @@ class SightObservations:
         bend = (1 - coefficient) * extent.level / (2 * EARTH_RADIUS)
         return _with_value(one, one.observation.value - bend)
 
-    def _scaled(self, one: Measured) -> Measured:
+    def _scaled(self, one: SightValue) -> SightValue:
         """A scale factor stretches the plan, and leaves the heights alone."""
         kind, value, scale = one.observation.kind, one.observation.value, one.sight.scale
         if scale == 1 or self._settings.flat:
@@ -71,7 +71,7 @@ class SightObservations:
             scale = math.hypot(scale * level, rise) / math.hypot(level, rise)
         return _with_value(one, scale * value) if kind in ("distance", "s-distance") else one
 
-    def _in_plane(self, values: list[Measured], with_height: Collection[str]) -> list[Measured]:
+    def _in_plane(self, values: list[SightValue], with_height: Collection[str]) -> list[SightValue]:
         """Slope distances become horizontal where no height is wanted, or none can be found."""
         plane, heights = self._settings.plane, set(with_height)
         zeniths: dict[Hashable, float] = {}
@@ -104,7 +104,7 @@ class SightObservations:
             )
         return found
 
-    def _weighted(self, one: Measured) -> Observation:
+    def _weighted(self, one: SightValue) -> Observation:
         observation, sight = one
         if not math.isnan(observation.sigma):
             return observation
@@ -136,7 +136,7 @@ class SightObservations:
             across = min(entered.level, back + fore)
         return instrument.angle_sigma(back, fore, across)
 
-    def _note_curvature(self, values: list[Measured]) -> None:
+    def _note_curvature(self, values: list[SightValue]) -> None:
         """Say so where the curvature that was not asked for exceeds a sight's own sigma."""
         used = (one for one in values if one.is_used)
         longest = 0.0
@@ -153,15 +153,15 @@ class SightObservations:
                 f"--refraction {_USUAL_REFRACTION} reduces them"
             )
 
-    def _place(self, one: Measured) -> str:
+    def _place(self, one: SightValue) -> str:
         return line_of(one.sight.file, one.sight.line, self._source)
 
 
-def _with_value(one: Measured, value: float) -> Measured:
+def _with_value(one: SightValue, value: float) -> SightValue:
     return one._replace(observation=replace(one.observation, value=value))
 
 
-def _horizontal(one: Measured, zenith: float) -> Measured:
+def _horizontal(one: SightValue, zenith: float) -> SightValue:
     level = one.observation.value * abs(math.sin(zenith))
     changed = replace(one.observation, kind="distance", value=level, from_dh=0.0, to_dh=0.0)
     return one._replace(observation=changed)

@@ -65,7 +65,8 @@ class _Preparation:
         values = self._start_values()
         if slots := [3 * table.numbers[p] + "xyz".index(a) for p, a in flat if p in table.numbers]:
             out.coordinates(table.mask(np.array(slots)), _SECOND_ORDER, "is not determined")
-        # Each round either finishes or leaves out at least one observation.
+        anew = self.free  # whether start values may still be computed a second time
+        # Each other round either finishes or leaves out at least one observation.
         while True:
             self._leave_out_unobserved(values)
             trial = approximation.scattered(table, values)
@@ -78,6 +79,14 @@ class _Preparation:
                 continue
             if not unstarted.any():
                 break
+            if anew and not out.usable.all():
+                # The local frame may have gone to a figure that has been left out since.
+                given, anew = np.where(out.lost, np.nan, table.given), False
+                again = approximation.start_values(table, out.usable, given, self.free)
+                wanted = prepared.parameter_of >= 0
+                if np.isnan(again[wanted]).sum() < unstarted.sum():
+                    values = again
+                    continue
             reason = "no start value could be computed, or two solutions fit; "
             reason += "give approximate coordinates"
             out.coordinates(unstarted, reason, "has no start value")

@@ -8,7 +8,7 @@ from jadjust.report.content.columns import Column
 from jadjust.report.content.parts import Conclusion, Form, Table, cut
 from jadjust.report.wording import Units, count
 
-_MOST_ROWS, _MOST_POINTS = 8, 6  # in a summary, of each check and of each way
+_MOST_ROWS, _MOST_POINTS = 5, 6  # in a summary, of each check and of each way
 # What each check counts, as one thing and as several.
 _COUNTED = {
     "face_differences": ("pair of faces", "pairs of faces"),
@@ -129,9 +129,8 @@ def _ratio(record: Document) -> float | None:
 def _table(
     title: str, records: Sequence[Document], columns: list[Column], note: str, form: Form
 ) -> Table:
-    """A summary has the worst first."""
-    if form == "summary":
-        records = sorted(records, key=lambda one: -one["share"])
+    """A summary has the worst first, and the other forms those over their limit."""
+    records = sorted(records, key=lambda one: -one["share"] if form == "summary" else one["passed"])
     shown, rest = cut(records, _MOST_ROWS, form)
     over = Column("", lambda one: "" if one["passed"] else "OVER", numeric=False)
     heading = f"{title}, before the adjustment{', worst first' * (form == 'summary')}:"

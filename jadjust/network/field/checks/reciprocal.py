@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
 from statistics import fmean
 from typing import NamedTuple
 
@@ -66,7 +67,10 @@ def forward_and_back(legs: Legs, kind: str, sign: float) -> Iterator[CheckRecord
     for start, end in legs:
         seen.add((start, end))
         if start != end and (end, start) in legs and (end, start) not in seen:
-            forward, back = mean_leg(legs[start, end]), mean_leg(legs[end, start])
+            there, here = legs[start, end], legs[end, start]
+            # Each run meets the mean of the other way, so that a mean hides no blunder.
+            pairs = [*product(there, [mean_leg(here)]), *product([mean_leg(there)], here)]
+            forward, back = max(pairs, key=lambda pair: abs(pair[0].value - sign * pair[1].value))
             record: CheckRecord = {"kind": kind, "from": start, "to": end, "value": forward.value}
             record |= {"file": forward.file, "line": forward.line}
             record |= {"back_file": back.file, "back_line": back.line}
