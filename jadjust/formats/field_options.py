@@ -46,7 +46,7 @@ def checked_length_unit(options: FieldOptions) -> str | None:
 
 
 def field_settings(
-    options: FieldOptions, stated: Accuracies, project: StarnetProject | None
+    options: FieldOptions, stated: Accuracies, project: StarnetProject | None, as_epoch: bool
 ) -> FieldSettings:
     """What the user `stated` takes the place of the project's, and that of the defaults."""
     own = project.instruments if project else {}
@@ -56,7 +56,7 @@ def field_settings(
     refraction, station = options.get("refraction"), options.get("station")
     if refraction is not None and not math.fabs(refraction) <= _LARGEST_REFRACTION:
         raise InputError(f"the coefficient of refraction is usually 0.13, and not {refraction}")
-    words, patterns = _words(options.get("leave_out")), options.get("turning_points")
+    patterns = options.get("turning_points")
     return FieldSettings(
         instruments,
         assumed=frozenset(one.name for one in fields(Instrument) if one.name not in usual),
@@ -67,9 +67,14 @@ def field_settings(
         heights_only=bool(project and project.kind == "LEVEL"),
         plain_means=bool(options.get("plain_means")),
         turning_points=None if patterns is None else _words(patterns),
-        leave_out=[_line_range(word) for word in words if word != _INTERMEDIATE],
-        intermediates=_INTERMEDIATE not in words,
+        leave_out=line_ranges(options),
+        intermediates=_INTERMEDIATE not in _words(options.get("leave_out")),
+        as_epoch=as_epoch,
     )
+
+
+def line_ranges(options: FieldOptions) -> list[LineRange]:
+    return [_line_range(w) for w in _words(options.get("leave_out")) if w != _INTERMEDIATE]
 
 
 def _words(given: str | Iterable[int | str] | None) -> list[str]:

@@ -84,7 +84,12 @@ class ReadingOptions:
         self.accuracies = stated_accuracies(field.get("instrument"))
         usual, tables = self.accuracies[None], []
         if points is not None:
-            tables = point_tables(read_text(points, encoding), str(points), axes, decimal)
+            if is_gsi(text := read_text(points, encoding)) or is_sdr(text):
+                raise InputError(
+                    f"{points}: an instrument's stored coordinates are not taken as control; "
+                    "export the control points as a PNEZD list, or as CSV"
+                )
+            tables = point_tables(text, str(points), axes, decimal)
         level = Instrument(**usual) if "levelling" in usual else None
         self.csv = CsvOptions(tables, angle_unit, axes, decimal, length_unit=unit, level=level)
 
@@ -130,7 +135,7 @@ class NetworkInputs:
             )
         return [one for book in self.books for one in book.sights]
 
-    def network(self) -> Network:
+    def network(self, as_epoch: bool = False) -> Network:
         project, options = self.project, self.options
         if project and project.grid and not options.field.get("flat"):
             raise InputError(
@@ -144,7 +149,7 @@ class NetworkInputs:
         network.source, self._declared = self.source, set(network.points)
         if self.books:
             self._prepare(network)
-            settings = field_settings(options.field, options.accuracies, project)
+            settings = field_settings(options.field, options.accuracies, project, as_epoch)
             add_books(network, self.books, settings)
         if not network.observations and any(one.format != "gama" for one in self.files):
             raise InputError(
@@ -154,11 +159,16 @@ class NetworkInputs:
         return network
 
     def free_stations(self, network: Network) -> set[str]:
-        """The stations of the books that no other station sights, and that are no control."""
+        """The stations of the books that no other station sights, and that are no control.
+
+        Points that were named after their line are among them, since that name means nothing in
+        another epoch.
+        """
         stations = {one.station for book in self.books for one in book.sights if one.station}
         entered = {point.name for book in self.books for point in book.given}
         targets = {n for one in network.observations for n in one.points[one.kind != "dh" :]}
-        return stations - targets - entered - self._declared
+        unnamed = {name for name in network.points if "(line " in name} if self.books else set()
+        return (stations - targets | unnamed) - entered - self._declared
 
     def with_recorded_faces(self, network: Network) -> Network:
         """Readings that were not averaged go back to their own face, for epochs to average them."""

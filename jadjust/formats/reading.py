@@ -9,7 +9,7 @@ from typing import Literal, Unpack
 from jadjust.errors import InputError
 from jadjust.formats.csv.epochs import add_epochs
 from jadjust.formats.csv.scan import scan
-from jadjust.formats.field_options import FieldOptions
+from jadjust.formats.field_options import FieldOptions, line_ranges
 from jadjust.formats.fieldbook.epochs import epoch_tables
 from jadjust.formats.inputs import InputFile, NetworkInputs, ReadingOptions
 from jadjust.formats.text.dates import Dates, time_of_file
@@ -175,9 +175,10 @@ def read_epochs(
         moments = [dates.seconds(t) if isinstance(t, str) else seconds(t) for t in times]
     options = ReadingOptions(encoding, points, angle_unit, axes, decimal, field)
     options.csv = options.csv._replace(date_order=date_order, gap=gap, timezone=timezone)
-    epochs, count = Epochs(), 0
+    epochs, count, unmatched = Epochs(), 0, line_ranges(field)
     epochs.gap, epochs.timezone = 60 * (gap or 0.0), timezone
     for count, (path, loaded) in enumerate(_each_epoch(paths, options), 1):
+        unmatched = [one for one in unmatched if not (one.file and one.is_in(path))]
         time = moments[count - 1] if count <= len(moments) else None
         try:
             if isinstance(loaded, InputError):
@@ -189,6 +190,9 @@ def read_epochs(
             epochs.unread[path] = named if time is None else time
     if times is not None and len(moments) != count:
         raise InputError(f"there are {count} files, but {len(moments)} times")
+    if count and unmatched and (count > 1 or unmatched[0].file):
+        line = unmatched[0].first
+        raise InputError(f"--leave-out must name the epoch's file, as in {Path(path).name}:{line}")
     if not epochs.epochs:
         raise InputError(epochs.unusable[0].reason if epochs.unusable else "there are no files")
     return epochs
@@ -245,7 +249,7 @@ def _add_file(
 
 
 def _add_network(epochs: Epochs, inputs: NetworkInputs, name: str, time: float | None) -> None:
-    network, csv = inputs.network(), inputs.options.csv
+    network, csv = inputs.network(as_epoch=True), inputs.options.csv
     if not network.observations:
         raise InputError(f"{name}: there are no observations")
     # What every epoch would say alike, such as the accuracy that was assumed, is said once.

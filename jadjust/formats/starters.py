@@ -68,10 +68,10 @@ def _slope_csv(days: slice) -> str:
 
 
 def _slope_gsi() -> str:
-    """Two rounds in both faces from each station, as a total station stores them."""
+    """Both faces from each station, as a total station stores them."""
     # Curvature bends a sight as a coefficient of -1 would, and the air takes 0.13 of that back.
     campaign = slope_campaign(1, 9, references=4)
-    network = in_the_field(campaign, refraction=0.13 - 1, rounds=2, noise=5, missing=0).networks()[
+    network = in_the_field(campaign, refraction=0.13 - 1, rounds=1, noise=4, missing=0).networks()[
         0
     ]
     lines, station = [f"# {network.description}"], None
@@ -112,6 +112,6 @@ FILES = {
         lambda: _slope_csv(slice(_DAYS)),
     ),
     "tonight.csv": Starter("the slope's next epoch", lambda: _slope_csv(slice(_DAYS, None))),
-    "slope.gsi": Starter("rounds from three free stations, as Leica GSI", _slope_gsi),
+    "slope.gsi": Starter("both faces from three free stations, as Leica GSI", _slope_gsi),
     "slope-control.csv": Starter("the four fixed prisms that they sight", _slope_control),
 }

@@ -243,6 +243,17 @@ def test_resection_sights_go_to_the_setup_after_them(field):
     assert any("lines 1 to 495: left out" in note for note in network.notes)
 
 
+def test_a_loose_figure_does_not_cost_the_rest_its_start_values(field):
+    result = ja.adjust(ja.read(field("gsi/ertola.gsi")[0], station="STAZION1"), free=True)
+    assert result.converged and len(result.points) == 495
+
+
+def test_a_state_takes_an_epoch_whose_stored_coordinates_are_dummies(field):
+    first, second = (ja.read_epochs(field(f"sdr33/marks-epoch-{k}.sdr")[0]) for k in (1, 2))
+    verdicts = ja.epochs(second, previous=ja.epochs(first)).verdicts
+    assert Counter(verdicts.values()) == {"stable": 13, "not-judged": 5}
+
+
 def test_two_epochs_of_free_stations(field):
     paths, values = zip(*(field(f"sdr33/marks-epoch-{k}.sdr") for k in (1, 2)), strict=True)
     result = ja.epochs(ja.read_epochs(paths))

@@ -11,7 +11,7 @@ from jadjust.formats.csv.table import CsvRow, CsvTable, is_comment, normalized, 
 
 # A comma may be a decimal mark, and a space may stand in a description, so these come last.
 _DELIMITERS = (";", "\t", "|", ",", " ")
-_NUMBER = re.compile(r"[-+−]?[0-9][0-9.,'’\xa0\u202f]*|[-+]?[.,][0-9]+")
+_NUMBER = re.compile(r"[-+−]?[0-9][0-9.,'’\xa0\u202f]*([eE][-+]?[0-9]+)?|[-+]?[.,][0-9]+")
 _ORDERS = {"pnez": ("north", "east"), "penz": ("east", "north")}
 
 
@@ -39,13 +39,14 @@ def with_all_fixed(table: CsvTable) -> CsvTable:
 
 
 def listed_points(text: str, source: str) -> tuple[str, list[tuple[int, list[str]]]] | None:
-    """The delimiter and the rows, if most rows are a name and then a number."""
+    """The delimiter and the rows, if most rows are a name and then numbers."""
     for delimiter in _DELIMITERS:
         try:
             rows = [r for r in records(normalized(text), source, delimiter) if not is_comment(r[1])]
         except InputError:
             continue
-        fitting = [len(cells) > 1 and bool(_NUMBER.fullmatch(cells[1])) for _, cells in rows]
+        reach = 2 if delimiter == " " else 4  # with spaces, a title has cells too
+        fitting = [any(map(_NUMBER.fullmatch, cells[1:reach])) for _, cells in rows]
         spaced = delimiter == "," and all(re.search(r"\s-?[0-9]+$", c[0]) for _, c in rows)
         if not spaced and 2 * sum(fitting) >= len(rows) and any(fitting):
             first = fitting.index(True)
@@ -70,7 +71,12 @@ def _table(
         # Without a height, the description may follow the plane coordinates at once.
         if in_plan and len(cells) <= len(columns) and own.get("z", "0")[0].isalpha():
             del own["z"]
-        table.rows.append(CsvRow(line, own))
+        if len(own) == 1:
+            table.notes.append(f"line {line}: the row has no coordinates, and is ignored")
+        elif len(own.keys() & columns[1:-1]) == 1:
+            raise InputError(f"{source}, line {line}: the point lacks one of its plane coordinates")
+        else:
+            table.rows.append(CsvRow(line, own))
     numeric = ((row.line, c) for row in table.rows for name, c in row.cells.items() if name != "id")
     table.numbers = Numbers(numeric, delimiter, decimal)
     return table

@@ -262,6 +262,7 @@ def _no_header(text: str, source: str, layouts: Sequence[TableLayout]) -> InputE
                     best, hint = fit, f", line {line}: the header lacks the column {names}"
     hint = hint or (
         ": this is not gama-local XML, GSI, SDR or STAR*NET, nor CSV with a header row that names "
-        "the columns, such as kind,from,to,value or Station,Target,Hz,V,SD or Point,BS,FS"
+        "the columns, such as kind,from,to,value or Station,Target,Hz,V,SD or Point,BS,FS; "
+        "a list of points without a header goes after --points"
     )
     return InputError(f"{source}{hint}")

@@ -63,7 +63,10 @@ def add_books(network: NetworkData, books: Sequence[FieldBook], settings: FieldS
     unweighted = any(one.sigma is None for one in differences)
     network.notes += _assumed(settings, values, unweighted)
     network.notes += _unconnected(network)
-    add_start_values(network, books, values)
+    if not settings.as_epoch:
+        add_start_values(network, books, values)
+    elif values and all(point.x is None for point in network.points.values()):
+        network.notes.append("no point has coordinates, so x and y are local; --points gives some")
     discarded = [own.discarded for own in reductions]
     add_checks(network, books, discarded, sights.observations, differences, levelling, settings)
 

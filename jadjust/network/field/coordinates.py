@@ -145,9 +145,12 @@ def _agreeing(
                 pairs.append((a, b, fits))
     if pairs and all(fits for *_, fits in pairs):
         return [name for name, point in stored.items() if agree(point, point, 0j, 0.0) is not None]
+    compared = {name for a, b, _ in pairs for name in (a, b)}
     while against := Counter(name for *ends, fits in pairs if not fits for name in ends):
         totals = Counter(name for *ends, _ in pairs for name in ends)
         worst = max(count / totals[name] for name, count in against.items())
         gone = {name for name, count in against.items() if count / totals[name] == worst}
         pairs = [pair for pair in pairs if gone.isdisjoint(pair[:2])]
-    return list(dict.fromkeys(name for a, b, _ in pairs for name in (a, b)))
+    agreeing = list(dict.fromkeys(name for a, b, _ in pairs for name in (a, b)))
+    # Among dummies, one pair may fit by chance.
+    return agreeing if len(agreeing) > 2 or 2 * len(agreeing) > len(compared) else []

@@ -1,6 +1,5 @@
 """The records of a field book that take part. A note names all that do not."""
 
-import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -21,7 +20,7 @@ def lines_named(lines: Iterable[int], most: int = 6) -> str:
 
 def selected(books: Sequence[FieldBook], settings: FieldSettings) -> list[FieldBook]:
     """Copies in which every sight has its station, and whose notes say what is gone."""
-    ranges = _ranges_by_book(books, settings.leave_out)
+    ranges = _ranges_by_book(books, settings.leave_out, settings.as_epoch)
     chosen = [_selected(book, own, settings) for book, own in zip(books, ranges, strict=True)]
     if any(one.side_shot for book in chosen for one in book.sights):
         names = Counter(name for book in chosen for name in _names(book))
@@ -31,15 +30,13 @@ def selected(books: Sequence[FieldBook], settings: FieldSettings) -> list[FieldB
 
 
 def _ranges_by_book(
-    books: Sequence[FieldBook], ranges: Sequence[LineRange]
+    books: Sequence[FieldBook], ranges: Sequence[LineRange], as_epoch: bool
 ) -> list[list[LineRange]]:
     found: list[list[LineRange]] = [[] for _ in books]
     for one in ranges:
-        owners = [
-            number
-            for number, book in enumerate(books)
-            if one.file in (None, book.file, os.path.basename(book.file))
-        ]
+        owners = [number for number, book in enumerate(books) if one.is_in(book.file)]
+        if not owners and as_epoch:
+            continue
         if len(owners) != 1:
             raise InputError(
                 f"--leave-out must say which file line {one.first} is in, as in "
@@ -64,6 +61,8 @@ def _selected(book: FieldBook, ranges: Sequence[LineRange], settings: FieldSetti
         book.notes.append(f"{where}: the levelling is left out of a plane adjustment")
         book.level_lines, book.differences = [], []
     book.sights = _with_stations(book, settings.station)
+    if not settings.plane:
+        book.notes += _of_missing_heights(book.sights)
     return book
 
 
@@ -109,6 +108,22 @@ def _with_stations(book: FieldBook, station: str | None) -> list[Sight]:
             "name, and --station names only one; take the others out with --leave-out"
         )
     return [one._replace(station=one.station or station) for one in book.sights]
+
+
+def _of_missing_heights(sights: Sequence[Sight]) -> list[str]:
+    """With one of its two heights, a sight does not run from mark to mark."""
+    raised = [one for one in sights if one.zenith is not None]
+    lacking = {
+        "an instrument": [
+            s.line for s in raised if s.target_height and s.instrument_height is None
+        ],
+        "a target": [s.line for s in raised if s.instrument_height and s.target_height is None],
+    }
+    return [
+        f"{lines_named(lines)}: recorded without {which} height, so heights may be off by that"
+        for which, lines in lacking.items()
+        if lines
+    ]
 
 
 def _names(book: FieldBook) -> Iterable[str | None]:

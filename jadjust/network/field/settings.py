@@ -1,5 +1,6 @@
 """The choices that a field file leaves open."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -15,6 +16,9 @@ class LineRange(NamedTuple):
     first: int
     last: int
 
+    def is_in(self, file: str) -> bool:
+        return self.file in (None, file, os.path.basename(file))
+
 
 @dataclass(frozen=True)
 class FieldSettings:
@@ -24,6 +28,8 @@ class FieldSettings:
         instruments: By name in capitals, and the usual one under None.
         assumed: The parts of the usual instrument's accuracy that nobody stated.
         intermediates: Whether the intermediate sights of a level take part.
+        as_epoch: Whether the files are one epoch of several. Each may have stored its coordinates
+            in a frame of its own, so none are used.
         heights_only: Whether the levelling alone is adjusted.
     """
 
@@ -40,6 +46,7 @@ class FieldSettings:
     turning_points: Sequence[str] | None = None
     leave_out: Sequence[LineRange] = ()
     intermediates: bool = True
+    as_epoch: bool = False
 
     def instrument(self, name: str | None, file: str, line: int) -> Instrument:
         """The one that the record on this line names."""

@@ -26,7 +26,7 @@ _SECOND_ORDER = (
     "distances from both ends of a line; check them, or add one across that line"
 )
 _DATUM_REMEDY = (
-    'Fix points (fix="xy", fix="z"), mark datum points with capitals (adj="XY"), '
+    'Fix points (fix="xy", fix="z", or --points), mark datum points with capitals (adj="XY"), '
     "or ask for a minimum-norm datum (--free, or free=True in Python)."
 )
 

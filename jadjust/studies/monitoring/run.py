@@ -124,8 +124,10 @@ def epochs(
     options["corrections"] = None if corrections is None else chosen_corrections(corrections)
     settings, robust = _settings(previous, robust, **options, alpha=alpha, hold_fixed=hold_fixed)
     given = as_epochs(source, times, observed, sigma)
-    if ignore is None and previous is None:
-        settings, given = _without_free_stations(settings, given)
+    if ignore is None:
+        settings, given = _without_free_stations(
+            settings, given, previous.points if previous else ()
+        )
     criteria = (previous.criteria if previous else MonitoringCriteria()).updated(
         limits=limits,
         baseline=baseline,
@@ -149,21 +151,20 @@ def epochs(
 
 
 def _without_free_stations(
-    settings: MonitoringSettings, given: Epochs
+    settings: MonitoringSettings, given: Epochs, compared: Sequence[str]
 ) -> tuple[MonitoringSettings, Epochs]:
     """A free station has the same name in each epoch, but not the same place."""
-    names = sorted(
-        name for name in given.free_stations if not matches(name, settings.reference or ())
-    )
+    settled = [*settings.ignore, *(settings.reference or ())]
+    names = sorted(n for n in given.free_stations.difference(compared) if not matches(n, settled))
     if not names:
         return settings, given
     given = copy(given)
     note = (
-        f"nothing sights {listing(names)}, so these are taken as free stations, and not compared; "
-        "to compare a pillar, list it in the file of points"
+        f"{listing(names)}: taken as free stations or pegs, and so not compared; to compare a "
+        "pillar, list it in the file of points"
     )
     given.notes = [note, *given.notes]
-    return replace(settings, ignore=names), given
+    return replace(settings, ignore=sorted([*settings.ignore, *names])), given
 
 
 def _extended(

@@ -11,7 +11,7 @@ from jadjust.network.field.checks.reciprocal import both_ways, legs_of, mean_leg
 from jadjust.network.model.data import Observation
 
 # Each trial finds all loops again, so the search is limited to this many lines times trials.
-_MOST_WORK = 200_000
+_MOST_WORK = 30_000
 
 
 class Misnamed(NamedTuple):
