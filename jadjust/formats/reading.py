@@ -218,7 +218,9 @@ def _each_epoch(
             waiting = False
             yield path, [project, one]
         else:
-            yield path, [one]
+            files = [one]
+            del one  # so that the text of a long file can be freed while it is worked on
+            yield path, files
     if project and waiting:
         yield project.source, [project]
 
