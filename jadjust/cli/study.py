@@ -153,9 +153,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _network(arguments: argparse.Namespace, files: list[str]) -> "Network":
-    return options.read_network(
-        argparse.Namespace(**vars(arguments) | {"files": files, "network": files[0]})
-    )
+    return options.read_network(argparse.Namespace(**vars(arguments) | {"files": files}))
 
 
 def _studied(arguments: argparse.Namespace) -> "Document":
