@@ -10,6 +10,7 @@ from jadjust.formats.starnet.fields import SEXAGESIMAL, SYMBOLS, RecordFields
 from jadjust.formats.starnet.modes import Modes, with_option
 from jadjust.formats.text.records import Remarks, for_each_line, head
 from jadjust.formats.text.values import PLAIN_NUMBER, plain_number, quote
+from jadjust.network.field.instrument import USUAL_SETUP
 from jadjust.network.field.records import (
     UNUSED,
     FieldBook,
@@ -35,6 +36,8 @@ _SIGHTS = {
 }
 _ON_THE_ELLIPSOID = ("G0", "G1", "G2", "G3", "G4", "P", "PH", "CH", "EH")
 _CODES = {*_SIGHTS, *_ON_THE_ELLIPSOID, "C", "E", "L", "DB", "DE", "TB", "TE"}
+# Two faces differ by seconds. A reading that misses the half circle by a degree is a blunder.
+_OTHER_FACE = math.radians(1)
 _REMARK = re.compile(r"#.*|(?<![^\s&!*0-9])['‘’].*", re.DOTALL)
 
 
@@ -86,6 +89,7 @@ class _StarnetReader:
         self.planned, self.only_sights = planned, only_sights
         self.set_station: str | None = None
         self.sets = self.setups = 0
+        self.directions: dict[tuple[int | None, str], float] = {}  # in face I, by set and target
         self.leg: Sight | None = None
         self.behind: str | float | None = None
 
@@ -133,6 +137,8 @@ class _StarnetReader:
         fixed = {axis for axis, word in zip(axes, fields.words, strict=False) if word == "!"}
         stated = {a: s for a, s in fields.sigmas(axes).items() if s != UNUSED}
         stated |= dict.fromkeys(fixed, 0.0)
+        if len(fields.words) == 1 and stated and not only_height:
+            self.remarks.add(line, f"a single sigma or ! is for {axes[0]} alone; the rest is free")
         own = dict(zip(axes, values, strict=True))
         north, east, height = map(own.get, ("north", "east", "height"))
         sigmas = stated.get("north"), stated.get("east"), stated.get("height")
@@ -146,6 +152,8 @@ class _StarnetReader:
         sigma = fields.sigmas(["dh"]).get("dh")
         if plain_number(word) < 0 or (not plain_number(word) and sigma is None):
             raise InputError("the length, or the number of turns, must be positive")
+        if sigma is None and self.modes.by_turns != self.usual.by_turns:
+            self.remarks.add(line, f"where it has no sigma of its own, a turn is {USUAL_SETUP:g} m")
         turns = round(plain_number(word)) if self.modes.by_turns else None
         length = None if self.modes.by_turns else fields.length(word)
         where = line, self.book.file, sigma, self.modes.instrument
@@ -161,11 +169,21 @@ class _StarnetReader:
         elif count == 1:
             if self.set_station is None:
                 raise InputError(f"{code} stands outside a set; begin one with DB and its station")
-            self._add(one._replace(station=self.set_station, target=names[0], set=self.sets))
+            one = one._replace(station=self.set_station, target=names[0], set=self.sets)
+            self._add(self._with_face(one))
         else:
             backsight = names[1] if count == 3 else None
             one = one._replace(station=names[0], target=names[-1], backsight=backsight)
             self._add(one._replace(side_shot=code == "SS"))
+
+    def _with_face(self, one: Sight) -> Sight:
+        """Without a zenith angle, a reading opposite to its target's first is in the other face."""
+        if one.direction is None:
+            return one
+        own = one.direction - math.pi * (one.face == 2)
+        first = self.directions.setdefault((one.set, one.target), own)
+        opposite = abs(math.remainder(own - first - math.pi, math.tau)) < _OTHER_FACE
+        return one._replace(face=2) if one.face is None and opposite else one
 
     def _attributes(self, layout: str) -> list[str]:
         """Those of a sight that the fields stand for."""
@@ -184,6 +202,8 @@ class _StarnetReader:
                 f"{quote(fields.words[0])} may be a sigma or a vertical observation; give the "
                 "project file too, or begin this one with .2D or .3D"
             )
+        if self.modes.spatial is None and own.get("horizontal_distance"):
+            self.remarks.add(line, "distances are taken as horizontal; .2D or .3D says which")
         return Sight(
             None,
             "",
@@ -262,7 +282,12 @@ def _coordinates_in(words: Sequence[str], modes: Modes) -> int:
 def _name_or_azimuth(fields: RecordFields) -> str | float:
     word = fields.take("point or bearing")
     inner = word[1:-1] if re.fullmatch("[NS].*[EW]", word, re.IGNORECASE) else word
-    is_angle = SEXAGESIMAL.fullmatch(inner) or ("." in inner and PLAIN_NUMBER.fullmatch(inner))
+    # Points have names such as 100.1 too, and such as 1-2 where another sign joins them.
+    decimal = "." in inner and PLAIN_NUMBER.fullmatch(inner)
+    is_name = inner == word and word.count("-") == 1 and fields.modes.separator != "-"
+    is_angle = (SEXAGESIMAL.fullmatch(inner) and not is_name) or (
+        decimal and (inner != word or fields.modes.gon)
+    )
     return fields.azimuth(word) if is_angle else word
 
 

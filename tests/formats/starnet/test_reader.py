@@ -153,3 +153,32 @@ def test_epochs_take_the_settings_of_the_project_before_them(saved):
 def test_faults_are_named(saved, line, message):
     with pytest.raises(ja.InputError, match=f"a.dat, line 3: .*{message}"):
         ja.read(saved("a.dat", f"C A 1 2 ! !\nD A-B 5\n{line}\nD A-B 5\n"))
+
+
+@pytest.mark.parametrize(("options", "name"), [("", "100.1"), (".SEP :", "1-2")])
+def test_a_backsight_may_be_named_like_an_angle(saved, options, name):
+    network = ja.read(saved("a.dat", f".2D\n{options}\nTB {name}\nT A 90-0-0 10\nTE B\n"))
+    assert listed(network)[0] == ("angle", f"A{name}B", degrees(90))
+
+
+def test_directions_without_zenith_angles_in_both_faces(saved):
+    text = "DB S\nDN A 0-0-0\nDN B 50-0-0\nDN B 230-0-0\nDN A 180-0-0\nDE\n"
+    values = [value for *_, value in listed(ja.read(saved("a.dat", text)))]
+    assert values == [0, degrees(50), degrees(50), 0]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("D A-B 10", "line 1: distances are taken as horizontal"),
+        (".2D\nC A 1 2 !\nD A-B 10", "line 2: a single sigma or ! is for north alone"),
+    ],
+)
+def test_what_a_record_leaves_open_is_named(saved, text, words):
+    assert any(words in note for note in ja.read(saved("a.dat", text)).notes)
+
+
+def test_a_data_file_that_is_listed_twice(saved):
+    saved("a.dat", SQUARE)
+    with pytest.raises(ja.InputError, match="would count twice"):
+        ja.read(saved("a.snproj", project_text(SETTINGS, ['3 "a.dat"', '3 "A.DAT"'])))
