@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple
 from jadjust.errors import InputError, listing
 from jadjust.formats.csv.layouts import POINTS
 from jadjust.formats.csv.point_lists import point_tables, with_all_fixed
-from jadjust.formats.csv.reader import CsvOptions, CsvReader
+from jadjust.formats.csv.reader import CsvOptions, CsvReader, note_assumed_axes
 from jadjust.formats.csv.table import CsvTable, header_layouts, read_tables
 from jadjust.formats.field_options import FieldOptions, checked_length_unit, field_settings
 from jadjust.formats.fieldbook.layouts import all_layouts, is_book
-from jadjust.formats.fieldbook.reader import book_of
+from jadjust.formats.fieldbook.reader import book_of, is_in_feet
 from jadjust.formats.gama.reader import is_gama, parse_gama
 from jadjust.formats.gsi.reader import is_gsi, parse_gsi
 from jadjust.formats.instruments import stated_accuracies
@@ -25,7 +25,7 @@ from jadjust.network.field.building import add_books
 from jadjust.network.field.instrument import Instrument
 from jadjust.network.field.records import FieldBook, Sight
 from jadjust.network.generate import dam_network, grid_network
-from jadjust.network.joining import joined_networks
+from jadjust.network.joining import joined_networks, repeated_surveys
 from jadjust.network.model.faces import in_other_face
 from jadjust.network.network import Network
 from jadjust.output import FilePath
@@ -63,8 +63,14 @@ def _format_of(text: str, source: str) -> FileFormat:
     try:
         layouts = header_layouts(without_remarks(text) if like_job else text, source, all_layouts())
     except InputError:
-        return "starnet" if like_job else "csv"
+        return "starnet" if like_job and not _has_cells(without_remarks(text)) else "csv"
     return "book" if any(map(is_book, layouts)) else "csv"
+
+
+def _has_cells(records: str) -> bool:
+    """Whether they are rows under a header, which is no record of a job."""
+    lines = records.split("\n")
+    return not is_starnet(lines[0]) and all("," in line or ";" in line for line in lines[-2:])
 
 
 class ReadingOptions:
@@ -117,6 +123,8 @@ class NetworkInputs:
         self.source = listing((one.source for one in files), _MOST_NAMED)
         self.books: list[FieldBook] = []
         self._declared: set[str] = set()
+        self._assumed_axes = False
+        self._point_tables: list[CsvTable] = []  # unless the user gave a unit for all lengths
         projects = [parse_project(one.text, one.source) for one in files if one.format == "project"]
         if len(projects) > 1:
             raise InputError(f"{self.source}: one network can have only one STAR*NET project")
@@ -125,6 +133,7 @@ class NetworkInputs:
         if self.project and not any(one.format == "starnet" for one in files):
             loaded = map(options.load, self.project.data_files())
             self.files += [one._replace(format="starnet") for one in loaded]
+            _check_distinct(self.files)
 
     def sights(self) -> list[Sight]:
         self._parts(only_sights=True)
@@ -151,6 +160,9 @@ class NetworkInputs:
             self._prepare(network)
             settings = field_settings(options.field, options.accuracies, project, as_epoch)
             add_books(network, self.books, settings)
+        if self._assumed_axes:
+            note_assumed_axes(network)
+        network.notes += repeated_surveys(network)
         if not network.observations and any(one.format != "gama" for one in self.files):
             raise InputError(
                 f"{self.source}: there are no observations; name the file that has them, and give "
@@ -201,7 +213,7 @@ class NetworkInputs:
             elif one.source not in lists:
                 self.books.append(self._book(one, only_sights))
         if not tables and (points or not parts):
-            parts.insert(0, CsvReader(points, self.source, csv).read(alone=False))
+            parts.insert(0, self._read(CsvReader(points, self.source, csv), alone=False))
         return parts
 
     def _from_tables(self, tables: Sequence[CsvTable], points: Sequence[CsvTable]) -> Network:
@@ -212,7 +224,14 @@ class NetworkInputs:
             table.length_unit = self.options.csv.length_unit
         if books:
             self.books.append(book_of(books, reader.angle_unit))
-        return reader.read(self.planned, alone=not books and len(self.files) == 1)
+        return self._read(reader, alone=not books and len(self.files) == 1)
+
+    def _read(self, reader: CsvReader, alone: bool) -> Network:
+        network = reader.read(self.planned, alone)
+        self._assumed_axes |= reader.assumes_axes
+        if not self.options.csv.length_unit:
+            self._point_tables += reader.named("points")
+        return network
 
     def _book(self, one: InputFile, only_sights: bool) -> FieldBook:
         if one.format == "starnet":
@@ -257,11 +276,16 @@ class NetworkInputs:
                 notes.append(f"the job is on the map grid {project.grid}, but is adjusted flat")
         elif any(one.format == "starnet" for one in self.files):
             notes.append(self._without_project())
-        stated = csv.length_unit or any(unit for t in csv.points for unit in t.units.values())
-        if csv.points and not stated and any(book.in_feet for book in self.books):
+        tables, in_feet = self._point_tables, any(book.in_feet for book in self.books)
+        if in_feet and tables and not any(unit for t in tables for unit in t.units.values()):
             notes.append(
                 "the field file is in feet, but the points are taken as metres; give "
                 "--length-unit ft or usft"
+            )
+        elif not in_feet and any(map(is_in_feet, tables)):
+            notes.append(
+                "the points are in feet, but the field file is taken as metres; if it is in feet "
+                "too, give --length-unit ft or usft"
             )
 
     def _without_project(self) -> str:

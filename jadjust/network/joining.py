@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 
 from jadjust.errors import InputError, listing
 from jadjust.frame import Frame
@@ -32,6 +33,21 @@ def joined_networks(parts: Sequence[Network]) -> Network:
             f"{first.source}, and not as in {listing(others)}"
         )
     return whole
+
+
+def repeated_surveys(network: Network) -> list[str]:
+    """A note if most of a file's observations are in one other file too, as those of epochs are."""
+    sights: dict[str, set[tuple[str, tuple[str, ...]]]] = {}
+    for one in network.observations:
+        if one.file:
+            sights.setdefault(one.file, set()).add((one.kind, one.points))
+    for (first, own), (second, other) in combinations(sights.items(), 2):
+        if 2 * len(own & other) > max(len(own), len(other)):
+            return [
+                f"{first} and {second} have mostly the same observations, and are adjusted as one "
+                "survey in which nothing moved; jadjust epochs compares them"
+            ]
+    return []
 
 
 def _placed(one: Observation, part: int, file: str | None, sets: dict[object, int]) -> Observation:

@@ -43,6 +43,7 @@ POINTS = TableLayout(
     },
     required=("id",),
     numeric=("x", "y", "z", "east", "north"),
+    weak=("p", "pt", "elev", "rl"),
 )
 # With a column At beside From, an angle's From is its backsight.
 AT_OBSERVATIONS = replace(

@@ -29,6 +29,7 @@ _SPELLINGS = {
     **dict.fromkeys(("g", "gons", "grad", "grads"), "gon"),
     **dict.fromkeys(("°", "º", "degree", "degrees"), "deg"),
     **dict.fromkeys(('"', "″", "”", "''", "sec", "arcseconds"), "arcsec"),
+    **dict.fromkeys(("ddd.mmss", "d.mmss", "d.ms"), "dd.mmss"),
     **dict.fromkeys(("radian", "radians"), "rad"),
 }
 _PPM = re.compile(r"(?:(.+?)\s*\+\s*)?([0-9]+[.,]?[0-9]*)\s*ppm", re.IGNORECASE)

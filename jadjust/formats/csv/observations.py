@@ -36,7 +36,15 @@ def length(table: CsvTable, row: CsvRow, column: str) -> float | None:
         return None
     text, unit = split_unit(row.cells[column])
     unit = _checked(unit or _heading_unit(table, column, False) or _usual(table), False, column)
-    return table.numbers.quantity(text, unit)
+    return table.numbers.quantity(text, _which_foot(table, row, column, unit))
+
+
+def _which_foot(table: CsvTable, row: CsvRow, column: str, unit: str) -> str:
+    """Where the user has asked for the US survey foot, only "ift" is the international one."""
+    if unit != "ft" or table.length_unit != "usft":
+        return unit
+    written = row.cells[column], row.cells.get("unit", ""), table.units.get(column, "")
+    return unit if any("ift" in text.lower() for text in written) else "usft"
 
 
 def _usual(table: CsvTable) -> str:
@@ -57,6 +65,7 @@ def quantity(
             f"the angle {quote(text)} has no unit; give --angle-unit gon, deg, dms or dd.mmss "
             f"(angle_unit= in Python), or name it in the heading, as in {column} [gon]"
         )
+    unit = _which_foot(table, row, column, unit)
     return math.nan if text == "?" else table.numbers.quantity(text, unit), unit
 
 
@@ -190,7 +199,7 @@ def stated_sigma(
     table: CsvTable, row: CsvRow, column: str, value_unit: str, distance: float | None = None
 ) -> float:
     """A column named sigma is in the unit of the value, and any other in mm, cc or arcseconds."""
-    written, angular, factor = row.cells[column], value_unit in ANGLE_UNITS, 1.0
+    written, angular, factor = row.cells[column].lstrip("± "), value_unit in ANGLE_UNITS, 1.0
     constant, share = split_ppm(written)
     if per_kilometre := _PER_KILOMETRE.fullmatch(written):
         if not (run := line_length(table, row)):

@@ -1,18 +1,42 @@
 """A file of points: a table with a header, or a PNEZD or PENZD list without one."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from jadjust.errors import InputError
 from jadjust.formats.csv.layouts import LAYOUTS, POINTS
 from jadjust.formats.csv.numbers import Numbers
 from jadjust.formats.csv.output import unguarded
-from jadjust.formats.csv.table import CsvRow, CsvTable, is_comment, normalized, read_tables, records
+from jadjust.formats.csv.table import (
+    CsvRow,
+    CsvTable,
+    TableLayout,
+    find_delimiter,
+    is_comment,
+    is_sum,
+    normalized,
+    read_tables,
+    records,
+)
 
 # A comma may be a decimal mark, and a space may stand in a description, so these come last.
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _NUMBER = re.compile(r"[-+−]?[0-9][0-9.,'’\xa0\u202f]*([eE][-+]?[0-9]+)?|[-+]?[.,][0-9]+")
 _ORDERS = {"pnez": ("north", "east"), "penz": ("east", "north")}
+# Among other tables these headings mean something else, but in a file of points they name them.
+_NAMES = " no nr number point_number point_no pt_no station stn sta mark"
+_ONLY_POINTS = replace(
+    POINTS,
+    columns={
+        **POINTS.columns,
+        "id": POINTS.columns["id"] + _NAMES,
+        "z": POINTS.columns["z"] + " point_elevation",
+    },
+)
+# What CAD programs write for a point without a height: -9999, -99999 and so on.
+_NO_HEIGHT = re.compile(r"-9{4,}([.,][09]*)?")
 
 
 def point_tables(text: str, source: str, axes: str | None, decimal: str | None) -> list[CsvTable]:
@@ -20,15 +44,27 @@ def point_tables(text: str, source: str, axes: str | None, decimal: str | None) 
     try:
         tables = read_tables(text, source, LAYOUTS, decimal)
     except InputError:
-        if not (rows := listed_points(text, source)):
+        if _has_header(text, source, [_ONLY_POINTS]) and not _has_header(text, source, LAYOUTS):
+            found = read_tables(text, source, [_ONLY_POINTS], decimal)
+            tables = [replace(table, layout=POINTS) for table in found]
+        elif rows := listed_points(text, source):
+            tables = [_table(*rows, source, axes, decimal)]
+        else:
             raise
-        tables = [_table(*rows, source, axes, decimal)]
     return list(map(with_all_fixed, tables))
+
+
+def _has_header(text: str, source: str, layouts: Sequence[TableLayout]) -> bool:
+    try:
+        return bool(find_delimiter(normalized(text), source, layouts))
+    except InputError:
+        return False
 
 
 def with_all_fixed(table: CsvTable) -> CsvTable:
     if table.layout is POINTS and not table.units.keys() & {"fix", "adj"}:
         table.units["fix"] = ""
+        _keep_only_control(table)
         for row in table.rows:
             row.cells["fix"] = "yes" if len(row.cells) > 1 else "no"
         table.notes.append(
@@ -38,8 +74,24 @@ def with_all_fixed(table: CsvTable) -> CsvTable:
     return table
 
 
+def _keep_only_control(table: CsvTable) -> None:
+    """A list that was exported has sums, and heights that stand for none."""
+    sums = [row.line for row in table.rows if is_sum(row.cells.get("id", ""))]
+    table.notes += [f"line {line}: the row is taken as a sum, and is ignored" for line in sums]
+    table.rows = [row for row in table.rows if row.line not in sums]
+    if lacking := [row for row in table.rows if _NO_HEIGHT.fullmatch(row.cells.get("z", ""))]:
+        first = lacking[0]
+        table.notes.append(f"line {first.line}: a height such as {first.cells['z']} is no height")
+    for row in lacking:
+        del row.cells["z"]
+    heights = [row.cells["z"] for row in table.rows if "z" in row.cells]
+    if len(heights) > 1 and not any(text.strip("0.,") for text in heights):
+        table.notes.append("all heights are 0, and are fixed there; remove them if they are none")
+
+
 def listed_points(text: str, source: str) -> tuple[str, list[tuple[int, list[str]]]] | None:
     """The delimiter and the rows, if most rows are a name and then numbers."""
+    found = []
     for delimiter in _DELIMITERS:
         try:
             rows = [r for r in records(normalized(text), source, delimiter) if not is_comment(r[1])]
@@ -52,8 +104,9 @@ def listed_points(text: str, source: str) -> tuple[str, list[tuple[int, list[str
             first = fitting.index(True)
             # A title may stand above the list, but not a header that was not understood.
             if all(len(cells) < 3 or delimiter == " " for _, cells in rows[:first]):
-                return delimiter, rows[first:]
-    return None
+                found.append((sum(fitting), delimiter, rows[first:]))
+    # A description may hold another delimiter, but seldom in every row.
+    return max(found, key=lambda one: one[0])[1:] if found else None
 
 
 def _table(
@@ -69,10 +122,11 @@ def _table(
     for line, cells in rows:
         own = {name: unguarded(cell) for name, cell in zip(columns, cells, strict=False) if cell}
         # Without a height, the description may follow the plane coordinates at once.
-        if in_plan and len(cells) <= len(columns) and own.get("z", "0")[0].isalpha():
+        last = len(cells) <= len(columns) or delimiter == " "
+        if in_plan and last and own.get("z", "0")[0].isalpha():
             del own["z"]
-        if len(own) == 1:
-            table.notes.append(f"line {line}: the row has no coordinates, and is ignored")
+        if len(own) == 1 or is_sum(cells[0]):
+            table.notes.append(f"line {line}: the row has no point's coordinates, and is ignored")
         elif len(own.keys() & columns[1:-1]) == 1:
             raise InputError(f"{source}, line {line}: the point lacks one of its plane coordinates")
         else:

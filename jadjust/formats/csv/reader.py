@@ -32,7 +32,8 @@ _SETTINGS = [
 _YES, _NO = ("yes", "true", "1", "fix", "fixed"), ("", "no", "false", "0", "-")
 _COMPASS = {"n": ("north", 1), "s": ("north", -1), "e": ("east", 1), "w": ("east", -1)}
 # A sigma of this many metres or gon was more likely meant as millimetres or cc.
-_DOUBTFUL_SIGMA = 0.5
+DOUBTFUL_SIGMA = 0.5
+_ASSUMED_AXES = "x is taken as north and y as east; --axes en, or ne, says which it is"
 
 
 class CsvOptions(NamedTuple):
@@ -70,6 +71,11 @@ class CsvReader:
             for row in table.rows:
                 with table.at(row.line):
                     self._set(row)
+
+    @property
+    def assumes_axes(self) -> bool:
+        """Whether the points that were read have an x and a y of which nothing says more."""
+        return not self.axes and any(p.x is not None for p in self.network.points.values())
 
     def named(self, layout: str) -> list[CsvTable]:
         return [table for table in self.tables if table.layout.name == layout]
@@ -190,11 +196,10 @@ class CsvReader:
     def _note_doubts(self) -> None:
         """Say where a default was taken that may not be what the user meant."""
         network, notes = self.network, self.network.notes
-        turning = any(o.kind in ("direction", "angle", "azimuth") for o in network.observations)
-        if turning and not self.axes and any(p.x is not None for p in network.points.values()):
-            notes.append("x is taken as north and y as east; --axes en, or ne, says which it is")
+        if self.assumes_axes:
+            note_assumed_axes(network)
         for one in network.observations:
-            if one.sigma >= _DOUBTFUL_SIGMA * (GON if one.kind in ANGULAR_KINDS else 1):
+            if one.sigma >= DOUBTFUL_SIGMA * (GON if one.kind in ANGULAR_KINDS else 1):
                 notes.append(
                     f"line {one.line}: the sigma is very large; sigma is in the unit of the value, "
                     "and a column named stdev in mm, cc or arcseconds"
@@ -216,6 +221,13 @@ class CsvReader:
                 )
                 break
             visited.add(station)
+
+
+def note_assumed_axes(network: Network) -> None:
+    """It matters only to angles, which the other choice would mirror."""
+    turning = any(one.kind in ("direction", "angle", "azimuth") for one in network.observations)
+    if turning and not any(note.endswith(_ASSUMED_AXES) for note in network.notes):
+        network.notes.append(_ASSUMED_AXES)
 
 
 def _angle_unit(text: str) -> str:

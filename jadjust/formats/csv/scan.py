@@ -75,7 +75,7 @@ class _Scanner:
         for cells in self.reader:
             self._keep(cells)
             while layout_of(cells, EPOCH_LAYOUTS) is _TIMED:
-                columns = list(map(_TIMED.column, cells))
+                columns = _TIMED.columns_of(cells)
                 if WHEN.keys().isdisjoint(columns):
                     if not timed:
                         return None

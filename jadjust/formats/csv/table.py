@@ -27,19 +27,26 @@ _HEAD_CHARACTERS, _HINT_CHARACTERS = 100_000, 10_000
 _ALIKE = 0.85
 _HEADING = re.compile(r"([^(\[]*)(?:[(\[](.*)[)\]])?", re.DOTALL)
 _UNIT_AFTER = re.compile(r"(.+)[ _](m|mm|km|ft|usft|gon|deg|dms)", re.IGNORECASE)
-_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description", "desc", "d")
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description", "desc")
 _NUMBER = re.compile(r"\s*[-+.,]*[0-9][-0-9.,]*\s*")
+_SEVERAL = re.compile(r"[,;][^,;]*[,;]")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
 
 
 @dataclass(frozen=True)
 class TableLayout:
-    """A kind of table. `columns` maps each column to its other names, with spaces between."""
+    """A kind of table. `columns` maps each column to its other names, with spaces between.
+
+    A name in `weak` gives way to another heading of its column, and one in `foreign` shows that
+    the table is of another kind.
+    """
 
     name: str
     columns: Mapping[str, str]
     required: tuple[str, ...]
     numeric: tuple[str, ...] = ()
+    weak: tuple[str, ...] = ()
+    foreign: tuple[str, ...] = ()
 
     @cached_property
     def spellings(self) -> dict[str, str]:
@@ -51,6 +58,13 @@ class TableLayout:
 
     def column(self, heading: str) -> str | None:
         return self.spellings.get(_heading(heading)[0])
+
+    def columns_of(self, headings: Sequence[str]) -> list[str | None]:
+        """None for one that is ignored, as x_ft is beside x."""
+        columns = list(map(self.column, headings))
+        weak = [_heading(h)[0] in self.weak or _UNIT_AFTER.fullmatch(h.strip()) for h in headings]
+        taken = {column for column, yields in zip(columns, weak, strict=True) if not yields}
+        return [None if w and c in taken else c for c, w in zip(columns, weak, strict=True)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,6 +115,11 @@ def squeezed(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
+def is_sum(name: str) -> bool:
+    """Whether a row of this name adds up those above it."""
+    return squeezed(name) in ("sum", "sums", "total", "totals", "grandtotal", "σ", "summe")
+
+
 def normalized(text: str) -> str:
     """Two programs may spell an accented name with different code points."""
     return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))
@@ -122,7 +141,7 @@ def read_tables(
         elif layout := layout_of(cells, layouts):
             remarks += held
             held.clear()
-            tables.append(CsvTable(layout, source, line, [*map(layout.column, cells)], notes=above))
+            tables.append(CsvTable(layout, source, line, layout.columns_of(cells), notes=above))
             above = []
             with tables[-1].at(line):
                 _read_header(tables[-1], cells)
@@ -190,7 +209,9 @@ def _head(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 def find_delimiter(text: str, source: str, layouts: Sequence[TableLayout]) -> str:
     """The one under which a header appears."""
     for delimiter in _DELIMITERS:
-        if any(layout_of(cells, layouts) for _, cells in _head(text, delimiter)):
+        headers = (cells for _, cells in _head(text, delimiter) if layout_of(cells, layouts))
+        # The words of headings such as "Point Number,North,Point Elevation" are no header.
+        if any(delimiter != " " or not any(map(_SEVERAL.search, cells)) for cells in headers):
             return delimiter
     raise _no_header(text, source, layouts)
 
@@ -213,7 +234,8 @@ def layout_of(cells: list[str], layouts: Sequence[TableLayout]) -> TableLayout |
     names = [_heading(cell)[0] for cell in cells]
     for layout in layouts:
         found = {layout.spellings[name] for name in names if name in layout.spellings}
-        if len(found) > 1 and found.issuperset(layout.required):
+        fits = len(found) > 1 and found.issuperset(layout.required)
+        if fits and not any(name in layout.foreign for name in names):
             return layout
     return None
 
@@ -231,7 +253,8 @@ def _read_header(table: CsvTable, cells: list[str]) -> None:
         absent = [spelling for spelling, meant in spellings.items() if meant not in columns]
         if close := difflib.get_close_matches(name, absent, 1, _ALIKE):
             raise InputError(f"unknown column {quote(cell)}; did you mean {spellings[close[0]]}?")
-        if name not in _REMARKS:
+        # D is the description in a list of points, but may be a distance in any other table.
+        if name not in _REMARKS and (name, table.layout.name) != ("d", "points"):
             label = quote(cell) if cell else f"number {number}, which has no heading,"
             table.notes.append(f"line {table.line}: the column {label} is ignored")
 

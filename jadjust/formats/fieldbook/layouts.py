@@ -6,33 +6,43 @@ from jadjust.formats.csv.layouts import AT_OBSERVATIONS, LAYOUTS, PLANNED_LAYOUT
 from jadjust.formats.csv.scan import WHEN
 from jadjust.formats.csv.table import TableLayout
 
-_STATION = "stn sta st at occupied occupied_point occ standpoint station_id station_name stand"
-_TARGET = "to tgt target_id target_name point pt point_id target_point to_point foresight fs"
+_STATION = (
+    "stn sta st at occupied occupied_point occ standpoint station_id station_name station_no stand"
+)
+_TARGET = (
+    "to tgt target_id target_name target_no point pt point_id point_name point_no target_point "
+    "to_point to_stn to_station foresight fs"
+)
+_FROM = "from from_point from_stn from_station"
+# A table that says which points are fixed is one of points, whatever else it has.
+_OF_POINTS = ("fix", "fixed")
 _MEASURED = {
     "hz": "ha h hcr horizontal horiz horizontal_angle horiz_angle hz_angle h_angle hor_angle "
-    "direction dir horizontal_direction horizontal_circle hz1 hz_i hz_fl hz_face1",
+    "hor har h_circle direction dir horizontal_direction horizontal_circle hz1 hz_i hz_fl hz_face1",
     "v": "va vz vcr za z zenith zenith_angle z_angle zenith_distance vertical vert vertical_angle "
-    "vert_angle v_angle zen v1 v_i v_fl v_face1",
-    "sd": "slope slope_distance slope_dist s_dist s_distance ds sd1 sd_i sd_fl sd_face1",
-    "angle": "ang angle_right turned_angle",
+    "ver v_circle vt_angle ze vert_angle v_angle zen v1 v_i v_fl v_face1",
+    "sd": "slope slp_dist slope_distance slope_dist s_dist s_distance ds sd1 sd_i sd_fl sd_face1",
+    "angle": "ang ar angle_right turned_angle",
     "azimuth": "az azi bearing brg",
     "hd": "horizontal_distance horiz_distance horiz_dist hor_dist h_dist hz_dist",
     "distance": "dist",
     "hz2": "hz_ii hz_fr hz_face2",
     "v2": "v_ii v_fr v_face2",
     "sd2": "sd_ii sd_fr sd_face2",
-    "dh": "vd height_difference elevation_difference delta_h dz",
-    "hi": "ih instrument_height inst_height instr_height inst_ht height_of_instrument",
+    "dh": "vd δh height_difference elevation_difference delta_h dz",
+    "hi": "ih instrument_height inst_height instr_height inst_ht height_of_instrument "
+    "inst_h instr_h instr_ht instrument_ht station_height",
     "ht": "th hr rh hp target_height tgt_height reflector_height prism_height rod_height rod "
-    "height_of_target target_ht",
+    "height_of_target target_ht target_h tgt_ht prism_ht refl_ht reflector_ht rod_ht pole_height",
     **{
         f"sigma_{name}": f"stdev_{name} s_{name} {name}_sigma {name}_stdev sd_{name}"
         for name in ("hz", "v", "sd", "hd", "distance", "angle", "azimuth", "dh")
     },
 }
 _MEASURED["sigma_distance"] += " sigma_dist stdev_dist"
+_MEASURED |= {"sigma": "", "stdev": ""}
 _OF_SIGHTS = {
-    "station": f"{_STATION} from from_point",
+    "station": f"{_STATION} {_FROM}",
     "target": _TARGET,
     "backsight": "bs back",
     **_MEASURED,
@@ -44,13 +54,13 @@ _OF_SIGHTS = {
     **WHEN,
 }
 # With a column At beside From, From is the backsight of an angle.
-_OF_ANGLES = _OF_SIGHTS | {"station": _STATION, "backsight": "bs back from from_point"}
+_OF_ANGLES = _OF_SIGHTS | {"station": _STATION, "backsight": f"bs back {_FROM}"}
 
 
 def _with_each(columns: dict[str, str], ends: str, measured: str) -> list[TableLayout]:
     """A table of sights needs its two ends, and any one of the measured columns."""
     return [
-        TableLayout("sights", columns, (*ends.split(), name), tuple(_MEASURED))
+        TableLayout("sights", columns, (*ends.split(), name), tuple(_MEASURED), (), _OF_POINTS)
         for name in measured.split()
     ]
 
@@ -59,14 +69,14 @@ _STAFF = {"bs": "back backsight rb", "fs": "fore foresight rf"}
 _LENGTHS = {
     "bs_distance": "bs_dist back_distance back_dist dist_bs distance_bs backsight_distance db",
     "fs_distance": "fs_dist fore_distance fore_dist dist_fs distance_fs foresight_distance df",
-    "length": "distance dist len",
+    "length": "distance dist len l",
 }
 _ENDS = {"from": "start from_point", "to": "end to_point"}
 DIFFERENCES = TableLayout(
     "differences",
     {
         **_ENDS,
-        "dh": "height_difference elevation_difference elev_diff delta_h dz height_diff diff",
+        "dh": "δh height_difference elevation_difference elev_diff delta_h dz height_diff diff",
         "length": _LENGTHS["length"],
         "setups": "turns stations",
         "sigma": "",
@@ -75,6 +85,7 @@ DIFFERENCES = TableLayout(
     },
     required=("from", "to", "dh"),
     numeric=("dh", "length", "sigma", "stdev"),
+    weak=("l",),
 )
 LEVEL_SETUPS = TableLayout(
     "level setups",
@@ -98,6 +109,8 @@ LEVEL_BOOK = TableLayout(
     },
     required=("point", "bs", "fs"),
     numeric=(*_STAFF, "is", *_LENGTHS, "level"),
+    weak=("l",),
+    foreign=_OF_POINTS,
 )
 _ANGULAR = "hz angle azimuth v sd"
 BOOK_LAYOUTS = (

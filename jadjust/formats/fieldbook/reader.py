@@ -1,5 +1,6 @@
 """Reads the tables of a field book."""
 
+import re
 from collections.abc import Sequence
 
 from jadjust.formats.csv.table import CsvTable
@@ -13,7 +14,7 @@ _LEVELLING = {
     "level setups": add_level_setups,
     "level book": add_level_book,
 }
-_FEET = ("ft", "usft", "feet", "foot")
+_FEET = re.compile(r"(?:^|[0-9.,]\s*)(?:(?:us|i|s)?[ -]?ft(?:us)?|.*feet|foot)$", re.IGNORECASE)
 
 
 def book_of(tables: Sequence[CsvTable], angle_unit: str | None) -> FieldBook:
@@ -36,13 +37,20 @@ def book_of(tables: Sequence[CsvTable], angle_unit: str | None) -> FieldBook:
     return book
 
 
+def is_in_feet(table: CsvTable) -> bool:
+    """By a heading, or by a cell."""
+    cells = (row.cells.get(column, "") for row in table.rows for column in table.layout.numeric)
+    worded = (cell for cell in cells if cell[-1:].isalpha())
+    return any(map(_FEET.search, [*table.units.values(), *worded]))
+
+
 def _unit_doubts(tables: Sequence[CsvTable], book: FieldBook) -> list[str]:
     texts = [(f"line {line}", text) for table in tables for line, text in table.remarks]
     notes = other_angle_unit(texts, [book.angle_unit] * bool(book.sights))
     if tables[0].length_unit:
         return notes
     units = [(column, unit.lower()) for table in tables for column, unit in table.units.items()]
-    book.in_feet = any(unit in _FEET for _, unit in units)
+    book.in_feet = any(map(is_in_feet, tables))
     if not book.in_feet and (note := feet_in(texts)):
         notes.append(f"{note}; give --length-unit ft or usft")
     elif book.in_feet and any(column in ("hi", "ht") and not unit for column, unit in units):
