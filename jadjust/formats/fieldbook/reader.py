@@ -14,7 +14,7 @@ _LEVELLING = {
     "level setups": add_level_setups,
     "level book": add_level_book,
 }
-_FEET = re.compile(r"(?:^|[0-9.,]\s*)(?:(?:us|i|s)?[ -]?ft(?:us)?|.*feet|foot)$", re.IGNORECASE)
+_FEET = re.compile(r"(?:ft(?:us)?|feet|foot)$", re.IGNORECASE)
 
 
 def book_of(tables: Sequence[CsvTable], angle_unit: str | None) -> FieldBook:

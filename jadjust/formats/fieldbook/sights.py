@@ -27,7 +27,7 @@ _DITTO, _NONE = ('"', "″", "〃", "''"), ("-", "--", "–", "—", "?")
 _FROM_HORIZON = math.radians(20)
 # Nine in ten sights are seldom within so many gon or degrees of the other unit's horizon.
 _NEAR_HORIZON, _MOST = 4.0, 0.9
-_TIME_OF_DAY = re.compile(r"[T\s]+[0-9]{1,2}:[0-9]{2}.*|(?<=^[0-9]{5})[.,][0-9]+$")
+_TIME_OF_DAY = re.compile(r"[T\s][0-9]{1,2}:[0-9]{2}.*|(?<=^[0-9]{5})[.,][0-9]+$")
 
 
 class SightRows:
