@@ -132,7 +132,11 @@ class Monitor:
             raise NotSolvedError(NO_UNKNOWNS)
         if self.baseline.is_empty:
             least = _USUAL_REACH if np.isnan(shared.given[shared.slots]).any() else 1.0
-            space = DatumMotions.around(shared.given[: table.coordinates].reshape(-1, 3), least)
+            given = shared.given[: table.coordinates].reshape(-1, 3)
+            # The start values of an ignored station may be in a frame of their own.
+            compared = given[[not self.settings.ignores(name) for name in table.names]]
+            placed = (np.isfinite(compared).any(0) == np.isfinite(given).any(0)).all()
+            space = DatumMotions.around(compared if placed else given, least)
             self.baseline = replace(self.baseline, space=space)
         # The last slot stands for a point that the series lacks.
         numbers = np.array([table.numbers.get(name, -1) for name in names])

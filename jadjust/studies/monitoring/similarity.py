@@ -37,6 +37,7 @@ def align(
     here, goal = space.reduced(points[:, chosen]), space.reduced(target)
     matrices = np.tensordot(motions, MATRICES, 1)
     total = np.tile(np.eye(4), (len(points), 1, 1))
+    total[:, :3, 3] = _far_shifts(goal[..., :3] - here[..., :3], mask, motions)
     for _ in range(_FIT_STEPS):
         now = here @ total.mT
         gap = (goal - now)[..., :3].reshape(len(points), -1, 1)
@@ -50,6 +51,16 @@ def align(
     offsets[np.isnan(offsets)] = 0.0
     moves = offsets @ np.ascontiguousarray(change[:, :3]) + space.reach * change[:, 3:]
     return points + moves, total[:, :3, :3]
+
+
+def _far_shifts(gaps: np.ndarray, mask: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """Each epoch's mean gap along the axes that may shift, if it is longer than one step.
+
+    Start values in another frame leave an epoch so far off that a turn looks like a shift.
+    """
+    means = np.where(mask, gaps, 0.0).sum(1) / np.maximum(mask.sum(1), 1)
+    free = (motions[:, :3] ** 2).sum(0) > 1 - _INDEPENDENT**2
+    return np.where(free & (np.abs(means) > 1.0), means, 0.0)
 
 
 def motion_estimator(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
