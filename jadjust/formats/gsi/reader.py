@@ -5,7 +5,7 @@ import re
 from jadjust.errors import InputError
 from jadjust.formats.gsi.levels import READINGS, RUNNING_LENGTH, LevelReader
 from jadjust.formats.gsi.resections import Place, SetupBlock, resection_sights
-from jadjust.formats.gsi.words import ANGLE_UNITS, WORD_START, Word, words_of
+from jadjust.formats.gsi.words import ANGLE_UNITS, FEET, WORD_START, Word, words_of
 from jadjust.formats.text.records import Remarks, for_each_line, head
 from jadjust.network.field.records import FieldBook, Sight, StoredPoint, face_of
 from jadjust.network.field.selection import lines_named
@@ -17,6 +17,7 @@ _USED = {11, 25, *_MEASURED, *READINGS, *range(81, 89)}
 # already, remarks and attributes, and the statistics and sums of a level.
 _INFORMATIVE = {12, 13, *range(16, 20), 51, 52, 53, 58, 59, *range(71, 80), 390, 391, 392}
 _INFORMATIVE |= {*range(41, 50), 531, 532, 538, 560, 561, 562, *range(571, 575), *range(590, 596)}
+_THOUSANDTH_FOOT = "1"
 _FIRST_LINES = 5  # a title may stand above the first block
 
 
@@ -26,7 +27,9 @@ def is_gsi(text: str) -> bool:
 
 def parse_gsi(text: str, source: str, foot: float) -> FieldBook:
     """`foot` is the length of the foot, of which the format does not say which one it is."""
-    reader = _GsiReader(source, foot, closes=re.search(r"\s574[0-9.]{3}[+-]", text) is not None)
+    closes = re.search(r"\s574[0-9.]{3}[+-]", text) is not None
+    units = set(re.findall(r"\s3[12]\.[0-9.]{2}([0-9])[+-]", text))
+    reader = _GsiReader(source, foot, closes, all_feet=bool(units) and units <= FEET.keys())
     for_each_line(text, source, reader.read)
     book = reader.book
     book.notes += reader.remarks.notes()
@@ -39,8 +42,16 @@ def parse_gsi(text: str, source: str, foot: float) -> FieldBook:
     return book
 
 
+def _is_setup(words: dict[int, Word]) -> bool:
+    """A recording mask may add the instrument height to a sight, or to a target's coordinates."""
+    if words.keys() & {22, 31, 32}:
+        return False
+    return bool(words.keys() & {84, 85, 86}) or (88 in words and not words.keys() & {81, 82})
+
+
 class _GsiReader:
-    def __init__(self, source: str, foot: float, closes: bool) -> None:
+    def __init__(self, source: str, foot: float, closes: bool, all_feet: bool) -> None:
+        self.all_feet = all_feet
         self.book, self.remarks, self.foot = FieldBook(source), Remarks(), foot
         self.level = LevelReader(self.book.level_lines, self.remarks, foot, closes)
         self.blocks: list[SetupBlock] = []
@@ -75,7 +86,7 @@ class _GsiReader:
             self.level.reading(line, words)
         elif RUNNING_LENGTH in words:
             self.level.close_setup(line, words)
-        elif words.keys() & {84, 85, 86, 88} and not words.keys() & {22, 31, 32}:
+        elif _is_setup(words):
             self._setup_block(line, words)
         elif words.keys() & {21, 22, 31}:
             self._sight(line, words)
@@ -105,6 +116,9 @@ class _GsiReader:
         if code.startswith("?"):
             self.level.open_line(line, code[-1])
         elif code in _STATION_CODES and 42 in words:
+            if 43 in words and words[43].unit == "." and self.all_feet:
+                words[43] = words[43]._replace(unit=_THOUSANDTH_FOOT)
+                self.remarks.add(line, "the instrument height has no unit, and is taken as feet")
             if 43 in words:
                 self.heights[88] = self._length(words, 43)
             self._set_up(words[42].text, None)

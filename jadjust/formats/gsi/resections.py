@@ -35,9 +35,11 @@ def resection_sights(
     """
     found: dict[int, Sight] = {}
     last = max((one.set or 0 for one in sights), default=0)
+    firsts = {one.target: k for k, one in reversed(list(enumerate(sights)))}
     # From the end, since the sights after a setup may themselves belong to the next.
     for previous, block in reversed(list(zip([None, *blocks], blocks, strict=False))):
-        if not (tail := _resection(sights, previous, block, places, with_place)):
+        sighted = firsts.get(block.station, block.before) < block.before
+        if not (tail := _resection(sights, previous, block, places, with_place, sighted)):
             continue
         last += 1
         own, setup, turn = last, -last, 0.0
@@ -65,13 +67,15 @@ def _resection(
     block: SetupBlock,
     places: Mapping[str, Place],
     with_place: set[int],
+    sighted: bool,
 ) -> range:
     """The sights between two setups that belong to the second."""
     first, old = (previous.before, previous.place) if previous else (0, None)
     rows, new = range(first, block.before), block.place
     # A whole setup without coordinates may as well have had another recording mask.
     whole = block.before in with_place and (not previous or previous.station == block.station)
-    unplaced = _unplaced_tail(sights, rows, with_place, whole)
+    # A station that was `sighted` before is no free one, so a lack of coordinates proves nothing.
+    unplaced = range(0) if sighted else _unplaced_tail(sights, rows, with_place, whole)
     tail = max(unplaced, _fitting_tail(sights, rows, places, new, old), key=len)
     stays = any(_fits(sights[k], places, old) and not _fits(sights[k], places, new) for k in tail)
     targets = {sights[k].target for k in tail}

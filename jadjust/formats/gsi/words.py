@@ -11,7 +11,7 @@ from jadjust.frame import DEGREE, GON
 WORD_START = re.compile(r"[0-9]{2}[0-9.]{4}[+-]")
 _SHORT, _LONG = 15, 23  # the characters of a word in GSI-8 and in GSI-16
 _METRES = {"0": 1e-3, ".": 1e-3, "6": 1e-4, "8": 1e-5}
-_FEET = {"1": 1e-3, "7": 1e-4}
+FEET = {"1": 1e-3, "7": 1e-4}
 _RADIANS = {"2": 1e-5 * GON, "3": 1e-5 * DEGREE, "5": 1e-4 * math.tau / 6400}
 _PACKED = "4"
 ANGLE_UNITS = {"2": "gon", "3": "deg", _PACKED: "dms", "5": "deg"}
@@ -36,7 +36,7 @@ class Word(NamedTuple):
 
     @property
     def is_feet(self) -> bool:
-        return self.unit in _FEET
+        return self.unit in FEET
 
     def length(self, foot: float) -> float | None:
         if (count := self._count()) is None:
@@ -46,9 +46,9 @@ class Word(NamedTuple):
 
     def step(self, foot: float) -> float:
         """The length that the last digit stands for."""
-        if self.unit not in _METRES | _FEET:
+        if self.unit not in _METRES | FEET:
             raise InputError(f"word {self.number} is a length, but has the unit {self.unit}")
-        return _FEET[self.unit] * foot if self.is_feet else _METRES[self.unit]
+        return FEET[self.unit] * foot if self.is_feet else _METRES[self.unit]
 
     def angle(self) -> float | None:
         if (count := self._count()) is None:

@@ -71,6 +71,28 @@ def test_the_sights_of_a_resection_take_the_station_and_the_circle_of_the_next_s
     assert found == [pytest.approx(one) for one in wanted]
 
 
+def test_sights_without_coordinates_are_no_resection_of_a_point_that_was_sighted(saved):
+    placed = "81..00+00107071 82..00+00207071"
+    text = SETUP + sight("S2", more=placed) + sight(1) + sight(2) + SETUP.replace("S1", "S2")
+    network = ja.read(saved("a.gsi", text + sight(3, more=placed)))
+    stations = {one.points[1]: one.points[0] for one in network.observations}
+    assert stations == {"S2": "S1", "1": "S1", "2": "S1", "3": "S2"}
+
+
+def test_the_coordinates_of_a_target_with_an_instrument_height_are_no_setup(saved):
+    point = "110001+000000P1 81..10+00005000 82..10+00006000 87..10+00001300 88..10+00001500\n"
+    sights = ja.read_sights(saved("a.gsi", SETUP + sight(1) + point + sight(2)))
+    assert [(one.station, one.setup) for one in sights] == [("S1", 1)] * 2
+
+
+@pytest.mark.parametrize("typed", ["00005120", "00005.12"])
+@pytest.mark.parametrize(("unit", "metres"), [("0", 5.12), ("1", 5.12 * 0.3048)])
+def test_a_typed_instrument_height_is_in_the_unit_of_the_distances(saved, typed, unit, metres):
+    code = f"410001+00000021 42....+000000S1 43....+{typed}\n"
+    path = saved("a.gsi", code + sight(1, distance=f"31..0{unit}+00010000"))
+    assert ja.read_sights(path)[0].instrument_height == pytest.approx(metres)
+
+
 def test_a_detail_point_with_an_earlier_name_is_another_point(saved):
     again = sight(1, "21.322+15000000", "31..00+00020000")
     network = ja.read(saved("a.gsi", SETUP + "".join(map(sight, range(1, 5))) + again))
