@@ -15,6 +15,8 @@ from jadjust.network.field.records import HeightDifference
 
 # In metres. No line is levelled so badly, and two pegs are seldom so alike.
 _SAME_PEG = 0.02
+# In metres: by more than this, no two runs of a single setup differ.
+_SAME_SETUP = 0.003
 # One name that does not fit may as well be a benchmark with a blunder on the way to it.
 _NAMES_FOR_PROOF = 3
 # What stands before the number in the usual names of turning points.
@@ -76,7 +78,9 @@ def turning_points(
     counts = Counter(inner.values())
     repeated = {v: name for v, name in inner.items() if counts[name] > 1 or name in marks}
     series, notes = _reused_series(chains, repeated, marks)
+    series |= _with_other_setups(chains, repeated, marks)
     pegs = {visit for visit, name in repeated.items() if _parts(name)[0] in series}
+    pegs -= _benchmarks(chains, inner, pegs)
     pegs -= _at_marks(chains, repeated, pegs, marks)
     pegs |= _counted_on(inner, pegs, {v for v in inner if v not in repeated})
     if pegs:
@@ -89,7 +93,9 @@ def turning_points(
 
 
 def _parts(name: str) -> tuple[str | None, int]:
-    """What stands before a name's number, and that number; None if it has none."""
+    """What stands before a name's number, and that number; None without one, but for a bare TP."""
+    if name and name.upper() in _USUAL:
+        return name.upper(), 0
     found = _NUMBERED.fullmatch(name)
     return (found[1].upper().strip(" -_."), int(found[2])) if found and found[2] else (None, 0)
 
@@ -124,13 +130,59 @@ def _reused_series(
         unmarked = {name for name, _ in trials if name not in marks}
         needed = 1 if prefix in _USUAL else _NAMES_FOR_PROOF
         if len(failing) > agreeing and len(unmarked.intersection(failing)) >= needed:
-            found.add(prefix)
+            # A blunder on the way to benchmarks makes them all miss, but all by the same.
+            if prefix in _USUAL or not _fit_each_other(chains, {v: repeated[v] for v in own}):
+                found.add(prefix)
         elif prefix in _USUAL and unmarked and not failing and not agreeing:
             notes.append(
                 f"levelling lines are joined at {listing(sorted(unmarked))}, which nothing checks; "
                 "if these are different pegs of one name, say so with --turning-points"
             )
     return found, notes
+
+
+def _fit_each_other(chains: Sequence[Chain], names: dict[Visit, str]) -> bool:
+    """Whether most do so when the chains are joined at these visits alone."""
+    every = {(number, k) for number, chain in enumerate(chains) for k in range(len(chain) + 1)}
+    heights = _heights(chains, every)
+    trials = [heights.join(name, visit) for visit, name in names.items()]
+    return trials.count(True) > trials.count(False)
+
+
+def _with_other_setups(
+    chains: Sequence[Chain], repeated: dict[Visit, str], marks: Collection[str]
+) -> set[str]:
+    """The usual series in which most setups between the same two names disagree.
+
+    On a floor all pegs are at much the same height, and only this tells them apart.
+    """
+    runs: dict[tuple[str, str], list[float]] = defaultdict(list)
+    for number, k in repeated:
+        step = chains[number][k]
+        if (number, k + 1) in repeated and step.start not in marks and step.end not in marks:
+            ends = min(step.start, step.end), max(step.start, step.end)
+            runs[ends].append(step.dh if step.start == ends[0] else -step.dh)
+    differ: dict[str | None, list[bool]] = defaultdict(list)
+    for (start, end), own in runs.items():
+        if len(own) > 1 and _parts(start)[0] == _parts(end)[0]:
+            differ[_parts(start)[0]].append(max(own) - min(own) > _SAME_SETUP)
+    # A single one may be a misreading.
+    return {key for key in _USUAL if differ[key].count(True) > max(differ[key].count(False), 1)}
+
+
+def _benchmarks(chains: Sequence[Chain], names: dict[Visit, str], pegs: set[Visit]) -> set[Visit]:
+    """Those of the pegs whose number is no part of the count, and whose visits all fit."""
+    counted = set()
+    for number, k in pegs:
+        prefix, count = _parts(names[number, k])
+        near = (_parts(names.get((number, k + step), "")) for step in (-1, 1))
+        if any(other == prefix and abs(own - count) <= 1 for other, own in near):
+            counted.add(names[number, k])
+    heights = _heights(chains, pegs)
+    trials: dict[str, set[bool | None]] = defaultdict(set)
+    for visit in sorted(visit for visit in pegs if names[visit] not in counted):
+        trials[names[visit]].add(heights.join(names[visit], visit))
+    return {visit for visit in pegs if trials[names[visit]] - {None} == {True}}
 
 
 def _at_marks(

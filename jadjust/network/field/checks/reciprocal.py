@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from statistics import fmean
 from typing import NamedTuple
@@ -27,19 +27,20 @@ def legs_of(observations: Iterable[Observation]) -> tuple[Legs, Legs]:
     """The horizontal distances and the height differences, by the start and the end of each."""
     levels: dict[tuple[str, str], list[Leg]] = defaultdict(list)
     rises: dict[tuple[str, str], list[Leg]] = defaultdict(list)
-    zeniths: dict[tuple[str, ...], Observation] = {}
+    zeniths: dict[Hashable, Observation] = {}
     for one in observations:
         ends = one.points[0], one.points[-1]
+        sight = ends, one.from_dh, one.to_dh
         if one.kind == "z-angle":
-            zeniths[one.points] = one
+            zeniths[sight] = one
         elif one.kind == "dh":
             rise = one.value + one.from_dh - one.to_dh
             rises[ends].append(Leg(rise, one.sigma, one.file, one.line))
         elif one.kind == "distance":
             levels[ends].append(Leg(one.value, one.sigma, one.file, one.line))
-        # A sight's zenith angle stands just before its distance.
-        elif one.kind == "s-distance" and one.points in zeniths:
-            zenith = zeniths.pop(one.points)
+        # A sight's zenith angle stands before its distance.
+        elif one.kind == "s-distance" and sight in zeniths:
+            zenith = zeniths.pop(sight)
             sine, cosine = abs(math.sin(zenith.value)), math.cos(zenith.value)
             across, place = one.value * zenith.sigma, (one.file, one.line)
             level = Leg(one.value * sine, math.hypot(one.sigma * sine, across * cosine), *place)
@@ -71,9 +72,20 @@ def forward_and_back(legs: Legs, kind: str, sign: float) -> Iterator[CheckRecord
             # Each run meets the mean of the other way, so that a mean hides no blunder.
             pairs = [*product(there, [mean_leg(here)]), *product([mean_leg(there)], here)]
             forward, back = max(pairs, key=lambda pair: abs(pair[0].value - sign * pair[1].value))
-            record: CheckRecord = {"kind": kind, "from": start, "to": end, "value": forward.value}
-            record |= {"file": forward.file, "line": forward.line}
-            record |= {"back_file": back.file, "back_line": back.line}
-            sigma = math.hypot(forward.sigma, back.sigma)
-            difference = judged("difference", forward.value - sign * back.value, sigma)
-            yield with_verdict(record | difference)
+            yield _compared(kind, (start, end), forward, back, sign)
+
+
+def repeated_runs(legs: Legs, kind: str) -> Iterator[CheckRecord]:
+    """Of a line that was only run one way, but several times: its highest and its lowest run."""
+    for (start, end), runs in legs.items():
+        if len(runs) > 1 and (end, start) not in legs:
+            order = sorted(range(len(runs)), key=lambda k: runs[k].value)
+            first, second = sorted((order[0], order[-1]))
+            yield _compared(kind, (start, end), runs[first], runs[second], 1)
+
+
+def _compared(kind: str, ends: tuple[str, str], one: Leg, other: Leg, sign: float) -> CheckRecord:
+    record: CheckRecord = {"kind": kind, "from": ends[0], "to": ends[1], "value": one.value}
+    record |= {"file": one.file, "line": one.line, "back_file": other.file, "back_line": other.line}
+    sigma = math.hypot(one.sigma, other.sigma)
+    return with_verdict(record | judged("difference", one.value - sign * other.value, sigma))

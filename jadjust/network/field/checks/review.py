@@ -7,7 +7,7 @@ from jadjust.errors import listing
 from jadjust.network.field.checks.faces import face_checks
 from jadjust.network.field.checks.levelling import LevelNet, Misnamed
 from jadjust.network.field.checks.limits import CheckRecord, share_of
-from jadjust.network.field.checks.reciprocal import forward_and_back, legs_of
+from jadjust.network.field.checks.reciprocal import forward_and_back, legs_of, repeated_runs
 from jadjust.network.field.checks.traverses import Traverses
 from jadjust.network.field.records import FieldBook, HeightDifference
 from jadjust.network.field.settings import FieldSettings
@@ -47,6 +47,7 @@ def add_checks(
             *forward_and_back(levels, "distance", 1),
             *forward_and_back(rises, "height", -1),
             *forward_and_back(net.legs, "levelling", -1),
+            *repeated_runs(net.legs, "levelling"),
         ],
         "levelling_loops": list(net.loops()),
         "traverses": list(Traverses(network, sights, levels, rises).records()),

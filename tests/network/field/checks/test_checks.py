@@ -137,3 +137,29 @@ def test_a_loop_of_turning_points_alone_is_still_tested(read):
     loop = line("A", "A", ("1", 0.2), ("2", 0.5), error=0.01)
     network = read(level_text(loop), turning_points="*")
     assert len(network.observations) == 2 and failures(network) == {"forward_and_back"}
+
+
+def test_a_numbered_benchmark_among_turning_points_keeps_its_height(read):
+    there = line("A", "B", ("1", 0.3), ("2", 0.9), ("5001", 1.2), ("3", 0.5))
+    back = line("B", "A", ("1", 0.7), ("2", 0.2), ("5001", 1.2), ("3", 0.9))
+    assert set(read(level_text(there, back)).points) == {"A", "B", "5001"}
+
+
+def test_a_blunder_before_several_benchmarks_does_not_make_them_turning_points(read):
+    marks = [(f"BM{k}", 0.2 * k) for k in range(1, 5)]
+    lower = [(name, height - 0.1) for name, height in marks]
+    network = read(level_text(line("A", "B", *marks), line("A", "B", *lower, error=-0.1)))
+    assert set(network.points) == {"A", "B", *dict(marks)}
+    failed = [one for one in network.field_checks["forward_and_back"] if not one["passed"]]
+    assert [(one["to"], one["difference"]) for one in failed] == [("BM1", pytest.approx(0.1))]
+
+
+@pytest.mark.parametrize("names", ["1234", ["TP"] * 4])
+def test_turning_points_on_a_level_floor_or_of_one_name_are_told_apart(read, names):
+    size = 1 if names == "1234" else 50
+    lines = [
+        [("A", 0.0), *zip(names, 1e-3 * size * np.array(heights), strict=True), ("B", 0.002)]
+        for heights in ([4, 12, -3, 7], [-6, 1, 9, 1])
+    ]
+    network = read(level_text(*lines))
+    assert set(network.points) == {"A", "B"} and failures(network) == set()
