@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jadjust as ja
 from jadjust.cli.main import main
 from jadjust.formats.gsi.reader import parse_gsi
+from jadjust.formats.sdr.reader import parse_sdr
 from jadjust.formats.text.decoding import read_text
 from jadjust.frame import FOOT
 from tests.formats.starnet.projects import project_text
@@ -79,6 +80,42 @@ def test_the_sights_as_recorded(field, name):
         wanted = {key: listed[key] for key in listed.keys() - {"record", "set"}}
         found = {key: getattr(by_line[listed["line"]], key) for key in wanted}
         assert found == pytest.approx(wanted, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", [name for name in WITH_SIGHTS if "starnet" not in name])
+def test_the_setups_and_the_stored_coordinates(field, name):
+    path, expected = field(name)
+    parse = parse_gsi if path.suffix == ".gsi" else parse_sdr
+    book = parse(read_text(path, "latin-1"), name, FOOT)
+    setups, points = expected["setups"], expected.get("coordinates", [])
+    assert max(one.setup for one in book.sights) == expected["counts"]["setups"]
+    for one in (one for one in book.sights if one.setup):
+        listed = setups[one.setup - 1]
+        assert listed["line"] < one.line and one.station == listed["station"]
+        assert one.instrument_height == pytest.approx(listed["instrument_height"])
+    stored = {one.line: one for one in book.stored}
+    for listed in setups + points:
+        wanted = [listed.get(axis) for axis in ("north", "east", "height")]
+        if wanted != [None] * 3:
+            name = listed.get("id", listed.get("station"))
+            assert stored.pop(listed["line"])[:4] == pytest.approx((name, *wanted))
+    assert len(stored) == expected["counts"].get("coordinate_blocks", 0)
+
+
+@pytest.mark.parametrize("name", ["marks-epoch-1", "marks-epoch-2", "traverse-rounds"])
+def test_the_number_of_means_and_the_first_of_them(field, name):
+    path, expected = field(f"sdr33/{name}.sdr")
+    network = ja.read(path, plain_means=True)
+    found = {one.line: one.value for one in network.observations if one.kind == "direction"}
+    assert len(found) == expected["counts"]["means"]
+    for mean in expected["first_means"]:
+        assert abs(math.remainder(found[mean["line"]] - mean["direction"], math.tau)) < 1e-9
+
+
+def test_a_round_that_disagrees_with_its_setup_leaves_no_point_undecided(field):
+    network = ja.read(field("sdr33/traverse-rounds.sdr")[0])
+    assert any("386 to 387: the z-angle from s301 to op1" in note for note in network.notes)
+    assert not ja.adjust(network, free=True).undecided_points
 
 
 @pytest.mark.parametrize("name", LEVELS)

@@ -37,6 +37,7 @@ def parse_sdr(text: str, source: str, foot: float) -> FieldBook:
     reader = _SdrReader(source, foot)
     for_each_line(text, source, reader.read)
     reader.convert_elevations()
+    reader.book.sets_may_be_rounds = not reader.has_reduced
     reader.book.notes += reader.remarks.notes()
     return reader.book
 
@@ -49,7 +50,7 @@ class _SdrReader:
         self.instrument_height: float | None = None
         self.target_height: float | None = None
         self.setups = self.sets = 0
-        self.reduced = self.from_horizon = False
+        self.reduced = self.has_reduced = self.from_horizon = False
         self.elevations: list[int] = []
 
     def read(self, line: int, text: str) -> None:
@@ -181,7 +182,7 @@ class _SdrReader:
             self.reduced = reduced
             self._new_set()
         if reduced:
-            heights = 0.0, 0.0
+            heights, self.has_reduced = (0.0, 0.0), True
             self.remarks.add(line, "reduced sights (MC), which are taken to run from mark to mark")
         elif self.from_horizon and zenith is not None:
             self.elevations.append(len(self.book.sights))

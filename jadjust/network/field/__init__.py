@@ -4,6 +4,7 @@
 - `instrument`: an instrument's accuracy, and the sigma of each observation from it
 - `settings`: the choices that a field file leaves open
 - `selection`: the records that take part, with a note of those that do not
+- `circles`: where the circle was turned, and which sets are rounds of one
 - `reused_names`: detail points that were given the name of an earlier one
 - `pointings`: from sights to single values, and to the means of their faces and rounds
 - `lengths`: the length and rise of each line, for sigmas and curvature

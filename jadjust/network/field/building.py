@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from jadjust.errors import InputError, listing
 from jadjust.network.field.checks.review import add_checks
+from jadjust.network.field.circles import orient_rounds
 from jadjust.network.field.coordinates import add_given, add_start_values
 from jadjust.network.field.lengths import Lengths
 from jadjust.network.field.levelling import height_differences, levelled
@@ -27,8 +28,11 @@ _OF_SIGHTS = {"direction", "zenith", "distance", "instrument_centring", "target_
 
 def add_books(network: NetworkData, books: Sequence[FieldBook], settings: FieldSettings) -> None:
     """The network gains the observations, their points, the checks and the notes."""
-    books = _with_own_sets(selected(books, settings), network)
+    books = selected(books, settings)
     averaged = [book for book in books if not book.every_reading]
+    for book in averaged:
+        orient_rounds(book, settings.plain_means)
+    books = _with_own_sets(books, network)
     part_reused_names(averaged, network.points)
     reductions = [reduction(book, settings) for book in books]
     values = [one for own in reductions for one in own.values]

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jadjust.network.field.checks.faces import collimations, steepness
+from jadjust.network.field.circles import by_round
 from jadjust.network.field.records import UNUSED, FieldBook, Sight
 from jadjust.network.field.selection import lines_named
 from jadjust.network.field.settings import FieldSettings
@@ -58,12 +60,14 @@ class Reduction(NamedTuple):
 
 def reduction(book: FieldBook, settings: FieldSettings) -> Reduction:
     """The values of a book. What is left out goes into its notes."""
-    sights = book.sights if book.every_reading else _by_round(book.sights)
+    sights = book.sights if book.every_reading else [book.sights[k] for k in by_round(book.sights)]
     values = [one for sight in (*book.azimuths, *sights) for one in _values(sight, book.angle_unit)]
     if book.every_reading or not values:
         return Reduction(list(map(_in_first_face, values)), set())
     raw = np.array([one.observation.value for one in values])
     faces = np.array([one.sight.face or 0 for one in values])
+    if not settings.plain_means:
+        raw -= _of_steep_sights(values, collimations(sights))
     means = reduced(_readings(values, settings), raw, faces=faces, plain=settings.plain_means)
     discarded = [values[row].observation for row in means.discarded.tolist()]
     book.notes += _of_discarded(discarded)
@@ -72,6 +76,16 @@ def reduction(book: FieldBook, settings: FieldSettings) -> Reduction:
         for row, mean in zip(means.rows.tolist(), means.values.tolist(), strict=True)
     ]
     return Reduction(found, {(one.line or 0, one.kind) for one in discarded})
+
+
+def _of_steep_sights(values: list[SightValue], errors: dict[int, float]) -> np.ndarray:
+    """What the collimation `errors` add to each value, beyond what they add to a level sight."""
+    found = np.zeros(len(values))
+    for row, (observation, sight) in enumerate(values):
+        if observation.kind == "direction" and sight.setup in errors:
+            excess = errors[sight.setup] * (steepness(sight.zenith) - 1)
+            found[row] = -excess if sight.face == 2 else excess
+    return found
 
 
 def _of_discarded(discarded: list[Observation]) -> list[str]:
@@ -86,12 +100,6 @@ def _of_discarded(discarded: list[Observation]) -> list[str]:
     if rest := [one.line or 0 for _, own in listed[_MOST_NAMED:] for one in own]:
         notes.append(f"{lines_named(rest, len(rest))}: further readings, {DISAGREEING}")
     return notes
-
-
-def _by_round(sights: list[Sight]) -> list[Sight]:
-    """A book may list all rounds of one target before the next target."""
-    sets, rounds = numbered([one.set for one in sights]), numbered([one.round for one in sights])
-    return [sights[k] for k in np.lexsort((rounds, sets)).tolist()]
 
 
 def _values(sight: Sight, unit: str) -> Iterator[SightValue]:

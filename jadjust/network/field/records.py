@@ -146,6 +146,7 @@ class FieldBook:
         stored: Coordinates that an instrument held, which may be dummies.
         given: Coordinates that the user entered as control or as start values.
         every_reading: Whether each reading is an observation, and no means are taken.
+        sets_may_be_rounds: Whether the instrument may open a set for each round of one setup.
         in_feet: Whether the file's lengths were feet.
     """
 
@@ -160,4 +161,5 @@ class FieldBook:
     given: list[StoredPoint] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     every_reading: bool = False
+    sets_may_be_rounds: bool = False
     in_feet: bool = False

@@ -47,7 +47,7 @@ def test_the_flag_for_elevation_angles_must_fit_the_angles(saved, from_horizon):
 def test_an_orientation_opens_a_set_and_other_records_are_named(saved):
     lines = BODY.splitlines()
     lines[13:13] = ["07TP", "13F1 looks like a sight", "11KI", "25NM", "06NM0.9996"]
-    network = ja.read(saved("a.sdr", "\n".join([HEADER, *lines])))
+    network = ja.read(saved("a.sdr", "\n".join([HEADER, *lines])), plain_means=True)
     assert len({one.setup for one in network.observations if one.kind == "direction"}) == 5
     for named in ("16: these are notes", "17: record 11", "18: record 25", "19: the scale factor"):
         assert any(named in note for note in network.notes)

@@ -18,6 +18,9 @@ from jadjust.network.model.misclosures import wrapped
 _FOR_MEDIAN = 3  # of fewer pairs, the median may be a blunder
 # No instrument has a face error of a degree. Angles in gon that are read as degrees give twenty.
 _IMPOSSIBLE = math.radians(2.0)
+# In radians: 100 seconds is more than an instrument in use has, so a larger one is a blunder.
+_LARGEST_COLLIMATION = 5e-4
+_STEEPEST = 0.01  # the sine of a zenith angle; nearer to the plumb line a direction means little
 _KINDS = {"direction": "direction", "zenith": "z-angle", "distance": "s-distance"}
 
 
@@ -33,6 +36,25 @@ class _Pair(NamedTuple):
     @property
     def lines(self) -> list[int]:
         return sorted({self.first.line, self.second.line})
+
+    def steepness(self, name: str) -> float:
+        return steepness(self.zenith) if name == "direction" else 1.0
+
+
+def steepness(zenith: float | None) -> float:
+    """A collimation error turns this sight so many times as much as a level one."""
+    if zenith is None or math.isnan(zenith):
+        return 1.0
+    return 1 / max(abs(math.sin(zenith)), _STEEPEST)
+
+
+def collimations(sights: Sequence[Sight]) -> dict[int, float]:
+    """Of each setup whose faces show a credible one."""
+    setups: dict[int, list[_Pair]] = defaultdict(list)
+    for pair in _pairs(sights):
+        setups[pair.first.setup].append(pair)
+    found = {setup: _medians(own, 1).get("direction", 0.0) / 2 for setup, own in setups.items()}
+    return {setup: own for setup, own in found.items() if abs(own) <= _LARGEST_COLLIMATION}
 
 
 def face_checks(
@@ -103,8 +125,12 @@ def _differences(pairs: Sequence[_Pair], name: str) -> list[float]:
     return [pair.differences[name] for pair in pairs if name in pair.differences]
 
 
+def _as_if_level(pairs: Sequence[_Pair], name: str) -> list[float]:
+    return [p.differences[name] / p.steepness(name) for p in pairs if name in p.differences]
+
+
 def _medians(pairs: Sequence[_Pair], least: int) -> dict[str, float]:
-    found = {name: _differences(pairs, name) for name in ("direction", "zenith")}
+    found = {name: _as_if_level(pairs, name) for name in ("direction", "zenith")}
     return {name: median(own) for name, own in found.items() if len(own) >= least}
 
 
@@ -118,7 +144,8 @@ def _tested(pair: _Pair, usual: dict[str, float], settings: FieldSettings) -> Ch
         own = pair.differences.get(name)
         # The stated sigma is that of the mean of both faces, and so half that of their difference.
         sigma = 2 * instrument.reading_sigma(kind, one.slope_distance or one.horizontal_distance)
-        record |= judged(name, None if own is None else own - usual.get(name, 0.0), sigma)
+        expected = usual.get(name, 0.0) * pair.steepness(name)
+        record |= judged(name, None if own is None else own - expected, sigma)
     return with_verdict(record)
 
 
@@ -126,14 +153,8 @@ def _of_setup(pairs: Sequence[_Pair], sound: Sequence[_Pair]) -> CheckRecord:
     first = pairs[0].first
     record: CheckRecord = {"station": first.station, "file": first.file}
     record |= {"line": pairs[0].lines[0], "pairs": len(pairs)}
-    # A collimation error turns a steep sight more.
-    sideways = [
-        pair.differences["direction"] * (1.0 if math.isnan(pair.zenith) else math.sin(pair.zenith))
-        for pair in sound
-        if "direction" in pair.differences
-    ]
-    for name, own in (("collimation", sideways), ("index_error", _differences(sound, "zenith"))):
-        record[name] = fmean(own) / 2 if own else None
+    for error, name in (("collimation", "direction"), ("index_error", "zenith")):
+        record[error] = fmean(own) / 2 if (own := _as_if_level(sound, name)) else None
     for name in _KINDS:
         record[f"largest_{name}"] = max(_differences(pairs, name), key=abs, default=None)
     return record | _repeatability(sound)
