@@ -12,6 +12,7 @@ _MOST_ROWS, _MOST_POINTS = 5, 6  # in a summary, of each check and of each way
 # What each check counts, as one thing and as several.
 _COUNTED = {
     "face_differences": ("pair of faces", "pairs of faces"),
+    "setups": ("setup in rounds", "setups in rounds"),
     "forward_and_back": ("line measured both ways", "lines measured both ways"),
     "levelling_loops": ("levelling loop", "levelling loops"),
     "traverses": ("traverse", "traverses"),
@@ -25,6 +26,8 @@ def verdict(document: Document) -> list[Conclusion]:
     totals = {key: len(checks[key]) for key in _COUNTED}
     totals["face_differences"] = sum(setup["pairs"] for setup in checks["setups"])
     failed = {key: sum(not one["passed"] for one in checks[key]) for key in _COUNTED}
+    totals["setups"] = sum(setup["rounds"] > 1 for setup in checks["setups"])
+    failed["setups"] = sum(not setup["rounds_passed"] for setup in checks["setups"])
     names = {key: f"{totals[key]:,} {_COUNTED[key][totals[key] != 1]}" for key in totals}
     topic = "Field checks"
     if any(failed.values()):

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jadjust as ja
+from jadjust.cli.main import main
 from tests.formats.surveys import Row, book_text, control_text, gsi_text, sdr_text, survey
 
 TRUTH = survey()[0]
@@ -97,3 +98,11 @@ def test_a_distance_is_checked_with_the_zenith_angle_of_its_own_heights(true_net
     rows = [first._replace(distance=0.0), to_mark._replace(distance=0.0), second]
     back = first._replace(station="B", target="A", zenith=math.pi - first.zenith)
     true_network(gsi_text([*rows, *rows_of("C", "1"), back]))
+
+
+def test_rounds_that_disagree_in_both_faces_fail_their_check(tmp_path, capsys):
+    wrong = rows_of("B", "1") + rows_of("CC", "12", 0.003) + rows_of("B", "2")
+    (tmp_path / "job").write_text(gsi_text(rows_of("BCCB", "1122") + wrong))
+    main(["adjust", str(tmp_path / "job"), "--free"])
+    out, err = capsys.readouterr()
+    assert "1 of 1 setup in rounds" in out and "the rounds disagree" in err and "A (line 2)" in err

@@ -81,8 +81,11 @@ def face_checks(
             for pair in pairs
             if not any((n, kind) in discarded for n in pair.lines for kind in _KINDS.values())
         ]
-        verdict = {"share": max(map(share_of, tested)), "passed": all(r["passed"] for r in tested)}
-        records.append(_of_setup(pairs, sound) | verdict)
+        record = _of_setup(pairs, sound)
+        scatter = _of_scatter(record, pairs, settings)
+        share = max(map(share_of, [*tested, scatter]))
+        verdict = {"share": share, "passed": share <= 1, "rounds_passed": scatter["passed"]}
+        records.append(record | scatter | verdict)
     return records, failures
 
 
@@ -158,6 +161,17 @@ def _of_setup(pairs: Sequence[_Pair], sound: Sequence[_Pair]) -> CheckRecord:
     for name in _KINDS:
         record[f"largest_{name}"] = max(_differences(pairs, name), key=abs, default=None)
     return record | _repeatability(sound)
+
+
+def _of_scatter(setup: CheckRecord, pairs: Sequence[_Pair], settings: FieldSettings) -> CheckRecord:
+    """The repeatability against the sigma of the shortest sight, since only it compares rounds."""
+    one = min((pair.first for pair in pairs), key=lambda one: one.slope_distance or math.inf)
+    instrument = settings.instrument(one.instrument, one.file, one.line)
+    record: CheckRecord = {}
+    for name in "direction", "zenith":
+        own, sigma = setup[f"s_{name}"], instrument.reading_sigma(_KINDS[name], one.slope_distance)
+        record |= judged(f"s_{name}", own if isinstance(own, float) else None, sigma)
+    return with_verdict(record)
 
 
 def _repeatability(pairs: Sequence[_Pair]) -> CheckRecord:

@@ -57,6 +57,9 @@ def add_checks(
             failed.sort(key=share_of, reverse=True)
             names = listing((_named(record, network.source) for record in failed), _MOST_NAMED)
             network.notes.append(f"over the limit in the check of {topic}: {names}")
+    if scattered := [one for one in network.field_checks["setups"] if not one["rounds_passed"]]:
+        names = listing((_named(record, network.source) for record in scattered), _MOST_NAMED)
+        network.notes.append(f"the rounds disagree, and yet their mean is used, at {names}")
     network.notes += _of_misnamed(list(net.misnamed()), network.source)
 
 
@@ -66,6 +69,8 @@ def _named(record: CheckRecord, source: str | None) -> str:
     file = f" of {record['file']}" * (record["file"] != source)
     if isinstance(lines := record.get("lines"), list):
         return f"{record['station']} to {record['target']} (line {lines[0]}{file})"
+    if "station" in record:
+        return f"{record['station']} (line {record['line']}{file})"
     return f"{record['kind']} from {record['from']} to {record['to']} (line {record['line']}{file})"
 
 
