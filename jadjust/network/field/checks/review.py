@@ -7,7 +7,7 @@ from jadjust.errors import listing
 from jadjust.network.field.checks.faces import face_checks
 from jadjust.network.field.checks.levelling import LevelNet, Misnamed
 from jadjust.network.field.checks.limits import CheckRecord, share_of
-from jadjust.network.field.checks.reciprocal import forward_and_back, legs_of
+from jadjust.network.field.checks.reciprocal import forward_and_back, legs_of, repeated_runs
 from jadjust.network.field.checks.traverses import Traverses
 from jadjust.network.field.records import FieldBook, HeightDifference
 from jadjust.network.field.settings import FieldSettings
@@ -47,6 +47,7 @@ def add_checks(
             *forward_and_back(levels, "distance", 1),
             *forward_and_back(rises, "height", -1),
             *forward_and_back(net.legs, "levelling", -1),
+            *repeated_runs(net.legs, "levelling"),
         ],
         "levelling_loops": list(net.loops()),
         "traverses": list(Traverses(network, sights, levels, rises).records()),
@@ -56,6 +57,9 @@ def add_checks(
             failed.sort(key=share_of, reverse=True)
             names = listing((_named(record, network.source) for record in failed), _MOST_NAMED)
             network.notes.append(f"over the limit in the check of {topic}: {names}")
+    if scattered := [one for one in network.field_checks["setups"] if not one["rounds_passed"]]:
+        names = listing((_named(record, network.source) for record in scattered), _MOST_NAMED)
+        network.notes.append(f"the rounds disagree, and yet their mean is used, at {names}")
     network.notes += _of_misnamed(list(net.misnamed()), network.source)
 
 
@@ -65,6 +69,8 @@ def _named(record: CheckRecord, source: str | None) -> str:
     file = f" of {record['file']}" * (record["file"] != source)
     if isinstance(lines := record.get("lines"), list):
         return f"{record['station']} to {record['target']} (line {lines[0]}{file})"
+    if "station" in record:
+        return f"{record['station']} (line {record['line']}{file})"
     return f"{record['kind']} from {record['from']} to {record['to']} (line {record['line']}{file})"
 
 
