@@ -128,7 +128,8 @@ def _plain(value: object) -> object:
 
 def numbered_path(path: FilePath, number: int) -> Path:
     """`name-3.csv` for `name.csv`."""
-    return Path(path).with_stem(f"{Path(path).stem}-{number}")
+    stem, suffix = os.path.splitext(path)
+    return Path(f"{stem}-{number}{suffix}")
 
 
 def _is_stream(path: Path) -> bool:

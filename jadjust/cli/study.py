@@ -123,7 +123,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     tables = {section: getattr(arguments, name) for name, section in _TABLES.items()}
-    kept = arguments.checkpoint, arguments.per_trial
+    kept = _kept_files(arguments)
     arguments.topic = "pooled" if arguments.each else "study"
     options.check_outputs(arguments, arguments.files, *kept, *tables.values())
     if len(dict(arguments.sweep)) < len(arguments.sweep):
@@ -145,11 +145,21 @@ def run(arguments: argparse.Namespace) -> int:
         if path:
             write_csv(path, study_table(_records(document, section)))
     sys.stdout.write(summary(document, arguments.full))
-    if all(
-        row["failed"] == row["trials"] for row in document.get("network_rows", document["rows"])
-    ):
+    rows = document["network_rows" if arguments.each else "rows"]
+    if all(row["failed"] == row["trials"] for row in rows):
         raise NotSolvedError("every trial failed; look at one with --replay 0")
     return 0
+
+
+def _kept_files(arguments: argparse.Namespace) -> list[str]:
+    """The checkpoint and the per-trial file, of which each network has its own."""
+    from jadjust.output import numbered_path
+
+    named = [path for path in (arguments.checkpoint, arguments.per_trial) if path is not None]
+    if not arguments.each:
+        return named
+    numbers = range(1, len(arguments.files) + 1)
+    return [str(numbered_path(path, number)) for path in named for number in numbers]
 
 
 def _network(arguments: argparse.Namespace, files: list[str]) -> "Network":

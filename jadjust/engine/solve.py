@@ -25,7 +25,6 @@ from jadjust.engine.derivatives.implicit import differentiable
 from jadjust.engine.equations.condition_model import ConditionModel
 from jadjust.engine.equations.model import Inputs, Model
 from jadjust.engine.fit import Fit, NumpyFit, secured
-from jadjust.engine.iterate.iteration import History
 from jadjust.engine.jaxtools.compiling import effort
 from jadjust.engine.jaxtools.dispatch import through_stages, to_jax
 from jadjust.engine.jaxtools.stages import enough_memory
@@ -288,14 +287,15 @@ def _fit(outcome: paths.Outcome, source: FitInputs) -> Fit:
 def _arranged(outcome: paths.Outcome, source: FitInputs) -> tuple[paths.Outcome, FitInputs]:
     """In the shapes that the user gave."""
     params, history, size = outcome.params, outcome.history, source.layout.size
+    tables = history._reweightings if history else ()
     if isinstance(source.problem, Conditions):
         params, source = params[..., :size], replace(source, adjusted=params[..., size:])
         history = history and history._replace(params=history.params[..., :size])
     shape = outcome.status.shape + source.problem.structure.shape
     if history is not None:
         own = source.problem.structure.shape
-        tables = jax.tree.map(lambda table: table.reshape(table.shape[:-1] + own), history[-2:])
-        history = History(*history[:-2], *tables)
+        tables = jax.tree.map(lambda table: table.reshape(table.shape[:-1] + own), tables)
+        history = history._with_reweightings(*tables)
     outcome = outcome._replace(
         params=source.layout.unflatten(params),
         residuals=outcome.residuals.reshape(shape),

@@ -88,11 +88,9 @@ def with_whole_history(run: Callable[[Job], Outcome], job: Job) -> Outcome:
     outcome = run(job)
     if not job.records or outcome.history is None or is_traced(outcome):
         return outcome
-    factors, tests = (np.asarray(table) for table in outcome.history[-2:])
+    factors, tests = (np.asarray(table) for table in outcome.history._reweightings)
     used = int((~np.isnan(factors[..., 0])).any(0).sum())
     if used == job.records:
         return with_whole_history(run, replace(job, records=_MORE_RECORDS * used))
-    history = outcome.history._replace(
-        weight_factors=factors[:, :used], standardized=tests[:, :used]
-    )
+    history = outcome.history._with_reweightings(factors[:, :used], tests[:, :used])
     return outcome._replace(history=history)

@@ -143,8 +143,7 @@ def own_factors(
         factors = job.model.to_user(jnp.where(system.present, last.weights.factors, 0.0))
         if last.weights.record is not None and outcome.history is not None:
             weights, tests = map(jax.vmap(job.model.to_user), last.weights.record[:2])
-            history = outcome.history._replace(weight_factors=weights, standardized=tests)
-            outcome = outcome._replace(history=history)
+            outcome = outcome._replace(history=outcome.history._with_reweightings(weights, tests))
         return outcome._replace(reweightings=last.weights.count, factors=factors)
 
     progress = map_chunks(begin, chunk, inputs, wanted)

@@ -21,20 +21,41 @@ _LONGEST_ESTIMATE = 6
 _SHORTEST_ESTIMATED_STEP = 0.1
 
 
-class History(NamedTuple):
-    """One entry an iteration, NaN beyond the last. Rejected steps count as iterations.
-
-    The last two fields are those of a robust estimator, with a row for each finished adjustment.
-    """
-
+class _Iterations(NamedTuple):
     params: Array  # flat, where the iteration began
     cost: Array  # vᵀPv there
     step: Array  # the largest correction, in the parameters' own units
     secant_step: Array  # the largest difference step; 0 for Autodiff
     evaluations: Array  # of the model, so far
     damping: Array  # the Levenberg-Marquardt factor
+
+
+@jax.tree_util.register_pytree_node_class
+class History(_Iterations):
+    """One entry an iteration, NaN beyond the last. Rejected steps count as iterations.
+
+    A robust estimator adds two tables, with a row for each finished adjustment. They are not among
+    the fields, which released programs may unpack.
+    """
+
     weight_factors: Values | None = None  # with which it was made
     standardized: Values | None = None  # its residuals, as in a `Fit`
+
+    @property
+    def _reweightings(self) -> tuple[Values | None, Values | None]:
+        return self.weight_factors, self.standardized
+
+    def _with_reweightings(self, factors: Values | None, tests: Values | None) -> "History":
+        new = History(*self)
+        new.weight_factors, new.standardized = factors, tests
+        return new
+
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], None]:
+        return (*self, *self._reweightings), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: tuple[Array, ...]) -> "History":
+        return cls(*parts[:-2])._with_reweightings(*parts[-2:])
 
 
 class Frozen(NamedTuple, Generic[F]):

@@ -167,6 +167,9 @@ class Experiment:
     def _threads(self) -> int:
         """Side by side, the estimators of the first chunk compile at the same time."""
         is_first, self._has_begun = not self._has_begun, True
+        methods = (one.method for one in self.settings.estimators)
+        if any(isinstance(method, OwnEstimator) and not method.jit for method in methods):
+            return 1  # a user's plain Python need not be safe in threads
         if devices.is_accelerator():
             return _ON_ACCELERATOR
         return _SIDE_BY_SIDE if devices.cores() > 1 and is_first else 1

@@ -1,3 +1,6 @@
+import pickle
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -42,3 +45,21 @@ def test_members_have_rows_of_their_own_and_least_squares_has_none():
     last = np.asarray(history.weight_factors[:, :, 1, 1])
     np.testing.assert_array_equal(last, [[1, np.nan], [1, 0], [0, np.nan]])
     assert ja.solve(lengths(0), 0.0, history=True).history.weight_factors is None
+
+
+def test_a_history_still_unpacks_into_six_and_keeps_its_tables_as_a_pytree():
+    def solved(observed):
+        return ja.solve_conditions(
+            lambda rises: jnp.diff(rises),
+            observed,
+            5.0,
+            robust=ja.estimator("snooping"),
+            history=True,
+        )
+
+    fit = jax.jit(solved)(jnp.array([6.0, 3, -3, 54]))
+    params, cost, step, secant_step, evaluations, damping = history = pickle.loads(
+        pickle.dumps(fit.history)
+    )
+    assert history.weight_factors.shape == (256, 4)
+    np.testing.assert_array_equal(history.weight_factors[:3, 3], [1, 0, np.nan])

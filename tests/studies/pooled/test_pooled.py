@@ -103,3 +103,10 @@ def test_the_command_writes_files_for_each_network(tmp_path, monkeypatch, capsys
 def test_wrong_input_is_named(networks, settings, message):
     with pytest.raises(ja.InputError, match=message):
         ja.study_many(networks, **settings)
+
+
+def test_a_numbered_file_never_replaces_an_input(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    ja.write(dam_network(), "net-1.csv")
+    assert main(["study", "--each", "net-1.csv", "example:grid", "--per-trial", "net.csv"]) == 2
+    assert "net-1.csv: this is an input file" in capsys.readouterr().err
