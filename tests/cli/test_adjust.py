@@ -6,7 +6,7 @@ import pytest
 
 import jadjust as ja
 from jadjust.cli.main import main
-from jadjust.engine.batch import paths
+from jadjust.engine.batch import jobs
 from tests.paths import SAMPLES
 
 NETWORK = SAMPLES / "polar-point.gkf"
@@ -70,8 +70,8 @@ def test_failures_have_a_status_and_a_message(capsys, arguments, status, message
 
 
 def test_no_convergence_is_said_loudly(tmp_path, capsys, monkeypatch):
-    usual, one_step = paths.Job, ja.Stop(max_iterations=1)
-    monkeypatch.setattr(paths, "Job", lambda *given: replace(usual(*given), stop=one_step))
+    usual, one_step = jobs.Job, ja.Stop(max_iterations=1)
+    monkeypatch.setattr(jobs, "Job", lambda *given: replace(usual(*given), stop=one_step))
     assert main(["adjust", str(NETWORK), "--json", str(tmp_path / "out.json")]) == 3
     assert "NOT CONVERGED" in capsys.readouterr().out
     assert json.loads((tmp_path / "out.json").read_text())["status"] == "max-iterations"

@@ -28,6 +28,7 @@ OBSERVATIONS = TableLayout(
     },
     required=("kind", "from", "value"),
     numeric=("value", "sigma", "stdev", "from_dh", "to_dh"),
+    weak=("length",),
 )
 POINTS = TableLayout(
     "points",

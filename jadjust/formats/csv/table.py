@@ -37,8 +37,8 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
 class TableLayout:
     """A kind of table. `columns` maps each column to its other names, with spaces between.
 
-    A name in `weak` gives way to another heading of its column, and one in `foreign` shows that
-    the table is of another kind.
+    A name in `weak` gives way to another heading of its column, and no heading counts as its
+    misspelling. One in `foreign` shows that the table is of another kind.
     """
 
     name: str
@@ -251,7 +251,8 @@ def _read_header(table: CsvTable, cells: list[str]) -> None:
             continue
         # A misspelt heading would let a default take the place of the user's numbers.
         absent = [spelling for spelling, meant in spellings.items() if meant not in columns]
-        if close := difflib.get_close_matches(name, absent, 1, _ALIKE):
+        needed = [spelling for spelling in absent if spelling not in table.layout.weak]
+        if close := difflib.get_close_matches(name, needed, 1, _ALIKE):
             raise InputError(f"unknown column {quote(cell)}; did you mean {spellings[close[0]]}?")
         # D is the description in a list of points, but may be a distance in any other table.
         if name not in _REMARKS and (name, table.layout.name) != ("d", "points"):

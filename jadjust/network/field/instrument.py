@@ -76,7 +76,9 @@ class Instrument:
         """Of one reading among those of its setup, which all share the centring and the heights."""
         if kind in ("distance", "s-distance"):
             return math.hypot(self.distance + 1e-6 * self.ppm * (length or 0.0), _AIMING)
-        own = self.zenith if kind == "z-angle" else self.direction
+        if kind == "dh":
+            return math.hypot(self.distance + self.zenith * (length or 0.0), _AIMING)
+        own = {"z-angle": self.zenith, "angle": self.angle}.get(kind, self.direction)
         return math.hypot(own, _AIMING / (length or math.inf))
 
     def levelling_sigma(self, length: float | None, setups: int | None) -> float:

@@ -16,7 +16,7 @@ from jadjust.network.field.settings import FieldSettings
 from jadjust.network.model.data import Observation, omitted_heights
 from jadjust.network.model.faces import in_other_face
 from jadjust.network.model.kinds import ANGULAR_KINDS, RAISED_KINDS
-from jadjust.network.model.rounds import DISAGREEING, Readings, numbered, reduced
+from jadjust.network.model.rounds import DISAGREEING, DISTANCE, OTHER, Readings, numbered, reduced
 
 # The kind of observation that each attribute of a sight gives.
 KINDS = {
@@ -64,7 +64,7 @@ def reduction(book: FieldBook, settings: FieldSettings) -> Reduction:
     values = [one for sight in (*book.azimuths, *sights) for one in _values(sight, book.angle_unit)]
     if book.every_reading or not values:
         return Reduction(list(map(_in_first_face, values)), set())
-    raw = np.array([one.observation.value for one in values])
+    raw = np.array(list(_on_one_turn(values)))
     faces = np.array([one.sight.face or 0 for one in values])
     if not settings.plain_means:
         raw -= _of_steep_sights(values, collimations(sights))
@@ -134,11 +134,23 @@ def _in_first_face(one: SightValue) -> SightValue:
     return one
 
 
+def _on_one_turn(values: list[SightValue]) -> Iterator[float]:
+    """Repeated angles and azimuths lie beside the first of them, even across 0."""
+    firsts: dict[Hashable, float] = {}
+    for one, _ in values:
+        first = firsts.setdefault((one.kind, one.points), one.value)
+        is_turn = one.kind in ("angle", "azimuth")
+        yield first + math.remainder(one.value - first, math.tau) if is_turn else one.value
+
+
 def _readings(values: list[SightValue], settings: FieldSettings) -> Readings:
     """Here the set of every value is known, and need not be found from the directions."""
     sets = [(one.sight.setup, one.sight.set) for one in values]
     observations = [one.observation for one in values]
-    return Readings.of(observations)._replace(
+    readings = Readings.of(observations)
+    return readings._replace(
+        # Like a distance, an angle, an azimuth and a height difference have no face error.
+        kinds=np.where(readings.kinds == OTHER, DISTANCE, readings.kinds),
         sights=numbered([(s, o.kind, o.points) for s, o in zip(sets, observations, strict=True)]),
         lines=numbered([(s, o.points) for s, o in zip(sets, observations, strict=True)]),
         setups=numbered(sets),

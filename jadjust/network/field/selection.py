@@ -1,6 +1,5 @@
 """The records of a field book that take part. A note names all that do not."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -23,9 +22,9 @@ def selected(books: Sequence[FieldBook], settings: FieldSettings) -> list[FieldB
     ranges = _ranges_by_book(books, settings.leave_out, settings.as_epoch)
     chosen = [_selected(book, own, settings) for book, own in zip(books, ranges, strict=True)]
     if any(one.side_shot for book in chosen for one in book.sights):
-        names = Counter(name for book in chosen for name in _names(book))
+        located = {name for book in chosen for name in _located(book)}
         for book in chosen:
-            _leave_out_checking_shots(book, names)
+            _leave_out_checking_shots(book, located)
     return chosen
 
 
@@ -126,16 +125,24 @@ def _of_missing_heights(sights: Sequence[Sight]) -> list[str]:
     ]
 
 
-def _names(book: FieldBook) -> Iterable[str | None]:
+def _located(book: FieldBook) -> Iterable[str | None]:
+    """The points that something other than a side shot observes."""
     for one in (*book.sights, *book.azimuths):
-        yield from (one.station, one.backsight, one.target)
+        if not one.side_shot:
+            yield from (one.backsight, one.target)
     yield from (name for one in book.differences for name in (one.start, one.end))
     yield from (point.name for point in book.given if point.sigmas != (None, None, None))
 
 
-def _leave_out_checking_shots(book: FieldBook, names: Counter[str | None]) -> None:
-    """A side shot to a point of its own moves nothing else. Any other would."""
-    if gone := {one.line for one in book.sights if one.side_shot and names[one.target] > 1}:
+def _leave_out_checking_shots(book: FieldBook, located: set[str | None]) -> None:
+    """The first side shot to a point of its own moves nothing else. Any other would."""
+    gone = set()
+    for one in book.sights:
+        if one.side_shot and one.target in located:
+            gone.add(one.line)
+        elif one.side_shot:
+            located.add(one.target)
+    if gone:
         book.sights = [one for one in book.sights if one.line not in gone]
         book.notes.append(
             f"{lines_named(gone)}: side shots to points that other records have too, which stay "

@@ -192,3 +192,22 @@ def test_a_list_without_a_header_does_not_say_which_is_north(saved):
 def test_faults_are_named(saved, text, message):
     with pytest.raises(ja.InputError, match=f"a.csv, {message}"):
         ja.read(saved("a.csv", text))
+
+
+def test_repeated_angles_are_one_observation_even_across_zero(saved):
+    book = "At,From,To,Angle,HD\nA,B,C,399.9996,50.000\nA,B,C,0.0008,50.002\nA,B,D,100,70\n"
+    network = ja.read(saved("book.csv", book), angle_unit="gon")
+    (angle,) = (one for one in network.observations if one.points == ("A", "B", "C"))
+    assert angle.value % math.tau == pytest.approx(0.0002 * GON)
+
+
+def test_a_column_that_resembles_an_optional_one_is_only_ignored(saved):
+    table = "id,z,fix\nA,0,z\n\nkind,from,to,value,stdev,lengths\ndh,A,B,1,2,9\n"
+    network = ja.read(saved("table.csv", table))
+    assert network.observations[0].sigma == 0.002 and "is ignored" in network.notes[0]
+
+
+def test_repeated_height_differences_of_a_sight_are_averaged(saved):
+    book = "Station,Target,Hz,HD,dH\nA,B,0,50,1.001\nA,B,0,50,1.005\n"
+    network = ja.read(saved("book.csv", book), angle_unit="gon")
+    assert [one.value for one in network.observations if one.kind == "dh"] == pytest.approx([1.003])

@@ -62,7 +62,10 @@ def test_a_traverse_from_a_fixed_bearing(saved):
             ".3D\nBM A-B N90-0-0W 10 30-0-0 &&*",
             [("azimuth", "AB", degrees(270)), ("distance", "AB", 5)],
         ),
-        ("D A-B 5\nSS A-B-C 1-0-0 2\nSS A-C-B 1-0-0 5", None),
+        (
+            "D A-B 5\nSS A-B-C 1-0-0 2\nSS A-C-B 1-0-0 5",
+            [("distance", "AB", 5), ("angle", "ABC", degrees(1)), ("distance", "AC", 2)],
+        ),
         ("E A 5 0.01\nL A-B 1 100 *\nL A-C 2 100", [("z", "A", 5), ("dh", "AC", 2)]),
     ],
 )
@@ -74,6 +77,12 @@ def test_records_and_options(saved, text, wanted):
 def test_a_side_shot_to_a_point_of_its_own_is_kept(saved):
     network = ja.read(saved("a.dat", SQUARE + "SS 2-1-S 45-0-0 10"))
     assert ja.adjust(network).points["S"][1:3] == pytest.approx((1007.07107, 1092.92893))
+
+
+def test_a_side_shot_that_is_repeated_or_then_occupied_still_places_its_point(saved):
+    shots = "SS 2-1-S 45-0-0 10\nSS 2-1-S 45-0-9 10.1\nSS S-2-T 180-0-0 10"
+    network = ja.read(saved("a.dat", SQUARE + shots))
+    assert ja.adjust(network).points["T"][1:3] == pytest.approx((1014.14214, 1085.85786))
 
 
 def test_default_sigmas_follow_the_formulas_of_the_manual(saved):
