@@ -70,7 +70,6 @@ def test_a_traverse_from_a_fixed_bearing(saved):
     ],
 )
 def test_records_and_options(saved, text, wanted):
-    wanted = wanted or [("distance", "AB", 5)]
     assert listed(ja.read(saved("a.dat", text))) == wanted
 
 
