@@ -60,6 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_robust_option(add)
     options.add_linearizer_option(add)
+    add("--free", "changes nothing: epochs that lack a datum always get the minimum-norm one")
     add("--times T1,T2,...", "the date of each network file", type=options.names)
     add("--date-order", "how to read a date such as 01/02/2024", choices=("dmy", "mdy", "ymd"))
     add(
