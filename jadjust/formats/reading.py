@@ -14,7 +14,8 @@ from jadjust.formats.fieldbook.epochs import epoch_tables
 from jadjust.formats.inputs import InputFile, NetworkInputs, ReadingOptions
 from jadjust.formats.text.dates import Dates, time_of_file
 from jadjust.network.field.records import Sight
-from jadjust.network.model.series import Epochs, Time, Unusable, seconds
+from jadjust.network.model.series import Epochs, Unusable
+from jadjust.network.model.times import Time, seconds
 from jadjust.network.model.zones import zone_named
 from jadjust.network.network import Network
 from jadjust.output import FilePath

@@ -10,7 +10,7 @@ from jadjust.cli.main import main
 from jadjust.formats.csv.output import write_csv
 from jadjust.frame import GON
 from jadjust.network.model.kinds import ANGULAR_KINDS
-from jadjust.network.model.series import iso, seconds
+from jadjust.network.model.times import iso, seconds
 from tests.paths import SAMPLES
 from tests.studies.monitoring.plain import campaign
 

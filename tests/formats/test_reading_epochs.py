@@ -10,7 +10,7 @@ from hypothesis import given, strategies as st
 import jadjust as ja
 from jadjust.formats.text.dates import Dates, time_of_file
 from jadjust.frame import DEGREE, GON
-from jadjust.network.model.series import iso
+from jadjust.network.model.times import iso
 from tests.paths import SAMPLES
 
 SAMPLE = SAMPLES / "epochs-v1.csv"

@@ -42,6 +42,18 @@ def study(**options):
     return ja.study(ring(), np.zeros(4), **USUAL | {"chunk": 500} | options)
 
 
+class Interrupted(Exception):
+    pass
+
+
+def interrupt_after(trials):
+    def progress(done):
+        if done > trials:
+            raise Interrupted
+
+    return progress
+
+
 def assert_same(found, expected, path="study"):
     """Counts must be equal, and figures equal to rounding."""
     if isinstance(expected, dict):

@@ -164,7 +164,7 @@ def class_pays(seconds: float, outlook: Outlook, is_robust_alone: bool) -> bool:
 
 def class_pays_among_others(seconds: float, outlook: Outlook) -> bool:
     """The same for a whole batch, where other problems have the size class compiled anyway."""
-    return outlook.problems > 1 and seconds * outlook.repeats < _AMONG_OTHERS_UP_TO
+    return seconds * outlook.repeats < _AMONG_OTHERS_UP_TO
 
 
 def class_effort(size: SizeClass, robust: Robust | None, outlook: Outlook) -> Effort:

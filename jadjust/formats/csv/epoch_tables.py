@@ -5,7 +5,7 @@ import numpy as np
 from jadjust.formats.csv.output import Rows
 from jadjust.frame import DEGREE
 from jadjust.network.adjustment.solution import each_row
-from jadjust.network.model.series import iso
+from jadjust.network.model.times import iso
 from jadjust.studies.monitoring.assessment.gauges import Gauge
 from jadjust.studies.monitoring.assessment.verdicts import Doubt
 from jadjust.studies.monitoring.document import VELOCITY_KEYS, velocity_rows

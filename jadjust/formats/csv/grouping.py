@@ -11,7 +11,7 @@ from jadjust.formats.csv.output import unguarded
 from jadjust.formats.csv.reader import CsvOptions
 from jadjust.formats.csv.scan import Scan
 from jadjust.formats.text.dates import Dates, states_zone
-from jadjust.network.model.series import DAY, iso
+from jadjust.network.model.times import DAY, iso
 from jadjust.network.model.zones import may_repeat
 
 # If most times have no more rows than this, they are the times of sights and not of epochs.

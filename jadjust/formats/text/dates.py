@@ -8,7 +8,7 @@ from datetime import datetime, timedelta, timezone
 
 from jadjust.errors import InputError
 from jadjust.formats.text.values import quote
-from jadjust.network.model.series import seconds
+from jadjust.network.model.times import seconds
 from jadjust.network.model.zones import from_clock, zone_named
 
 ORDERS = ("dmy", "mdy", "ymd")

@@ -8,11 +8,10 @@ from statistics import median
 
 from jadjust.network.field.records import FieldBook, Sight
 from jadjust.network.field.selection import lines_named
-from jadjust.network.model.rounds import numbered
+from jadjust.network.model.rounds import SHIFTED, numbered
 
 # Two readings of one target differ by less than these radians (41 seconds) and metres together.
 _POINTING, _AIMING = 2e-4, 2e-3
-_SHIFTED = 0.01  # radians; rounds that differ by more were read on different circles
 _SAME_LENGTH = 0.05  # metres between two distances to one point, even with another prism
 
 # The direction to each target in each face.
@@ -60,10 +59,10 @@ def _oriented(
         opens, recorded = run[0].set != recorded, run[0].set
         adds = any(one.target not in tied for one in run)
         if len(tied) > 1 and not (opens and adds):
-            turn += more * (abs(more) > _SHIFTED * plain)
+            turn += more * (abs(more) > SHIFTED * plain)
         elif opens:
             circle, number, turn = {}, recorded, 0.0
-        elif again and adds and abs(more) > _play(again[0][0]):
+        elif again and adds and abs(more) > _tolerance(again[0][0]):
             circle, number, turn = {}, next(numbers), 0.0
             lines.append(again[0][0].line)
         for one in (_less(one, turn) for one in run):
@@ -78,7 +77,7 @@ def _less(one: Sight, turn: float) -> Sight:
     return one._replace(direction=(one.direction - turn) % math.tau)
 
 
-def _play(one: Sight) -> float:
+def _tolerance(one: Sight) -> float:
     """By so many radians two readings of this target may differ on one circle."""
     return _POINTING + _AIMING / (one.slope_distance or one.horizontal_distance or math.inf)
 
@@ -93,7 +92,7 @@ def _runs(sights: Sequence[Sight]) -> Iterator[Sequence[Sight]]:
         if (one.set, one.round) != (sights[begin].set, sights[begin].round):
             yield sights[begin:k]
             begin, circle = k, {}
-        elif abs(offset) > _play(one) and _is_turn(sights, k, circle, firsts[one.target]):
+        elif abs(offset) > _tolerance(one) and _is_turn(sights, k, circle, firsts[one.target]):
             yield sights[begin:k]
             begin, circle = k, {key: value + offset for key, value in circle.items()}
         if one.direction is not None:
@@ -112,9 +111,9 @@ def _is_turn(sights: Sequence[Sight], row: int, circle: _Circle, first: Sight) -
         if (offset := _offset(later, circle)) is None:
             continue
         apart = abs(math.remainder(offset - own, math.tau))
-        if abs(offset) <= min(apart, _play(later)):
+        if abs(offset) <= min(apart, _tolerance(later)):
             return False
-        if later.target != one.target and apart <= _play(one) + _play(later):
+        if later.target != one.target and apart <= _tolerance(one) + _tolerance(later):
             return True
         if later.target != one.target or later.face == one.face:
             break
@@ -136,5 +135,5 @@ def _middle(angles: Sequence[float]) -> float:
     mean = math.atan2(sum(map(math.sin, angles)), sum(map(math.cos, angles)))
     offsets = [math.remainder(angle - mean, math.tau) for angle in angles]
     middle = median(offsets or [0.0])
-    alike = sum(abs(offset - middle) <= _SHIFTED for offset in offsets)
+    alike = sum(abs(offset - middle) <= SHIFTED for offset in offsets)
     return math.remainder(mean + middle, math.tau) if 2 * alike > len(angles) else 0.0

@@ -12,6 +12,7 @@
 - `corrections`: a station's scale, refraction and tilt as extra unknowns
 - `slips/`: input that does not say what its author meant: units, heights and names
 - `exclusions`: the record of what an adjustment leaves out, and why
-- `series`: many epochs of one network as arrays, and their times
+- `series`: many epochs of one network as arrays
+- `times`: their times, as seconds and as text
 - `zones`: time zones
 """

@@ -23,7 +23,7 @@ _KINDS = {"direction": DIRECTION, "z-angle": ZENITH, **dict.fromkeys(DISTANCE_KI
 # Chance puts a reading this many sigmas from the others once in a million times, even if the
 # sigmas are a third too small.
 _DISAGREES = 7.0
-_SHIFTED = 0.01  # radians between two readings of one target: the circle was turned
+SHIFTED = 0.01  # radians between two readings of one target: the circle was turned
 _NORMAL_MEDIAN = 0.6745  # the median size of a standard normal error
 _FOR_SCATTER = 8  # with fewer repeated readings, their scatter says less than their sigmas
 _PASSES = 3  # of fitting the rounds' orientations; complete rounds need one
@@ -89,7 +89,7 @@ def has_raw_rounds(readings: Readings, table: np.ndarray) -> np.ndarray:
             if kind == ZENITH:
                 found |= (np.sin(first) * np.sin(second) < 0).any(1)
             else:
-                turned = (np.abs(np.sin(second - first)) > _SHIFTED).sum(1)
+                turned = (np.abs(np.sin(second - first)) > SHIFTED).sum(1)
                 found |= (turned > 1) & (2 * turned > np.isfinite(second - first).sum(1))
     return found
 
@@ -134,7 +134,7 @@ def reduced(
     for setup in np.unique(setups[directions]).tolist():
         rows = np.flatnonzero(directions & (setups == setup))
         values[rows], second[rows], count = _oriented_alike(
-            values[rows], groups[rows], second[rows], known[rows], _SHIFTED * plain
+            values[rows], groups[rows], second[rows], known[rows], SHIFTED * plain
         )
         rounds[rows] = 0 if plain else rounds.max() + 1 + count
     kept = np.ones(len(values), bool)

@@ -8,12 +8,11 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, date, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
 
-from jadjust.errors import InputError, listing
+from jadjust.errors import listing
 from jadjust.network.model.data import Correlated, NetworkData, Observation, Point
 from jadjust.network.model.rounds import DISAGREEING, ZENITH, Readings, has_raw_rounds, reduced
 from jadjust.network.model.slips.epochs import EpochReview, need_review
@@ -24,10 +23,6 @@ from jadjust.network.model.slips.names import alike_names
 _SPARSEST, _ALWAYS_TOGETHER = 3, 3000
 _ROWS_AT_ONCE = 64  # epochs whose temporary arrays fit the cache
 _ARRAYS = ("columns", "values", "sigmas", "rises")  # of an epoch
-DAY = 86400.0
-YEAR = 365.25 * DAY
-_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
-Time = date | np.datetime64 | str | float  # text is ISO 8601, and a number a decimal year
 
 
 class Epoch(NamedTuple):
@@ -428,30 +423,3 @@ def _mixed(bits: np.ndarray) -> np.ndarray:
     """Scrambles 64-bit numbers one to one, so that their sums make a digest."""
     bits = (bits ^ (bits >> 32)) * np.uint64(0x9E3779B97F4A7C15)
     return bits ^ (bits >> 29)
-
-
-def seconds(time: Time) -> float:
-    """A time without a zone is taken as UTC."""
-    try:
-        if isinstance(time, np.datetime64) and not np.isnat(time):
-            return float((time - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
-        moment = datetime.fromisoformat(time) if isinstance(time, str) else time
-        if isinstance(moment, datetime):
-            return (moment.replace(tzinfo=moment.tzinfo or UTC) - _ORIGIN).total_seconds()
-        if isinstance(moment, date):
-            return seconds(datetime(moment.year, moment.month, moment.day))
-        if not isinstance(moment, np.datetime64) and 1800 <= moment < 2200:
-            begin, end = (seconds(date(int(moment) + k, 1, 1)) for k in (0, 1))
-            return round(begin + float(moment % 1) * (end - begin), 3)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(
-        f"{time!r} is no time; give a date, text such as 2024-05-17, or a decimal year"
-    )
-
-
-def iso(time: float) -> str | None:
-    """ISO 8601 text, or None for an unknown time."""
-    if math.isnan(time):
-        return None
-    return (_ORIGIN + timedelta(seconds=time)).isoformat().replace("+00:00", "Z")

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from jadjust.errors import InputError
-from jadjust.network.model.series import DAY, Time, iso, seconds
+from jadjust.network.model.times import DAY, Time, iso, seconds
 from jadjust.network.model.zones import from_clock, zone_named
 from jadjust.studies.arguments import between, whole
 from jadjust.studies.monitoring.record import Record

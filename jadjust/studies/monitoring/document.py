@@ -9,7 +9,7 @@ import numpy as np
 from jadjust.engine.reliability import error_ellipses
 from jadjust.network.adjustment.solution import each_row, with_none
 from jadjust.network.model.corrections import LOOSE_SIGMAS, UNKNOWNS
-from jadjust.network.model.series import DAY, iso
+from jadjust.network.model.times import DAY, iso
 from jadjust.studies.monitoring.analysis.congruence import p_value
 from jadjust.studies.monitoring.assessment.verdicts import POWER, Doubt
 from jadjust.studies.monitoring.criteria import matches

@@ -10,7 +10,8 @@ import numpy as np
 from jadjust.engine.reliability import ellipse_scale, error_ellipses
 from jadjust.errors import InputError
 from jadjust.network.adjustment.solution import each_row
-from jadjust.network.model.series import Unusable, iso
+from jadjust.network.model.series import Unusable
+from jadjust.network.model.times import iso
 from jadjust.studies.monitoring.adjustment.recognition import Held
 from jadjust.studies.monitoring.analysis.congruence import critical, p_value
 from jadjust.studies.monitoring.analysis.deformation import Baseline

@@ -6,7 +6,7 @@ import numpy as np
 
 from jadjust.errors import listing
 from jadjust.network.model.corrections import NAMES
-from jadjust.network.model.series import DAY, YEAR
+from jadjust.network.model.times import DAY, YEAR
 from jadjust.studies.monitoring.assessment import gauges, origin
 from jadjust.studies.monitoring.assessment.acceleration import Acceleration, acceleration
 from jadjust.studies.monitoring.assessment.causes import size_text

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jadjust.errors import InputError
 from jadjust.frame import GON
-from jadjust.network.model.series import YEAR
+from jadjust.network.model.times import YEAR
 from jadjust.network.network import Network
 
 # What each sight measures, with the sigmas.

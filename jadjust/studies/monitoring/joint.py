@@ -21,8 +21,9 @@ from jadjust.network.adjustment.result import adjust
 from jadjust.network.model.data import Correlated, Observation, Point
 from jadjust.network.model.exclusions import by_reason
 from jadjust.network.model.kinds import Kind
-from jadjust.network.model.series import YEAR, Epoch
+from jadjust.network.model.series import Epoch
 from jadjust.network.model.table import Equation
+from jadjust.network.model.times import YEAR
 from jadjust.network.network import Network
 from jadjust.studies.monitoring.adjustment.problem import SeriesProblem
 from jadjust.studies.monitoring.analysis.deformation import Baseline

@@ -16,7 +16,8 @@ from jadjust.errors import InputError, NotConvergedWarning, NotSolvedError, list
 from jadjust.frame import Frame
 from jadjust.linalg.threads import one_blas_thread
 from jadjust.network.model.corrections import chosen_corrections
-from jadjust.network.model.series import DAY, Epoch, Epochs, Time, Unusable, headers
+from jadjust.network.model.series import Epoch, Epochs, Unusable, headers
+from jadjust.network.model.times import DAY, Time
 from jadjust.network.network import Network
 from jadjust.studies.monitoring.adjustment.intake import as_epochs
 from jadjust.studies.monitoring.adjustment.recognition import sorted_out, to_hold

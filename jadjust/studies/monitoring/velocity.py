@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jadjust.network.model.data import axis_mask
-from jadjust.network.model.series import YEAR
+from jadjust.network.model.times import YEAR
 from jadjust.studies.monitoring.analysis import noise
 from jadjust.studies.monitoring.analysis.congruence import p_value, point_forms
 from jadjust.studies.monitoring.assessment import lines, origin

@@ -83,6 +83,10 @@ class Experiment:
     def figures(self) -> OwnFigures | None:
         return OwnFigures(self.settings.figures, self.subject) if self.settings.figures else None
 
+    @cached_property
+    def _criteria(self) -> Criteria:
+        return Criteria.of(self.subject, self.settings)
+
     def _adjuster(self, method: Method) -> Adjust:
         subject = self.subject
         if isinstance(method, OwnEstimator):
@@ -185,8 +189,7 @@ class Experiment:
     def _judged(self, spoiled: Spoiled, fits: Fit, counted: np.ndarray) -> _Judged:
         subject, size, figures, numbers = self.subject, len(counted), None, None
         adjusted = Trials.of(subject, fits, self.settings.ellipses == "own")
-        criteria = Criteria.of(subject, self.settings)
-        sums, measured = measures.judged(criteria, adjusted, spoiled.rows, counted)
+        sums, measured = measures.judged(self._criteria, adjusted, spoiled.rows, counted)
         if self.figures is None and not self.keeps_trials:
             return _Judged(sums, measured, None, None)
         each = fits.residuals.reshape(size, -1), adjusted.factors.reshape(size, -1)

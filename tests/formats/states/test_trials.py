@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jadjust as ja
-from tests.studies.levelling import DESIGN, SIGMA, assert_same, study
+from tests.studies.levelling import DESIGN, SIGMA, Interrupted, assert_same, interrupt_after, study
 
 PLAN = {"trials": 1200, "figures": {"largest": lambda trial: abs(trial.errors).max()}}
 
@@ -20,15 +20,6 @@ def path(request, tmp_path):
     if request.param == "parquet":
         pytest.importorskip("pyarrow")
     return tmp_path / f"trials.{request.param}"
-
-
-class Interrupted(Exception):
-    pass
-
-
-def interrupt(done):
-    if done > 1100:
-        raise Interrupted
 
 
 def test_the_rows_of_the_study_follow_from_the_file(path):
@@ -76,7 +67,7 @@ def test_an_interrupted_study_goes_on_with_its_file(path):
     study(**PLAN, per_trial=ja.TrialFile(whole), chunk=250)
     files = {"checkpoint": ja.Checkpoint(path.parent / "sums.npz"), "per_trial": ja.TrialFile(path)}
     with pytest.raises(Interrupted):
-        study(**PLAN, **files, progress=interrupt)
+        study(**PLAN, **files, progress=interrupt_after(1100))
     assert not path.exists()
     for _ in ("resumed", "finished already"):
         study(**PLAN, **files)
@@ -89,7 +80,7 @@ def test_an_interrupted_study_goes_on_with_its_file(path):
 def test_a_checkpoint_without_rows_is_not_given_half_a_file(path):
     checkpoint = ja.Checkpoint(path.parent / "sums.npz")
     with pytest.raises(Interrupted):
-        study(**PLAN, checkpoint=checkpoint, progress=interrupt)
+        study(**PLAN, checkpoint=checkpoint, progress=interrupt_after(1100))
     with pytest.raises(ja.InputError, match="rows are not in this file"):
         study(**PLAN, checkpoint=checkpoint, per_trial=ja.TrialFile(path))
 

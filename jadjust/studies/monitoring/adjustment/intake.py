@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from jadjust.engine.problem.covariance import as_floats, check_rounding
 from jadjust.errors import InputError
-from jadjust.network.model.series import Epochs, Time, Unusable, iso, seconds
+from jadjust.network.model.series import Epochs, Unusable
+from jadjust.network.model.times import Time, iso, seconds
 from jadjust.network.network import Network
 
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jadjust.errors import InputError, listing
-from jadjust.network.model.series import Epoch, Epochs, HeldEpoch, iso, joined
+from jadjust.network.model.series import Epoch, Epochs, HeldEpoch, joined
+from jadjust.network.model.times import iso
 from jadjust.network.model.zones import may_repeat
 from jadjust.studies.monitoring.record import Record
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jadjust.errors import InputError, listing
-from jadjust.network.model.series import DAY, YEAR
+from jadjust.network.model.times import DAY, YEAR
 from jadjust.studies.monitoring.analysis.congruence import p_value
 from jadjust.studies.monitoring.assessment import lines, origin
 from jadjust.studies.monitoring.assessment.verdicts import Doubt, Judgement

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jadjust as ja
-from jadjust.network.model.series import YEAR
+from jadjust.network.model.times import YEAR
 from jadjust.network.problem.motions import DatumMotions
 from jadjust.studies.monitoring.analysis.congruence import pseudo_inverse
 from jadjust.studies.monitoring.similarity import align

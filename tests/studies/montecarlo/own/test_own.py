@@ -7,7 +7,15 @@ import pytest
 from scipy import optimize, stats
 
 import jadjust as ja
-from tests.studies.levelling import DESIGN, SIGMA, assert_same, ring, study
+from tests.studies.levelling import (
+    DESIGN,
+    SIGMA,
+    Interrupted,
+    assert_same,
+    interrupt_after,
+    ring,
+    study,
+)
 
 START = np.zeros(4)
 
@@ -136,19 +144,10 @@ def test_an_estimator_that_gives_nan_has_failed():
     assert stats.binomtest(row["failures"]["not-finite"], 500).pvalue > 0.001 and row["rmse"] == 0
 
 
-class Interrupted(Exception):
-    pass
-
-
-def interrupt(done):
-    if done > 600:
-        raise Interrupted
-
-
 def test_own_functions_resume_from_a_checkpoint_unless_they_changed(tmp_path):
     checkpoint = ja.Checkpoint(tmp_path / "study.npz")
     with pytest.raises(Interrupted):
-        study(**OWN, checkpoint=checkpoint, progress=interrupt)
+        study(**OWN, checkpoint=checkpoint, progress=interrupt_after(600))
     assert_same(study(**OWN, checkpoint=checkpoint).to_dict(), study(**OWN).to_dict())
 
     def named(name, function):
